@@ -1,0 +1,117 @@
+"""Sorting rows into subjects, and subjects into groups of full rank."""
+
+import numpy as np
+
+from libc.math cimport sqrt
+from libc.stdint cimport int64_t
+from libc.stdlib cimport qsort
+
+
+cdef struct Entry:
+    double major
+    double minor
+    int64_t row
+
+
+cdef int compare(const void* left, const void* right) noexcept nogil:
+    cdef const Entry* a = <const Entry*>left
+    cdef const Entry* b = <const Entry*>right
+    if a.major != b.major:
+        return -1 if a.major < b.major else 1
+    if a.minor != b.minor:
+        return -1 if a.minor < b.minor else 1
+    return -1 if a.row < b.row else a.row > b.row
+
+
+cdef void sort_entries(Entry* entries, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i, j
+    cdef Entry entry
+    if n > 64:
+        qsort(entries, n, sizeof(Entry), compare)
+        return
+    for i in range(1, n):
+        entry = entries[i]
+        j = i
+        while j > 0 and compare(&entry, entries + j - 1) < 0:
+            entries[j] = entries[j - 1]
+            j -= 1
+        entries[j] = entry
+
+
+def sort_rows(const int64_t[::1] subject, const double[::1] major, const double[::1] minor):
+    """The order that sorts rows by subject (0, 1, ...), then by two finite keys, and where each subject starts."""
+    cdef Py_ssize_t n = subject.shape[0], i, j
+    if n == 0 or major.shape[0] != n or minor.shape[0] != n:
+        raise ValueError("the subjects and both keys must have one length, at least 1")
+    cdef const int64_t[::1] counts = np.bincount(subject).astype(np.int64)
+    cdef int64_t[::1] starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+    cdef int64_t[::1] place = np.array(starts), order = np.empty(n, np.int64)
+    cdef double[:, ::1] memory = np.empty((np.max(counts), 3))
+    cdef Entry* entries = <Entry*>&memory[0, 0]
+    cdef int64_t* own
+    with nogil:
+        for j in range(n):
+            order[place[subject[j]]] = j
+            place[subject[j]] += 1
+        for i in range(counts.shape[0]):
+            own = &order[0] + starts[i]
+            for j in range(counts[i]):
+                entries[j] = Entry(major[own[j]], minor[own[j]], own[j])
+            sort_entries(entries, counts[i])
+            for j in range(counts[i]):
+                own[j] = entries[j].row
+    return np.asarray(order), np.asarray(starts)
+
+
+cdef Py_ssize_t extend_basis(double[:, ::1] basis, Py_ssize_t rank, const double[:, ::1] X,
+                             Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    """Gram-Schmidt: add what rows start to stop have outside the first `rank` rows of `basis`."""
+    cdef Py_ssize_t p = X.shape[1], j, i, k
+    cdef double before, after, overlap
+    for j in range(start, stop):
+        if rank == p:
+            break
+        before = after = 0.0
+        for k in range(p):
+            basis[rank, k] = X[j, k]
+            before += X[j, k] * X[j, k]
+        for i in range(rank):
+            overlap = 0.0
+            for k in range(p):
+                overlap += basis[i, k] * basis[rank, k]
+            for k in range(p):
+                basis[rank, k] -= overlap * basis[i, k]
+        for k in range(p):
+            after += basis[rank, k] * basis[rank, k]
+        if after > 1e-8 * before:
+            for k in range(p):
+                basis[rank, k] /= sqrt(after)
+            rank += 1
+    return rank
+
+
+def full_rank_groups(const double[:, ::1] X, const int64_t[::1] starts):
+    """Algorithm 1 of Asar et al.: each subject's group, 1 to k, whose rows of X have full rank, or 0 for the rest."""
+    cdef Py_ssize_t n = starts.shape[0] - 1, p = X.shape[1], i, rank, grown, head = 0
+    if n < 1 or starts[0] != 0 or starts[n] != X.shape[0] or np.diff(starts).min() < 1:
+        raise ValueError("starts must rise from 0 to the number of rows")
+    cdef int64_t[::1] group = np.zeros(n, np.int64)
+    cdef double[:, ::1] basis = np.empty((p, p))
+    cdef int64_t count = 0
+    with nogil:
+        while head < n:
+            group[head] = count + 1
+            rank = extend_basis(basis, 0, X, starts[head], starts[head + 1])
+            for i in range(head + 1, n):
+                if rank == p:
+                    break
+                if group[i] == 0:
+                    grown = extend_basis(basis, rank, X, starts[i], starts[i + 1])
+                    group[i] = count + 1 if grown > rank else 0
+                    rank = grown
+            if rank < p:
+                break
+            count += 1
+            while head < n and group[head]:
+                head += 1
+    return np.where(np.asarray(group) > count, 0, group)

@@ -1,0 +1,28 @@
+"""Generalised inverse Gaussian draws."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ngme_core.checks import floats, stream_key
+from ngme_core.codes import Floats
+from ngme_core.lanes import kernels
+
+
+def sample_gig(p: ArrayLike, a: ArrayLike, b: ArrayLike, seed: int | np.random.Generator | None = None) -> Floats:
+    """One exact draw from each density proportional to v^(p-1) exp(-(a v + b / v) / 2).
+
+    The parameters broadcast. b = 0 gives the Gamma distribution and needs p > 0; a = 0 gives the inverse Gamma
+    and needs p < 0.
+    """
+    p, a, b = np.broadcast_arrays(floats(p, "p"), floats(a, "a"), floats(b, "b"))
+    if p.size and min(a.min(), b.min()) <= 0:
+        improper = (a < 0) | (b < 0) | ((a == 0) & (p >= 0)) | ((b == 0) & (p <= 0))
+        if improper.any():
+            at = int(np.argmax(improper))
+            raise ValueError(
+                f"GIG({p.flat[at]}, {a.flat[at]}, {b.flat[at]}) at element {at} is not a distribution: "
+                "a and b must be positive, or a = 0 with p < 0, or b = 0 with p > 0"
+            )
+    out = np.empty(p.shape)
+    kernels.sample_gig(p.ravel(), a.ravel(), b.ravel(), stream_key(np.random.default_rng(seed)), out.reshape(-1))
+    return out

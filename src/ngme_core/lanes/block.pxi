@@ -1,0 +1,303 @@
+# A block: one subject in each lane, copied out of the cohort's arrays so that its sweeps run in cache.
+
+cdef enum:
+    # What the backward pass keeps of a step, followed by a = Omega b (m).
+    PULL, CURVATURE, SHRINK, PRECISION, RESIDUAL, GAIN
+
+cdef enum:
+    # What a subject carries between calls, besides the V of its steps.
+    EFFECTS_V, SHARED_V, SEEN_EFFECTS_NU, SEEN_PROCESS_NU, SEEN_NOISE_NU, CARRIED
+
+cdef double GAL_FLOOR = 1e-8  # added to the V of GAL noise, whose 1 / V would swamp the elimination
+
+
+cdef struct Cohort:
+    # Subject i owns steps first[i] to first[i + 1]. A step has a mesh cell and at most one row.
+    int kind
+    int r
+    int p
+    int q
+    Py_ssize_t subjects
+    Py_ssize_t steps
+    Py_ssize_t rows
+    const int64_t* first
+    const int64_t* row  # -1 for none
+    const double* cells  # (steps, CELL_SIZE); unused without a process
+    const double* y  # NaN for a row that is not conditioned on
+    const double* X
+    const double* D
+
+
+cdef struct Model:
+    int effects
+    int process
+    int noise
+    bint shared_noise  # one V a subject
+    bint refresh  # also propose the process's V from its prior
+
+
+cdef struct Block:
+    const Cohort* cohort
+    Model model
+    int r
+    int q
+    int size  # of the parameter vector
+    int stride  # of `factor`
+    bint has_rate
+    Py_ssize_t n  # steps of the longest lane
+    int64_t subject[LANES]
+    Rng rng
+
+    const double* beta
+    const double* root
+    const double* skew
+    double kappa
+    double floor
+    Part effects
+    Part process
+    Part noise
+    Part shared
+
+    vd* cells
+    vd* y
+    vd* X
+    vd* D
+    vd* centred  # y - X beta
+    Move* move
+    Move* move_slope  # d / d log kappa
+    vd* mass_slope  # d log h / d log kappa
+    vd log_jacobian
+    vd log_jacobian_slope
+
+    vd* factor
+    vd* information  # Omega (q × q) and omega (q) of the random effects
+    vd* posterior  # their covariance (q × q), mean (q) and whitened mean (q)
+    vd* chol  # of I + V root' Omega root, with the reciprocals of its diagonal
+    vd* loaded  # Omega root
+    vd* pull  # d log p(y | V) / d mean, of each row
+    vd* normals
+    vd* proposal
+    vd* work
+
+
+cdef inline int parameter_count(const Cohort* cohort) noexcept nogil:
+    return cohort.p + cohort.q * (cohort.q + 1) + SCALARS
+
+
+cdef inline Py_ssize_t even(Py_ssize_t n) noexcept nogil:
+    return n + (n & 1)
+
+
+cdef void carve_block(Block* B, Arena* arena, const Cohort* cohort, Model model, Py_ssize_t longest) noexcept nogil:
+    cdef int r = cohort.r, q = cohort.q, m = r + q
+    cdef Py_ssize_t n = even(longest), cells = n if r else 0
+    B.cohort = cohort
+    B.model = model
+    B.r = r
+    B.q = q
+    B.size = parameter_count(cohort)
+    B.has_rate = cohort.kind >= EXPONENTIAL
+    B.stride = GAIN + m + ((r + 1) * (m + 1) + 1 if B.has_rate else 0)
+    B.floor = GAL_FLOOR if model.noise == GAL else 0.0
+    carve_part(&B.effects, arena, model.effects, 2)
+    carve_part(&B.shared, arena, model.noise if model.shared_noise else NORMAL, 2)
+    carve_part(&B.process, arena, model.process, cells)
+    carve_part(&B.noise, arena, NORMAL if model.shared_noise else model.noise, n)
+    B.cells = carve(arena, CELL_SIZE * cells)
+    B.y = carve(arena, n)
+    B.X = carve(arena, n * cohort.p)
+    B.D = carve(arena, n * q)
+    B.centred = carve(arena, n)
+    B.move = <Move*>carve(arena, 6 * cells)
+    B.move_slope = <Move*>carve(arena, 6 * cells * B.has_rate)
+    B.mass_slope = carve(arena, cells * B.has_rate)
+    B.factor = carve(arena, n * B.stride)
+    B.information = carve(arena, q * (q + 1))
+    B.posterior = carve(arena, q * (q + 2))
+    B.chol = carve(arena, q * q)
+    B.loaded = carve(arena, q * q)
+    B.pull = carve(arena, n)
+    B.normals = carve(arena, n + q + 4)
+    B.proposal = carve(arena, 2 * cells * model.refresh)
+    B.work = carve(arena, m * (m + 4))
+
+
+cdef void load_rows(Block* B) noexcept nogil:
+    """Copy in the subjects of `B.subject`. Lanes are padded with steps that change nothing."""
+    cdef const Cohort* C = B.cohort
+    cdef int lane, i, p = C.p, q = C.q
+    cdef Py_ssize_t k, n = 0, start, row
+    cdef double* y = lanes(B.y)
+    cdef double* seen = lanes(B.noise.h)
+    cdef double* X = lanes(B.X)
+    cdef double* D = lanes(B.D)
+    cdef double* cells = lanes(B.cells)
+    for lane in range(LANES):
+        n = max(n, C.first[B.subject[lane] + 1] - C.first[B.subject[lane]])
+    B.n = n
+    B.noise.n = even(n)
+    B.process.n = even(n) if B.r else 0
+    clear(B.cells, CELL_SIZE * B.process.n)
+    clear(B.noise.h, B.noise.n)
+    clear(B.y, n)
+    clear(B.X, n * p)
+    clear(B.D, n * q)
+    B.effects.h[0] = splat(1.0)
+    B.shared.h[0] = splat(1.0)
+    for lane in range(LANES):
+        start = C.first[B.subject[lane]]
+        for k in range(C.first[B.subject[lane] + 1] - start):
+            if B.r:
+                for i in range(CELL_SIZE):
+                    cells[(CELL_SIZE * k + i) * LANES + lane] = C.cells[CELL_SIZE * (start + k) + i]
+            row = C.row[start + k]
+            if row < 0 or isnan(C.y[row]):
+                continue
+            seen[k * LANES + lane] = 1.0
+            y[k * LANES + lane] = C.y[row]
+            for i in range(p):
+                X[(i * n + k) * LANES + lane] = C.X[row * p + i]
+            for i in range(q):
+                D[(k * q + i) * LANES + lane] = C.D[row * q + i]
+
+
+cdef void set_rate(Block* B) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef int kind = B.cohort.kind
+    cdef double kappa = B.kappa
+    cdef const vd* cell
+    for k in range(B.process.n):
+        cell = B.cells + CELL_SIZE * k
+        B.process.h[k] = cell_mass(cell, kappa)
+        transition(kind, cell, kappa, B.move + k)
+        if B.has_rate:
+            transition_slope(kind, cell, kappa, B.move_slope + k)
+            B.mass_slope[k] = -cell[REACH] / (kappa * or_one(B.process.h[k]))
+    if kind == GALERKIN_MATERN:
+        B.log_jacobian = galerkin_log_jacobian(B.cells, B.n, kappa)
+        B.log_jacobian_slope = (0.5 / RATE_STEP) * (
+            galerkin_log_jacobian(B.cells, B.n, kappa * exp(RATE_STEP))
+            - galerkin_log_jacobian(B.cells, B.n, kappa * exp(-RATE_STEP))
+        )
+
+
+cdef void set_parameters(Block* B, const double* theta, bint fresh) noexcept nogil:
+    """Take the parameters `theta`, recomputing only what they change unless the rows are `fresh`."""
+    cdef int i, p = B.cohort.p
+    cdef const double* scalars = theta + B.size - SCALARS
+    cdef Py_ssize_t k
+    cdef vd* column
+    if fresh or memcmp(theta, B.beta, p * sizeof(double)):
+        copy(B.centred, B.y, B.n)
+        for i in range(p):
+            column = B.X + i * B.n
+            for k in range(B.n):
+                B.centred[k] = B.centred[k] - theta[i] * column[k]
+    B.beta = theta
+    B.root = theta + p
+    B.skew = B.root + B.q * B.q
+    B.effects.nu = exp(scalars[EFFECTS_LOG_NU])
+    B.process.sigma = exp(scalars[PROCESS_LOG_SIGMA])
+    B.process.mu = scalars[PROCESS_MU]
+    B.process.nu = exp(scalars[PROCESS_LOG_NU])
+    B.noise.sigma = exp(scalars[NOISE_LOG_SIGMA])
+    B.noise.mu = scalars[NOISE_MU]
+    B.noise.nu = exp(scalars[NOISE_LOG_NU])
+    B.shared.nu = B.noise.nu
+    if fresh or B.kappa != exp(scalars[LOG_KAPPA]):
+        B.kappa = exp(scalars[LOG_KAPPA])
+        set_rate(B)
+
+
+cdef void start_mixing(Block* B) noexcept nogil:
+    """V = h everywhere."""
+    cdef Part* parts[4]
+    cdef int i
+    list_parts(B, parts)
+    for i in range(4):
+        copy(parts[i].V, parts[i].h, parts[i].n)
+
+
+cdef inline void list_parts(Block* B, Part** parts) noexcept nogil:
+    parts[0] = &B.effects
+    parts[1] = &B.shared
+    parts[2] = &B.process
+    parts[3] = &B.noise
+
+
+cdef void settle(Block* B, Part* part) noexcept nogil:
+    """Bring up to date what depends on the V of `part`."""
+    cdef Py_ssize_t k
+    if part.family == NORMAL:
+        return
+    transport(part)
+    if part == &B.shared:
+        for k in range(B.n):
+            B.noise.V[k] = B.noise.h[k] * part.V[0]
+            B.noise.drift[k] = part.drift[0]
+        B.noise.rest[0] = part.rest[0]
+    elif part == &B.process and B.cohort.kind == GALERKIN_MATERN:  # the flat prior has no V
+        part.V[0] = part.h[0]
+        part.drift[0] = splat(0.0)
+        part.rest[0] = splat(0.0)
+
+
+cdef void load_mixing(Block* B, const double* ratios, const double* carried, const double* theta) noexcept nogil:
+    """Resume the chains from V / h (steps, 2), moving each V from the nu that its subject last saw."""
+    cdef const double* scalars = theta + B.size - SCALARS
+    cdef const double* own
+    cdef Py_ssize_t k, start
+    cdef int lane, i
+    cdef vd change[4]
+    cdef Part* parts[4]
+    list_parts(B, parts)
+    for lane in range(LANES):
+        start = B.cohort.first[B.subject[lane]]
+        for i in range(2, 4):
+            if parts[i].family != NORMAL:
+                for k in range(B.cohort.first[B.subject[lane] + 1] - start):
+                    lanes(parts[i].V + k)[lane] *= ratios[2 * (start + k) + i - 2]
+        own = carried + CARRIED * B.subject[lane]
+        for i in range(2):
+            if parts[i].family != NORMAL:
+                lanes(parts[i].V)[lane] = own[EFFECTS_V + i]
+        lanes(change)[lane] = scalars[EFFECTS_LOG_NU] - own[SEEN_EFFECTS_NU]
+        lanes(change + 1)[lane] = scalars[NOISE_LOG_NU] - own[SEEN_NOISE_NU]
+        lanes(change + 2)[lane] = scalars[PROCESS_LOG_NU] - own[SEEN_PROCESS_NU]
+    change[3] = change[1]
+    for i in range(4):
+        # A subject that has seen no nu yet holds NaN, and stays.
+        change[i] = blend(vabs(change[i]), change[i], splat(0.0))
+        if parts[i].family != NORMAL and any_less(splat(0.0), vabs(change[i])):
+            transport(parts[i])
+            shift_shape(parts[i], change[i])
+        settle(B, parts[i])
+
+
+cdef void store_mixing(Block* B, int used, double* ratios, double* carried, const double* theta) noexcept nogil:
+    """The reverse of `load_mixing`, for the first `used` lanes. A V that is not finite restarts at h."""
+    cdef const double* scalars = theta + B.size - SCALARS
+    cdef double* own
+    cdef Py_ssize_t k, start
+    cdef int lane, i
+    cdef vd ratio
+    cdef Part* parts[4]
+    list_parts(B, parts)
+    for i in range(4):
+        if parts[i].family != NORMAL:
+            for k in range(parts[i].n):
+                ratio = or_one(parts[i].V[k] / or_one(parts[i].h[k]))
+                parts[i].evidence[k] = if_less(ratio, splat(1e30), ratio, splat(1.0))
+    for lane in range(used):
+        start = B.cohort.first[B.subject[lane]]
+        for i in range(2, 4):
+            if parts[i].family != NORMAL:
+                for k in range(B.cohort.first[B.subject[lane] + 1] - start):
+                    ratios[2 * (start + k) + i - 2] = lanes(parts[i].evidence + k)[lane]
+        own = carried + CARRIED * B.subject[lane]
+        for i in range(2):
+            if parts[i].family != NORMAL:
+                own[EFFECTS_V + i] = lanes(parts[i].evidence)[lane]
+        own[SEEN_EFFECTS_NU] = scalars[EFFECTS_LOG_NU]
+        own[SEEN_PROCESS_NU] = scalars[PROCESS_LOG_NU]
+        own[SEEN_NOISE_NU] = scalars[NOISE_LOG_NU]

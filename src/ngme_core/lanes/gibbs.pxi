@@ -1,0 +1,136 @@
+# One step of the blocked Gibbs sampler, from the factor that `backward` left: (U, W) given V, then V.
+
+
+cdef void draw_effects(Block* B, const double* white_skew) noexcept nogil:
+    """Draw U over its mean in `B.posterior`, and update its V. `white_skew` is root⁻¹ mu.
+
+    A Gibbs step alone barely moves V when mu dwarfs the root, so a Metropolis step with U integrated
+    out comes first.
+    """
+    cdef Part* part = &B.effects
+    cdef int i, j, q = B.q
+    cdef vd* U = B.posterior + q * q
+    cdef vd* normals = B.normals + B.n
+    cdef vd V = part.V[0], proposal, gain, scale, shifted, evidence = splat(0.0)
+    cdef double tilt = 0.0
+    if part.family != NORMAL:
+        proposal = draw_prior(&B.rng, part.family, part.nu, splat(1.0))
+        gain = factor_effects(B, proposal, True) - factor_effects(B, V, True)
+        V = if_less(vlog(uniform(&B.rng)), gain, proposal, V)
+        factor_effects(B, V, False)
+    scale = vsqrt(V)
+    solve_upper(B.chol, normals, q)
+    for i in range(q):
+        for j in range(q):
+            U[i] = U[i] + B.root[i * q + j] * scale * normals[j]
+        shifted = white_skew[i] * V + scale * (U[q + i] + normals[i])
+        evidence = evidence + shifted * shifted
+        tilt += white_skew[i] ** 2
+    if part.family != NORMAL:
+        part.evidence[0] = evidence
+        update_exactly(part, &B.rng, splat(q), splat(tilt))
+
+
+cdef inline vd collapsed_fit(vd V, vd h, vd pull, vd c, double variance, double mu, vd* shrink) noexcept nogil:
+    """log p(y | the state before, V) for one innovation, up to a constant and log(shrink) / 2."""
+    cdef vd mean = mu * (V - h), t = pull - c * mean
+    shrink[0] = rcp(1.0 + variance * V * c)
+    return mean * (pull - 0.5 * c * mean) + 0.5 * variance * V * shrink[0] * t * t
+
+
+cdef inline void draw_path(Block* B, const int r, const bint refresh) noexcept nogil:
+    """Draw each innovation given the state before it, and keep what it and the noise say about their V.
+
+    With `refresh`, each V of the process first meets a proposal from its prior, with its innovation and all
+    later ones integrated out. A GAL's V of 1e-100 could not climb back by Gibbs steps.
+    """
+    cdef int q = B.q
+    cdef const vd* U = B.posterior + q * q
+    cdef const vd* kept
+    cdef vd x[2]
+    cdef double variance = B.process.sigma ** 2, mu = B.process.mu, noise_mu = B.noise.mu
+    cdef double scale = 1.0 / B.process.sigma, noise_scale = 1.0 / B.noise.sigma
+    cdef vd V, h, t, c, shrink, other, gain, size, f
+    cdef Py_ssize_t k
+    clear(x, 2)
+    for k in range(B.n):
+        kept = B.factor + k * B.stride
+        if r:
+            advance_mean(x, r, B.move + k)
+            V = B.process.V[k]
+            h = B.process.h[k]
+            t = kept[PULL] - dot(kept + GAIN + r, U, q) - dot(kept + GAIN, x, r)
+            shrink = kept[SHRINK]
+            if refresh:
+                c = kept[CURVATURE]
+                t = t + c * mu * (V - h)
+                gain = collapsed_fit(B.proposal[2 * k], h, t, c, variance, mu, &other)
+                gain = gain - collapsed_fit(V, h, t, c, variance, mu, &shrink)
+                gain = vexp(2.0 * vmin(gain, splat(300.0))) * other - B.proposal[2 * k + 1] * shrink
+                V = blend(gain, B.proposal[2 * k], V)
+                shrink = blend(gain, other, shrink)
+                t = t - c * mu * (V - h)
+                B.process.V[k] = V
+            f = variance * V * shrink
+            size = mu * V + vsqrt(f) * B.normals[k] + f * t
+            add_innovation(x, &B.move[k].b0, size - mu * h, r)
+            B.process.evidence[k] = (scale * size) * (scale * size)
+        size = B.centred[k] + noise_mu - dot(B.D + k * q, U, q)
+        B.noise.evidence[k] = B.noise.h[k] * noise_scale * (size - x[0] if r else size)
+
+
+cdef void propose_from_prior(Block* B) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef vd u
+    for k in range(B.n):
+        u = uniform(&B.rng)
+        B.proposal[2 * k] = draw_prior(&B.rng, B.process.family, B.process.nu, B.process.h[k])
+        B.proposal[2 * k + 1] = u * u
+    if B.cohort.kind == GALERKIN_MATERN:
+        B.proposal[0] = B.process.h[0]
+
+
+cdef void update_noise(Block* B) noexcept nogil:
+    """On entry `evidence` holds each row's (Z + mu) / sigma."""
+    cdef Part* part = &B.noise
+    cdef double skew = part.mu / part.sigma
+    cdef vd rows = splat(0.0), total = splat(0.0), V, share
+    cdef Py_ssize_t k
+    if B.floor:  # take the floor's own Normal share out of the draw
+        fill_normals(&B.rng, B.normals, B.n)
+        for k in range(B.n):
+            V = part.V[k]
+            share = V / (V + B.floor)
+            part.evidence[k] = skew * V + share * (part.evidence[k] - skew * V) + vsqrt(share * B.floor) * B.normals[k]
+    for k in range(B.n):
+        part.evidence[k] = part.evidence[k] * part.evidence[k]
+        total = total + part.evidence[k]
+        rows = rows + part.h[k]
+    if B.model.shared_noise:
+        B.shared.evidence[0] = total
+        update_exactly(&B.shared, &B.rng, rows, skew * skew * rows)
+        settle(B, &B.shared)
+    else:
+        update_each(part, &B.rng)
+        settle(B, part)
+
+
+cdef void gibbs_step(Block* B, const double* white_skew) noexcept nogil:
+    fill_normals(&B.rng, B.normals + (0 if B.r else B.n), B.q + (B.n if B.r else 0))
+    draw_effects(B, white_skew)
+    settle(B, &B.effects)
+    if B.model.process == NORMAL and B.model.noise == NORMAL:
+        return
+    if B.r == 0:
+        draw_path(B, 0, False)
+    elif B.model.refresh:
+        propose_from_prior(B)
+        draw_path(B, B.r, True)
+    elif B.r == 1:
+        draw_path(B, 1, False)
+    else:
+        draw_path(B, 2, False)
+    update_each(&B.process, &B.rng)
+    settle(B, &B.process)
+    if B.model.noise != NORMAL:
+        update_noise(B)

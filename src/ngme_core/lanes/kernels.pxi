@@ -1,0 +1,30 @@
+# The vectorised kernels. This file is compiled once for each instruction set.
+
+import numpy as np
+
+from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, isnan, lgamma, log, sqrt
+from libc.stdint cimport int64_t, uint64_t
+from libc.string cimport memcmp
+
+from ngme_core.codes cimport *
+
+cdef double FLAT_PRIOR_SD = 1e10
+
+LANE_COUNT = LANES
+
+include "simd.pxi"
+include "gig.pxi"
+include "mixing.pxi"
+include "transition.pxi"
+include "state.pxi"
+include "block.pxi"
+include "factor.pxi"
+include "score.pxi"
+include "gibbs.pxi"
+include "cohort.pxi"
+include "sweep.pxi"
+include "nodes.pxi"
+include "mixture.pxi"
+include "smooth.pxi"
+include "particles.pxi"
+include "filter.pxi"

@@ -1,0 +1,302 @@
+# Predictive distributions. Given V each is Normal, so the samplers hand over a mixture of Normals.
+
+cdef double GOLDEN_STRIDE = 0.6180339887498949
+
+cdef enum:
+    # The columns of a summary. The quantiles and then the draws follow.
+    MEAN, VARIANCE, BELOW, ABOVE, LOG_DENSITY, QUANTILES
+
+
+cdef struct Request:
+    # Question j of a subject asks for offset + load'state at step `at`, plus `lag` times the level at step `opens`.
+    const int64_t* first
+    const int64_t* at
+    const int64_t* opens
+    const double* load
+    const double* offset
+    const double* threshold  # (questions, 2): for BELOW and LOG_DENSITY, and for ABOVE; NaN to skip
+    const double* levels
+    double lag
+    bint before  # the filter answers before it sees the step's row
+    bint with_noise
+    int quantiles
+    int draws
+    double* out
+
+
+cdef class Questions:
+    """What to predict, checked against a cohort, and the array `out` that receives the answers."""
+
+    cdef Request request
+    cdef Packed packed
+    cdef object arrays
+    cdef readonly object out
+
+    def __cinit__(self, Packed packed not None, const int64_t[::1] first, const int64_t[::1] at,
+                  const int64_t[::1] opens, const double[:, ::1] load, const double[::1] offset, double lag,
+                  const double[:, ::1] threshold, const double[::1] levels, int draws, bint before, bint with_noise):
+        cdef Py_ssize_t n = at.shape[0]
+        cdef double[:, ::1] out = np.full((n, QUANTILES + levels.shape[0] + max(draws, 0)), np.nan)
+        require(first, "first", (packed.cohort.subjects + 1,))
+        require(opens, "opens", (n,))
+        require(load, "load", (n, packed.cohort.r + packed.cohort.q))
+        require(offset, "offset", (n,))
+        require(threshold, "threshold", (n, 2))
+        if first[0] != 0 or first[first.shape[0] - 1] != n or np.diff(first).min() < 0:
+            raise ValueError("first must rise from 0 to the number of questions")
+        if lag and not packed.cohort.r:
+            raise ValueError("a lagged level needs a process")
+        self.packed = packed
+        self.arrays = (first, at, opens, load, offset, threshold, levels)
+        self.out = np.asarray(out)
+        self.request = Request(
+            first=&first[0], at=&at[0], opens=&opens[0], load=&load[0, 0], offset=&offset[0],
+            threshold=&threshold[0, 0], levels=&levels[0], lag=lag, before=before, with_noise=with_noise,
+            quantiles=levels.shape[0], draws=draws, out=&out[0, 0],
+        )
+
+
+cdef Py_ssize_t slots_needed(const Request* request, Py_ssize_t subject) noexcept nogil:
+    """The most windows that are open at once. They close in the order in which they open."""
+    cdef Py_ssize_t j, oldest = request.first[subject], most = 0
+    if request.lag:
+        for j in range(request.first[subject], request.first[subject + 1]):
+            while oldest < j and request.at[oldest] < request.opens[j]:
+                oldest += 1
+            most = max(most, j - oldest + 1)
+    return most
+
+
+cdef inline void open_slot(vd* slot, const vd* x, const vd* P, int m) noexcept nogil:
+    """A slot holds an earlier level's covariance with the state (m), then its mean and variance."""
+    copy(slot, P, m)
+    slot[m] = x[0]
+    slot[m + 1] = P[0]
+
+
+cdef inline void read_target(
+    const Request* request, Py_ssize_t j, const vd* x, const vd* P, const vd* slot, int m, vd* mean, vd* variance
+) noexcept nogil:
+    cdef const double* load = request.load + j * m
+    cdef double lag = request.lag
+    cdef vd centre = splat(0.0), spread = splat(0.0), row
+    cdef int i, k
+    for i in range(m):
+        row = load[i] * P[i * m + i]
+        for k in range(i + 1, m):
+            row = row + (2.0 * load[k]) * P[i * m + k]
+        if lag:
+            row = row + (2.0 * lag) * slot[i]
+        centre = centre + load[i] * x[i]
+        spread = spread + load[i] * row
+    mean[0] = centre + lag * slot[m] if lag else centre
+    variance[0] = spread + lag * lag * slot[m + 1] if lag else spread
+
+
+cdef struct Mixture:
+    Py_ssize_t n  # vectors of components, an even number
+    vd* weight
+    vd* mean
+    vd* variance
+    vd* noise_V
+    vd* noise_weight
+    vf* packed  # weight, mean and 1 / sd, in single precision
+    vd* normals
+
+
+cdef void carve_mixture(Mixture* mixture, Arena* arena, Py_ssize_t n, int draws) noexcept nogil:
+    mixture.n = n
+    mixture.weight = carve(arena, n)
+    mixture.mean = carve(arena, n)
+    mixture.variance = carve(arena, n)
+    mixture.noise_V = carve(arena, n)
+    mixture.noise_weight = carve(arena, n)
+    mixture.packed = <vf*>carve(arena, 3 * n // 2)
+    mixture.normals = carve(arena, draws // LANES + 5)
+
+
+cdef void spread_noise(Mixture* mixture, Rng* rng, int family, double nu) noexcept nogil:
+    """Give each component a V for the noise of a new measurement."""
+    cdef Py_ssize_t k
+    if family != NORMAL:
+        spread_prior(rng, family, nu, GOLDEN_STRIDE, mixture.n, mixture.noise_V, mixture.noise_weight)
+    for k in range(mixture.n):
+        mixture.noise_weight[k] = splat(1.0) if family == NORMAL else vexp(mixture.noise_weight[k])
+        if family == NORMAL:
+            mixture.noise_V[k] = splat(1.0)
+
+
+cdef inline double float_sum(vf x) noexcept nogil:
+    return lane_sum(first_half(x) + second_half(x))
+
+
+cdef double tail(const Mixture* mixture, double x, double side, double* density) noexcept nogil:
+    """P(side X < side x), for x measured from the packed means' centre."""
+    cdef vf zero = splatf(0.0), mass = zero, height = zero, z, curve, beyond
+    cdef const vf* packed
+    cdef Py_ssize_t k
+    for k in range(mixture.n // 2):
+        packed = mixture.packed + 3 * k
+        z = splatf(side) * (splatf(x) - packed[1]) * packed[2]
+        curve = packed[0] * splatf(0.3989422804) * vexpf(splatf(-0.5) * z * z)
+        curve = if_lessf(vabsf(z), splatf(13.0), curve, zero)
+        beyond = curve * mills(vabsf(z))
+        mass = mass + if_lessf(zero, z, packed[0] - beyond, beyond)
+        height = height + curve * packed[2]
+    density[0] = float_sum(height)
+    return min(float_sum(mass), 1.0)
+
+
+cdef double quantile(const Mixture* mixture, double level, double scale) noexcept nogil:
+    """Newton's method on the log of the nearer tail, inside a bracket that it finds as it goes."""
+    cdef double side = 1.0 if level <= 0.5 else -1.0, goal = min(level, 1.0 - level)
+    cdef double x = -scale * (sqrt(-2.0 * log(goal)) - 1.1774 * (2.0 * goal) ** 0.15)
+    cdef double low = -INFINITY, high = INFINITY, mass, density, miss, step, reach
+    cdef int _
+    for _ in range(200):
+        mass = tail(mixture, side * x, side, &density)
+        miss = log(mass / goal)
+        if miss < 0:
+            low = x
+        else:
+            high = x
+        reach = 4.0 * (fabs(x) + scale)
+        step = x - max(min(miss * mass / density, reach), -reach) if mass > 0 and density > 0 else NAN
+        if fabs(miss) < 2e-3 and low <= step <= high:
+            return side * step
+        if high - low < 1e-6 * reach:
+            break
+        if not low < step < high:
+            step = x + reach if high == INFINITY else x - reach if low == -INFINITY else 0.5 * (low + high)
+        x = step
+    return side * x
+
+
+cdef double mixture_log_density(const Mixture* mixture, double x) noexcept nogil:
+    """In double precision and on the log scale, because it is asked about outliers."""
+    cdef vd top = splat(-INFINITY), total = splat(0.0), term, gap, variance
+    cdef Py_ssize_t k
+    for k in range(mixture.n):
+        gap = x - mixture.mean[k]
+        variance = mixture.variance[k] + 1e-300
+        term = vlog(mixture.weight[k] + 1e-300) - 0.5 * (vlog(2.0 * M_PI * variance) + gap * gap / variance)
+        total = if_less(top, term, total * vexp(top - term) + 1.0, total + vexp(term - top))
+        top = vmax(top, term)
+    x = lane_max(top)
+    return x + log(lane_sum(total * vexp(top - x)))
+
+
+cdef void draw_mixture(Mixture* mixture, Rng* rng, double offset, int draws, double* out) noexcept nogil:
+    """Independent draws. It turns the weights into their running sums."""
+    cdef double* weight = lanes(mixture.weight)
+    cdef Py_ssize_t i, low, high, middle, count = mixture.n * LANES
+    cdef vd u
+    for i in range(1, count):
+        weight[i] += weight[i - 1]
+    fill_normals(rng, mixture.normals, draws // LANES + 1)
+    for i in range(draws):
+        if i % LANES == 0:
+            u = uniform(rng)
+        low, high = 0, count - 1
+        while low < high:
+            middle = (low + high) >> 1
+            if weight[middle] < lanes(&u)[i % LANES]:
+                low = middle + 1
+            else:
+                high = middle
+        out[i] = offset + lanes(mixture.mean)[low] + sqrt(lanes(mixture.variance)[low]) * lanes(mixture.normals)[i]
+
+
+cdef void summarise(Mixture* mixture, const Request* request, Py_ssize_t j, Rng* rng, double sigma, double mu) noexcept nogil:
+    """Answer question j from the components, which it uses up. MEAN and VARIANCE leave the noise out."""
+    cdef double* out = request.out + j * (QUANTILES + request.quantiles + request.draws)
+    cdef const double* threshold = request.threshold + 2 * j
+    cdef vd zero = splat(0.0), total = zero, first = zero, second = zero, live, gap
+    cdef vf sharp = splatf(0.0), placed = sharp
+    cdef vf* packed
+    cdef double offset = request.offset[j], scale, centre, density
+    cdef Py_ssize_t k
+    for k in range(mixture.n):
+        live = if_less(vabs(mixture.mean[k]) + vabs(mixture.variance[k]), splat(1e30), mixture.weight[k], zero)
+        mixture.weight[k] = live
+        mixture.mean[k] = blend(live, mixture.mean[k], zero)
+        mixture.variance[k] = blend(live, vmax(mixture.variance[k], zero), zero)
+        total = total + live
+        first = first + live * mixture.mean[k]
+    centre = lane_sum(first) / lane_sum(total)
+    for k in range(mixture.n):
+        gap = mixture.mean[k] - centre
+        second = second + mixture.weight[k] * (mixture.variance[k] + gap * gap)
+    out[MEAN] = offset + centre
+    out[VARIANCE] = lane_sum(second) / lane_sum(total)
+    if not (request.quantiles or request.draws or not isnan(threshold[0]) or not isnan(threshold[1])):
+        return
+
+    if request.with_noise:
+        total = zero
+        for k in range(mixture.n):
+            mixture.weight[k] = mixture.weight[k] * mixture.noise_weight[k]
+            mixture.mean[k] = mixture.mean[k] + mu * (mixture.noise_V[k] - 1.0)
+            mixture.variance[k] = mixture.variance[k] + sigma * sigma * mixture.noise_V[k]
+            total = total + mixture.weight[k]
+    scale = 1.0 / lane_sum(total)
+    for k in range(0, mixture.n, 2):
+        mixture.weight[k] = scale * mixture.weight[k]
+        mixture.weight[k + 1] = scale * mixture.weight[k + 1]
+        packed = mixture.packed + 3 * (k // 2)
+        packed[0] = narrow(mixture.weight[k], mixture.weight[k + 1])
+        packed[1] = narrow(mixture.mean[k] - centre, mixture.mean[k + 1] - centre)
+        packed[2] = rsqrtf(vmaxf(narrow(mixture.variance[k], mixture.variance[k + 1]), splatf(1e-24)))
+        sharp = sharp + packed[0] * packed[2]
+        placed = placed + packed[0] * packed[2] * packed[1]
+    # Recentre where the sharp components are: with a Cauchy part the mean can be anywhere.
+    scale = float_sum(placed) / float_sum(sharp)
+    centre += scale
+    for k in range(0, mixture.n, 2):
+        mixture.packed[3 * (k // 2) + 1] = narrow(mixture.mean[k] - centre, mixture.mean[k + 1] - centre)
+    centre += offset
+
+    if not isnan(threshold[0]):
+        out[BELOW] = tail(mixture, threshold[0] - centre, 1.0, &density)
+        if request.with_noise:
+            out[LOG_DENSITY] = mixture_log_density(mixture, threshold[0] - offset)
+    if not isnan(threshold[1]):
+        out[ABOVE] = tail(mixture, threshold[1] - centre, -1.0, &density)
+    for k in range(request.quantiles):
+        out[QUANTILES + k] = centre + quantile(mixture, request.levels[k], 1.2 / float_sum(sharp))
+    if request.draws:
+        draw_mixture(mixture, rng, offset, request.draws, out + QUANTILES + request.quantiles)
+
+
+def summarise_mixtures(Questions questions not None, const double[:, ::1] means, const double[:, ::1] variances,
+                       const double[:, ::1] shared_V, const int64_t[::1] subject, int family, double sigma,
+                       double mu, double nu, uint64_t key):
+    """Answer `questions` from equally weighted components, (questions, count), that another sampler made.
+
+    `shared_V` (subjects, count) is each component's noise V where a subject has one, else None.
+    """
+    cdef Py_ssize_t n = questions.out.shape[0], count = means.shape[1], i, j
+    cdef Arena arena = Arena(NULL, 0)
+    cdef Mixture mixture
+    cdef Rng rng
+    require(means, "means", (n, count))
+    require(variances, "variances", (n, count))
+    if count == 0 or count % (2 * LANES):
+        raise ValueError(f"the number of components must be a multiple of {2 * LANES}")
+    if shared_V is not None:
+        require(shared_V, "shared_V", (questions.packed.cohort.subjects, count))
+        require(subject, "subject", (n,))
+        longest_of(&questions.packed.cohort, subject)
+    carve_mixture(&mixture, &arena, count // LANES, questions.request.draws)
+    _memory = allocate(&arena)
+    carve_mixture(&mixture, &arena, count // LANES, questions.request.draws)
+    seed_lanes(&rng, key, 0)
+    spread_noise(&mixture, &rng, family if shared_V is None else NORMAL, nu)
+    for j in range(n):
+        for i in range(count):
+            lanes(mixture.weight)[i] = 1.0
+            lanes(mixture.mean)[i] = means[j, i]
+            lanes(mixture.variance)[i] = variances[j, i]
+            if shared_V is not None:
+                lanes(mixture.noise_V)[i] = shared_V[subject[j], i]
+        summarise(&mixture, &questions.request, j, &rng, sigma, mu)

@@ -1,0 +1,111 @@
+# Declarations of simd.h and simd_math.h. Cython is told that the vectors are scalars, so that it passes
+# their arithmetic on to C as written. A constant that meets a `vf` must be exact as a float or cast to one.
+
+cdef extern from "simd_math.h" nogil:
+    enum: LANES
+    ctypedef double vd
+    ctypedef float vf
+    ctypedef struct Rng:
+        pass
+
+    vd splat(double x)
+    vd vabs(vd x)
+    vd vmin(vd a, vd b)
+    vd vmax(vd a, vd b)
+    vd if_less(vd a, vd b, vd x, vd y)
+    bint any_less(vd a, vd b)
+    vd rcp(vd x)
+    vd vsqrt(vd x)
+    vd vlog(vd x)
+    vd vexp(vd x)
+    double lane_sum(vd x)
+    double lane_max(vd x)
+
+    vf splatf(float x)
+    vf vabsf(vf x)
+    vf vmaxf(vf a, vf b)
+    vf if_lessf(vf a, vf b, vf x, vf y)
+    vf rcpf(vf x)
+    vf rsqrtf(vf x)
+    vf vlogf(vf x)
+    vf vexpf(vf x)
+    vf quarter_sine(vf x)
+    vf mills(vf x)
+    vf narrow(vd a, vd b)
+    vd first_half(vf x)
+    vd second_half(vf x)
+
+    void seed_lane(Rng* rng, int lane, uint64_t key, uint64_t stream)
+    vd uniform(Rng* rng)
+    vf uniformf(Rng* rng)
+    void normal_pair(Rng* rng, vf* x, vf* y)
+
+    unsigned flush_subnormals()
+    void restore_subnormals(unsigned mode)
+    int64_t take_ticket(int64_t* counter)
+
+
+cdef inline double* lanes(vd* x) noexcept nogil:
+    """The vectors from `x` on, as one array of doubles."""
+    return <double*>x
+
+
+cdef inline vd blend(vd mask, vd x, vd y) noexcept nogil:
+    """x where mask is positive, else y."""
+    return if_less(splat(0.0), mask, x, y)
+
+
+cdef inline vf vsqrtf(vf x) noexcept nogil:
+    return x * rsqrtf(vmaxf(x, splatf(1e-35)))
+
+
+cdef inline void clear(vd* x, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        x[i] = splat(0.0)
+
+
+cdef inline void copy(vd* to, const vd* source, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        to[i] = source[i]
+
+
+cdef void fill_normals(Rng* stream, vd* out, Py_ssize_t n) noexcept nogil:
+    """Standard Normal draws in `out`, which has room for n rounded up to a multiple of 4."""
+    cdef Rng rng = stream[0]
+    cdef Py_ssize_t k
+    cdef vf x, y
+    for k in range(0, n, 4):
+        normal_pair(&rng, &x, &y)
+        out[k] = first_half(x)
+        out[k + 1] = second_half(x)
+        out[k + 2] = first_half(y)
+        out[k + 3] = second_half(y)
+    stream[0] = rng
+
+
+cdef void seed_lanes(Rng* rng, uint64_t key, uint64_t stream) noexcept nogil:
+    """Independent generators in all lanes, for work that gives every lane to one subject."""
+    cdef int lane
+    for lane in range(LANES):
+        seed_lane(rng, lane, key, stream * LANES + lane)
+
+
+cdef struct Arena:
+    # Hands out vectors from one allocation. With `base` NULL it only counts them.
+    vd* base
+    Py_ssize_t used
+
+
+cdef inline vd* carve(Arena* arena, Py_ssize_t n) noexcept nogil:
+    arena.used += n
+    return NULL if arena.base == NULL else arena.base + (arena.used - n)
+
+
+cdef object allocate(Arena* arena):
+    """Back the vectors counted so far with zeroed memory. The arena lives as long as the result does."""
+    cdef double[::1] memory = np.zeros((arena.used + 1) * LANES)
+    arena.base = <vd*>((<size_t>&memory[0] + 8 * LANES - 1) & ~<size_t>(8 * LANES - 1))
+    arena.used = 0
+    return memory

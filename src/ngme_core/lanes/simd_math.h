@@ -1,0 +1,118 @@
+/* Elementary functions and random numbers on the vectors of simd.h. */
+#ifndef NGME_SIMD_MATH_H
+#define NGME_SIMD_MATH_H
+
+#include "simd.h"
+
+#define LN2 0.6931471805599453
+
+/* log x for positive normal x, from x = 2^e m and the series of 2 atanh((m - 1) / (m + 1)). */
+PRIMITIVE vd vlog(vd x) {
+    vu bits = (vu)x + (0x3ff0000000000000ULL - 0x3fe6a09e667f3bcdULL);
+    vd e = (vd)((bits >> 52) | 0x4330000000000000ULL) - (4503599627370496.0 + 1023.0);
+    vd m = (vd)((bits & 0x000fffffffffffffULL) + 0x3fe6a09e667f3bcdULL);
+    vd s = (m - 1.0) / (m + 1.0), z = s * s, p = splat(2.0 / 19);
+    EACH(i, 9) p = p * z + 2.0 / (17 - 2 * i);
+    return e * LN2 + s * p + 0.0 * x; /* the last term passes NaN on */
+}
+
+/* exp x with x clamped to the normal range, from 2^n times a Taylor series. */
+PRIMITIVE vd vexp(vd x) {
+    static const double term[] = {1.0 / 479001600, 1.0 / 39916800, 1.0 / 3628800, 1.0 / 362880,
+        1.0 / 40320, 1.0 / 5040, 1.0 / 720, 1.0 / 120, 1.0 / 24, 1.0 / 6, 0.5, 1.0, 1.0};
+    const double round = 6755399441055744.0;
+    x = vmin(splat(709.0), vmax(splat(-708.0), x));
+    vd shifted = x * (1 / LN2) + round, n = shifted - round;
+    vd r = (x - n * 0.693147180369123816490) - n * 1.90821492927058770002e-10, p = splat(term[0]);
+    EACH(i, 12) p = p * r + term[i + 1];
+    return p * (vd)(((vu)shifted + 1023) << 52);
+}
+
+/* The single-precision polynomials below are Chebyshev interpolants, good to 2e-7. */
+PRIMITIVE vf vlogf(vf x) {
+    static const float c[] = {-0.0989535074f, 0.161262479f, -0.172782061f, 0.199133479f,
+        -0.24968907f, 0.33334606f, -0.500003751f, 1.0f};
+    vi bits = (vi)x + (0x3f800000 - 0x3f3504f3);
+    vf e = __builtin_convertvector((bits >> 23) - 127, vf);
+    vf f = (vf)((bits & 0x007fffff) + 0x3f3504f3) - 1.0f, p = splatf(c[0]);
+    EACH(i, 7) p = p * f + c[i + 1];
+    return e * (float)LN2 + f * p;
+}
+
+/* exp x for x at most 88; exp(-87) stands for anything smaller. */
+PRIMITIVE vf vexpf(vf x) {
+    static const float c[] = {1.0f / 720, 1.0f / 120, 1.0f / 24, 1.0f / 6, 0.5f, 1.0f, 1.0f};
+    x = vmaxf(splatf(-87.0f), x);
+    vf shifted = x * (float)(1 / LN2) + (12582912.0f + 127.0f), n = shifted - (12582912.0f + 127.0f);
+    vf r = (x - n * 0.693359375f) + n * 2.12194440e-4f, p = splatf(c[0]);
+    EACH(i, 6) p = p * r + c[i + 1];
+    return p * (vf)(((vi)shifted & 0xff) << 23);
+}
+
+/* sin(pi x / 2) on [-1, 1]. */
+PRIMITIVE vf quarter_sine(vf x) {
+    static const float c[] = {1.516717e-4f, -4.6741438e-3f, 0.079689918f, -0.64596376f, 1.57079632f};
+    vf z = x * x, p = splatf(c[0]);
+    EACH(i, 4) p = p * z + c[i + 1];
+    return x * p;
+}
+
+/* Mills' ratio Phi(-x) / phi(x) for x >= 0. */
+PRIMITIVE vf mills(vf x) {
+    static const float c[] = {-0.0010737614f, 0.0557810094f, -0.217516451f, 0.258744584f,
+        -0.094160644f, 0.166504614f, 0.145920704f, 0.204849487f, 0.234261753f, 0.250002867f,
+        0.249999988f};
+    vf t = rcpf(1.0f + 0.25f * x), p = splatf(c[0]);
+    EACH(i, 10) p = p * t + c[i + 1];
+    return t * p;
+}
+
+/* One xoshiro256++ generator (Blackman and Vigna) in each lane, seeded by SplitMix64. */
+typedef struct { vu a, b, c, d; } Rng;
+
+PRIMITIVE uint64_t split_mix(uint64_t *state) {
+    uint64_t z = (*state += 0x9e3779b97f4a7c15ULL);
+    z = (z ^ (z >> 30)) * 0xbf58476d1ce4e5b9ULL;
+    z = (z ^ (z >> 27)) * 0x94d049bb133111ebULL;
+    return z ^ (z >> 31);
+}
+
+PRIMITIVE void seed_lane(Rng *rng, int lane, uint64_t key, uint64_t stream) {
+    uint64_t state = split_mix(&key) ^ stream;
+    state = split_mix(&state);
+    rng->a[lane] = split_mix(&state);
+    rng->b[lane] = split_mix(&state);
+    rng->c[lane] = split_mix(&state);
+    rng->d[lane] = split_mix(&state);
+}
+
+PRIMITIVE vu random_bits(Rng *rng) {
+    vu sum = rng->a + rng->d, out = ((sum << 23) | (sum >> 41)) + rng->a, t = rng->b << 17;
+    rng->c ^= rng->a;
+    rng->d ^= rng->b;
+    rng->b ^= rng->c;
+    rng->a ^= rng->d;
+    rng->c ^= t;
+    rng->d = (rng->d << 45) | (rng->d >> 19);
+    return out;
+}
+
+/* Uniform on (0, 1), and in single precision on (0, 1] with steps of 2^-31 near zero. */
+PRIMITIVE vd uniform(Rng *rng) {
+    return (vd)((random_bits(rng) >> 12) | 0x3ff0000000000000ULL) - (1.0 - 0x1p-53);
+}
+PRIMITIVE vf uniformf(Rng *rng) {
+    vi bits = (vi)random_bits(rng) & 0x7fffffff;
+    return __builtin_convertvector(bits, vf) * 0x1p-31f + 0x1p-32f;
+}
+
+/* Two independent standard Normal vectors, by Box and Muller's transform. */
+PRIMITIVE void normal_pair(Rng *rng, vf *x, vf *y) {
+    vf square = 1e-30f - 2.0f * vlogf(uniformf(rng)), radius = square * rsqrtf(square);
+    vi bits = (vi)random_bits(rng);
+    vf angle = __builtin_convertvector(bits, vf) * 0x1p-31f;
+    *x = radius * quarter_sine(angle);
+    *y = (vf)((vi)(radius * quarter_sine(1.0f - vabsf(angle))) ^ (-(bits & 1) & INT32_MIN));
+}
+
+#endif

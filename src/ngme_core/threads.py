@@ -1,0 +1,46 @@
+"""Running one kernel call on several threads."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+
+import numpy as np
+
+from ngme_core.codes import Ints
+
+_DONE = 2**62
+_SMALLEST_SHARE = 20_000  # steps of work below which waking a thread costs more than it saves
+
+
+def available_threads() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(size: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by process, because a forked child inherits a pool but not its threads."""
+    return ThreadPoolExecutor(size, thread_name_prefix="ngme")
+
+
+def share_out(call: Callable[[Ints], None], threads: int, work: float, watch: Callable[[int], None] | None = None) -> None:
+    """Run `call(ticket)` on up to `threads` threads, each taking pieces from the shared counter `ticket`.
+
+    `work` is in steps of a sweep. During long work the calling thread only waits, so that it can act on Ctrl-C
+    and tell `watch` how many pieces have been taken.
+    """
+    ticket = np.zeros(1, np.int64)
+    count = int(max(1, min(threads, work // _SMALLEST_SHARE)))
+    brief = work < 2e7 * count
+    futures = [_pool(threads, os.getpid()).submit(call, ticket) for _ in range(count - brief)]
+    try:
+        if brief:
+            call(ticket)
+        while wait(futures, timeout=0.1).not_done:
+            if watch:
+                watch(int(ticket[0]))
+    finally:
+        ticket[0] = _DONE
+        wait(futures)
+    for future in futures:
+        future.result()
