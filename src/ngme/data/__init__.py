@@ -1,0 +1,1 @@
+"""Tables and formulas in, sorted arrays out."""

@@ -1,0 +1,75 @@
+"""The arrays of a model, sorted once by subject and time."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ngme.errors import DataError, listed
+from ngme_core._subjects import sort_rows
+from ngme_core.codes import Floats, Ints
+
+MAX_COLUMNS = 300
+MAX_EFFECTS = 30
+MAX_CELLS = 500_000_000
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Subject i owns the rows starts[i] to starts[i + 1]. A y of NaN is a row to predict."""
+
+    y: Floats
+    X: Floats
+    D: Floats
+    time: Floats
+    starts: Ints
+    ids: pd.Index
+    position: Ints  # of each row in the user's table
+    origin: Floats | None = None  # of each subject, if the user gave one
+    dropped: int = 0  # rows of the table that had a missing value
+    part: int = 0  # which shard of a cohort this is
+
+    @property
+    def counts(self) -> Ints:
+        return np.diff(self.starts)
+
+    @property
+    def subject(self) -> Ints:
+        return np.repeat(np.arange(len(self.ids)), self.counts)
+
+    def with_origin(self, origin: float | None) -> "Rows":
+        if origin is None:
+            return self
+        early = self.time[self.starts[:-1]] < origin
+        if early.any():
+            raise DataError(f"the process's origin comes after the first time of subject {listed(self.ids[early])}")
+        return replace(self, origin=np.full(len(self.ids), origin))
+
+
+def check_size(rows: int, fixed: int, effects: int, hint: str = "") -> None:
+    if fixed > MAX_COLUMNS or effects > MAX_EFFECTS or rows * (fixed + effects) > MAX_CELLS:
+        raise DataError(
+            f"the design would have {rows:,} rows, {fixed:,} fixed and {effects:,} random columns; the limits are "
+            f"{MAX_COLUMNS} fixed, {MAX_EFFECTS} random and {MAX_CELLS:,} cells{hint}"
+        )
+
+
+def sort_subjects(y: Floats, labels: pd.Series | np.ndarray, time: Floats) -> tuple[Ints, Ints, pd.Index]:
+    """The order of the rows, where each subject starts in it, and the subjects' ids.
+
+    Long subjects come first, so that the kernels read memory in order. Ties are settled by the responses, never by
+    the ids or the rows' places, so shuffling or relabelling a table leaves the order of its numbers alone.
+    """
+    subject, ids = pd.factorize(labels)
+    key = np.nan_to_num(y)
+    order, starts = sort_rows(subject.astype(np.int64), np.ascontiguousarray(time), key)
+    counts, key, when = np.diff(starts), key[order], time[order[starts[1:] - 1]]
+    rank = np.lexsort((when, np.add.reduceat(key, starts[:-1]), key[starts[:-1]], -counts))
+    new_starts = np.concatenate([[0], np.cumsum(counts[rank])])
+    order = order[np.arange(len(order)) + np.repeat(starts[rank] - new_starts[:-1], counts[rank])]
+    return order, new_starts, pd.Index(np.asarray(ids))[rank]
+
+
+def arrange(y: Floats, X: Floats, D: Floats, labels: pd.Series | np.ndarray, time: Floats, position: Ints) -> Rows:
+    order, starts, ids = sort_subjects(y, labels, time)
+    return Rows(y[order], X.take(order, axis=0), D.take(order, axis=0), time[order], starts, ids, position[order])

@@ -1,0 +1,76 @@
+"""What an optimiser sees of the data: a point and a choice of subjects in, summed scores and curvature out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ngme.inference.pool import Pool, added
+from ngme.inference.shard import Request, Sampling, Shard, Sums
+from ngme.model.chart import Chart
+from ngme_core.banded import Run
+from ngme_core.checks import stream_key
+from ngme_core.codes import Floats
+
+EVERYONE = Sampling()
+
+
+class Measurement(NamedTuple):
+    """Means over the sweeps of one iteration, summed over subjects, in the chart's coordinates."""
+
+    score: Floats
+    outer: Floats  # sum of s s' for the subjects' mean scores s
+    square: Floats  # sum of E[s s']
+    curvature: Floats | None  # -E[Hessian], if it was probed
+    loglik: float
+
+    @property
+    def finite(self) -> bool:
+        return all(np.isfinite(value).all() for value in self[:4] if value is not None)
+
+
+class Cohort:
+    def __init__(self, shards: Pool[Shard], rng: np.random.Generator) -> None:
+        self._shards, self._rng = shards, rng
+        sizes = shards.map(Shard.size)
+        self.steps, self.subjects = added(sizes)
+        self.parts = len(sizes)
+
+    def pilot(self, subjects: int) -> Sampling:
+        """A fixed sub-sample of about this size, or everyone if that would save little."""
+        stride = self.subjects // max(subjects, 16 * self.parts)
+        return Sampling(1 / stride, "pilot") if stride >= 4 else EVERYONE
+
+    def measure(
+        self, chart: Chart, z: Floats, run: Run, sampling: Sampling = EVERYONE, batch: int | None = None
+    ) -> Measurement:
+        """The Hessian is a forward difference of the score, with each V moving along its transport."""
+        step = 1e-5 if chart.model.families.gaussian else 1e-4
+        p, size = chart.layout.p, chart.size
+        points = np.vstack([z, z + step * np.eye(size)]) if run.probe_every else z[None]
+        with np.errstate(all="ignore"):
+            theta, curved = chart.theta(points), chart.curved_jacobians(np.delete(points, slice(1, p + 1), axis=0))
+        if not (np.isfinite(theta).all() and np.isfinite(curved).all()):
+            nothing = np.full((size, size), np.nan)
+            return Measurement(np.full(size, np.nan), nothing, nothing, nothing, np.nan)
+        run = run._replace(key=stream_key(self._rng))
+        request = Request(chart.model.families, theta, curved[0], run, sampling, batch)
+        sums = Sums(*added(self._shards.map(Shard.sweep, request)))
+        J = np.vstack([np.eye(p, chart.layout.size), curved[0]])
+        with np.errstate(all="ignore"):
+            curvature = None
+            if run.probe_every:
+                change = sums.change @ J.T
+                change[p:, p:] += np.einsum("jik,jk->ji", curved[1:] - curved[0], sums.score + sums.change[p:])
+                curvature = -(change + change.T) / (2 * step)
+            return Measurement(J @ sums.score, J @ sums.outer @ J.T, J @ sums.square @ J.T, curvature, sums.loglik)
+
+    def spread(self, batches: list[int]) -> tuple[Floats, Floats] | None:
+        """See `Shard.spread`."""
+        parts = [part for part in self._shards.map(Shard.spread, batches) if part is not None]
+        if len(parts) < self.parts:
+            return None
+        outer, noise = added(parts)
+        return outer, noise
+
+    def restart(self) -> None:
+        self._shards.map(Shard.restart)

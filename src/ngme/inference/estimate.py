@@ -1,0 +1,133 @@
+"""A whole fit, from rows to estimates on the user's scale."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import ThreadpoolController
+
+from ngme.data.design import Rows
+from ngme.errors import ModelError, listed
+from ngme.inference.boundaries import settle_boundaries
+from ngme.inference.cohort import Cohort
+from ngme.inference.control import Control
+from ngme.inference.gaussian import fit_gaussian, start_from, starting_points
+from ngme.inference.newton import Optimum
+from ngme.inference.pool import Pool
+from ngme.inference.progress import Tracker, progress_bar
+from ngme.inference.sgd import Ascent, Switched
+from ngme.inference.shard import Engine, Shard
+from ngme.inference.survey import Census, survey
+from ngme.model.chart import Chart
+from ngme.model.families import Normal
+from ngme.model.model import Model, Units
+from ngme_core.codes import Floats
+
+# BLAS's idle threads spin, and would take the cores from the kernels.
+blas = ThreadpoolController()
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The outcome of a fit. Arrays follow `model.names`."""
+
+    model: Model  # after any switches
+    units: Units
+    census: Census
+    held: tuple[str, ...]
+    boundary: tuple[str, ...]
+    params: Floats
+    covariance: Floats
+    robust_covariance: Floats
+    mcse: Floats
+    se_noise: Floats  # the Monte Carlo error of each standard error, as a share of it
+    failure: str | None
+    notes: tuple[str, ...]
+    sweeps: int
+    seed: int
+    loglik: float | None  # where it is exact
+    trace: pd.DataFrame
+
+    @property
+    def values(self) -> dict[str, float]:
+        return dict(zip(self.model.names, self.params.tolist(), strict=True))
+
+    @property
+    def beta(self) -> Floats:
+        return self.params[: len(self.model.fixed_names)]
+
+    @property
+    def theta(self) -> Floats:
+        return self.model.kernel_parameters(self.values, self.units)
+
+
+def _gaussian_version(model: Model) -> Model:
+    for part in model.parts:
+        model = model.with_family(part, Normal(skew=False))
+    return model
+
+
+def _optimise(cohort: Cohort, chart: Chart, start: Mapping[str, float], control: Control, tracker: Tracker) -> Optimum:
+    if chart.model.families.gaussian:
+        return fit_gaussian(cohort, chart, starting_points(chart, start), tracker)
+    z, notes = np.zeros(chart.size), []
+    if not chart.size:
+        nothing = np.empty((0, 0))
+        return Optimum(chart, z, nothing, nothing, nothing, np.zeros(len(chart.model.names)), None)
+    if not set(chart.coordinates) <= set(start):
+        gaussian = chart.with_model(_gaussian_version(chart.model))
+        z = start_from(chart, fit_gaussian(cohort, gaussian, starting_points(gaussian, {}), tracker, rough=True))
+    z = chart.encode(z, start) if start else z
+    while not chart.model.families.gaussian:
+        try:
+            return replace(Ascent(cohort, chart, z, control, tracker).run(), notes=notes)
+        except Switched as change:
+            notes.append(change.switch.note)
+            old, chart = chart, chart.with_model(chart.model.with_family(change.switch.part, change.switch.family))
+            z = chart.carry(old, change.z)
+    return replace(fit_gaussian(cohort, chart, [z, *starting_points(chart, {})], tracker), notes=notes)
+
+
+def estimate(
+    pool: Pool[Rows],
+    model: Model,
+    held: Mapping[str, float],
+    start: Mapping[str, float],
+    control: Control,
+    engine: Engine,
+    seed: int,
+    progress: bool | None,
+) -> Estimate:
+    if repeated := [name for name in set(model.names) if model.names.count(name) > 1]:
+        raise ModelError(f"two parameters would be named {listed(repeated)}; rename the column")
+    with blas.limit(limits=1, user_api="blas"), progress_bar(progress, "fitting", "sweeps") as bar:
+        census, units, basis = survey(pool, model, held)
+        chart, tracker = Chart(model, units, basis, held), Tracker(bar)
+        if not np.isfinite(chart.theta(chart.encode(np.zeros(chart.size), start)[None])).all():
+            raise ModelError("the correlations in fixed= or start= cannot all hold at once")
+        cohort = Cohort(pool.derive(Shard, model, units, basis, engine), np.random.default_rng(seed))
+        optimum = _optimise(cohort, chart, start, control, tracker)
+
+    chart, n = optimum.chart, census.subjects
+    covariance = np.linalg.inv(optimum.information)
+    params, J, boundary, notes = settle_boundaries(chart, optimum.z, covariance)
+    influence = J @ covariance
+    return Estimate(
+        model=chart.model,
+        units=units,
+        census=census,
+        held=tuple(name for name in chart.model.names if name in held),
+        boundary=tuple(boundary),
+        params=params,
+        covariance=influence @ J.T,
+        robust_covariance=influence @ optimum.meat @ influence.T * n / max(n - 1, 1),
+        mcse=np.sqrt(np.einsum("ij,jk,ik->i", J, optimum.noise, J).clip(0)),
+        se_noise=optimum.se_noise,
+        failure=optimum.failure,
+        notes=(*optimum.notes, *notes),
+        sweeps=round(tracker.sweeps),
+        seed=seed,
+        loglik=None if optimum.loglik is None else float(optimum.loglik - census.rows * np.log(units.y)),
+        trace=tracker.trace(),
+    )

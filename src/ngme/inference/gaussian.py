@@ -1,0 +1,102 @@
+"""Exact maximum likelihood for all-Gaussian models: Newton's method on the kernels' exact score."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ngme.inference.cohort import EVERYONE, Cohort, Measurement
+from ngme.inference.newton import Optimum, absolute, at_least, bounded_step, ridged
+from ngme.inference.progress import Tracker
+from ngme.inference.shard import Sampling
+from ngme.model.chart import Chart
+from ngme_core.banded import Run
+from ngme_core.codes import Floats
+
+_MOST_ITERATIONS = 200
+_PILOT = 1500
+
+
+def starting_points(chart: Chart, start: Mapping[str, float]) -> list[Floats]:
+    """Variances from the residuals within and between subjects. A kappa can have several optima, so it gets several."""
+    units, model = chart.units, chart.model
+    between = np.sqrt(max(1 - units.within**2, 0.1) / (len(model.effect_names) + bool(model.process) or 1))
+    z = np.zeros(chart.size)
+    for name, part in chart.parts.items():
+        size = units.within * (0.8 if model.process else 1.0) if name == "noise" else between
+        z[chart.index(part.sds)] = np.arcsinh(size * (units.process if name == "process" else 1) / part.knee)
+    if not (model.process and "process.kappa" in chart.coordinates) or "process.kappa" in start:
+        return [chart.encode(z, start) if start else z]
+    rate = chart.coordinates.index("process.kappa")
+    points = np.tile(z, (len(starts := model.process.rate_starts(units.span, units.gap)), 1))
+    points[:, rate] = [chart.encode(z, {"process.kappa": kappa / units.span})[rate] for kappa in starts]
+    return [chart.encode(point, start) if start else point for point in points]
+
+
+def _climb(
+    cohort: Cohort, chart: Chart, z: Floats, sampling: Sampling, goal: float, tracker: Tracker, guess: Floats | None
+) -> tuple[Floats, Measurement, bool]:
+    """A trust-region ascent, until the log-likelihood is predicted to be within `goal` of its maximum.
+
+    Probing the Hessian costs a pass for each parameter, so one is kept for as long as it gives fast progress.
+    """
+
+    def measure(point: Floats, probed: bool) -> Measurement:
+        return cohort.measure(chart, point, Run(probe_every=int(probed), loglik=True), sampling)
+
+    here, radius, before = measure(z, guess is None), 1.0, np.inf
+    curvature = guess if here.curvature is None else here.curvature
+    for _ in range(_MOST_ITERATIONS):
+        if curvature is None or not (here.finite and np.isfinite(here.loglik)):
+            break
+        gain = here.score @ np.linalg.solve(ridged(absolute(curvature)), here.score) / 2
+        if gain < goal or radius < 1e-7:
+            return z, here, bool(gain < max(goal, 1e-4))
+        stale = gain > 0.1 * before
+        if stale and here.curvature is None:
+            here = measure(z, True)
+            curvature, before = here.curvature, np.inf
+            continue
+        step = bounded_step(curvature, here.score, radius)
+        there = measure(z + step, stale)
+        if there.finite and there.loglik >= here.loglik - 1e-13 * abs(here.loglik):
+            z, here, before, radius = z + step, there, gain, min(2 * radius, 1.0)
+            curvature = curvature if there.curvature is None else there.curvature
+            tracker.record("gaussian", chart, z)
+        else:
+            radius, before = np.abs(step).max() / 4, 0.0
+    return z, here, False
+
+
+def fit_gaussian(cohort: Cohort, chart: Chart, starts: list[Floats], tracker: Tracker, rough: bool = False) -> Optimum:
+    """With `rough`, only well enough to start another fit."""
+    pilot = cohort.pilot(max(_PILOT, 50 * chart.size))
+    goal = 1e-9 if pilot == EVERYONE and not rough else 0.05
+    ends = [_climb(cohort, chart, z, pilot, goal, tracker, None) for z in starts]
+    z, here, converged = max(ends, key=lambda end: np.nan_to_num(end[1].loglik, nan=-np.inf))
+    if pilot != EVERYONE and not rough:
+        guess = cohort.measure(chart, z, Run(probe_every=1), pilot).curvature
+        z, here, converged = _climb(cohort, chart, _off_zero(chart, z), EVERYONE, 1e-7, tracker, guess)
+    if not rough:
+        here = cohort.measure(chart, z, Run(probe_every=int(chart.size > 0), loglik=True))
+    zero, none = np.zeros((chart.size, chart.size)), np.zeros(len(chart.model.names))
+    if not (here.finite and np.isfinite(here.loglik)):
+        return Optimum(chart, z, ridged(zero), zero, zero, none, "the likelihood is not finite at these parameters")
+    information = zero if here.curvature is None else at_least(here.curvature, zero)
+    failure = None if converged else "Newton's method stalled; the likelihood may have no maximum for this model"
+    return Optimum(chart, z, information, here.outer, zero, none, failure, here.loglik)
+
+
+def _off_zero(chart: Chart, z: Floats, least: float = 0.05) -> Floats:
+    """A scale of zero is a stationary point, which an ascent could not leave."""
+    z, scales = z.copy(), chart.index([name for part in chart.parts.values() for name in part.sds])
+    z[scales] = np.copysign(np.maximum(np.abs(z[scales]), least), z[scales])
+    return z
+
+
+def start_from(chart: Chart, gaussian: Optimum) -> Floats:
+    """The start of a non-Gaussian fit."""
+    z = _off_zero(chart, chart.carry(gaussian.chart, gaussian.z), least=1.0)
+    for part in chart.parts.values():
+        scales = chart.index(part.sds + ([] if part.plain else part.corrs))
+        z[scales] = np.arcsinh(np.sinh(z[scales]) * part.family.start_scale)
+    return z

@@ -1,0 +1,134 @@
+"""One look at the rows before fitting: can they support the model, and in what units?"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ngme.data.design import Rows
+from ngme.errors import DataError, listed
+from ngme.inference.pool import Pool, added
+from ngme.model.chart import Basis
+from ngme.model.model import Model, Units
+from ngme_core.codes import Floats
+
+_CHUNK = 1024
+
+
+@dataclass(frozen=True)
+class Census:
+    rows: int
+    subjects: int
+    dropped: int
+    fingerprint: str  # of the responses, in any order
+
+
+class _Counts(NamedTuple):
+    rows: int
+    subjects: int
+    dropped: int
+    hashed: int
+    followed: int  # subjects seen at more than one time
+    follow_up: float
+    gaps: int
+
+
+def _triangle(*columns: Floats) -> Floats:
+    """R of a QR factorisation, taken over chunks that fit in cache. Stacked triangles combine the same way."""
+    n, k = len(columns[0]), sum(part.shape[1] for part in columns)
+    if not k:
+        return np.empty((0, 0))
+    matrix = np.zeros((-(-n // _CHUNK) * _CHUNK, k))
+    np.concatenate(columns, axis=1, out=matrix[:n])
+    return np.linalg.qr(np.linalg.qr(matrix.reshape(-1, _CHUNK, k), mode="r").reshape(-1, k), mode="r")
+
+
+def _look(rows: Rows) -> tuple[_Counts, Floats, Floats]:
+    first, last = rows.time[rows.starts[:-1]], rows.time[rows.starts[1:] - 1]
+    length = last - (first if rows.origin is None else rows.origin)
+    moves = np.diff(rows.time) > 0
+    moves[rows.starts[1:-1] - 1] = False
+    # Single precision, so that the last digit of a logarithm or of a file's number rarely matters.
+    bits = (rows.y + 0.0).astype(np.float32).view(np.uint32).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    hashed = int((bits ^ (bits >> np.uint64(29))).sum())
+    counts = len(rows.y), len(rows.ids), rows.dropped, hashed, int((length > 0).sum()), length.sum(), int(moves.sum())
+    return _Counts(*counts), _triangle(rows.X, rows.y[:, None]), _triangle(rows.D)
+
+
+def _roughness(rows: Rows, beta: Floats) -> float:
+    steps = np.diff(rows.y - rows.X @ beta)
+    steps[rows.starts[1:-1] - 1] = 0
+    return float(steps @ steps)
+
+
+def _whitener(R: Floats, names: list[str], n: int, what: str) -> Floats:
+    """M such that the columns times M are orthogonal with mean square 1."""
+    norms = np.linalg.norm(R, axis=0)
+    centred = np.linalg.norm(R[1:], axis=0) if names[:1] == ["Intercept"] else norms
+    for j in np.flatnonzero(np.abs(np.diag(R)) <= np.maximum(1e-7 * centred, 1e-13 * norms))[:1]:
+        if not norms[j]:
+            raise DataError(f"the {what} column {names[j]!r} is zero in every row; remove it")
+        share = np.abs(solve_triangular(R[:j, :j], R[:j, j])) * norms[:j] / norms[j]
+        others = [names[i] for i in np.flatnonzero(share > 1e-6)]
+        raise DataError(f"the {what} column {names[j]!r} is collinear with {listed(others, 10)}; remove one of them")
+    return np.linalg.inv(R) * np.sign(np.diag(R)) * np.sqrt(n)
+
+
+def _check_support(model: Model, counts: _Counts, free: list[str]) -> None:
+    def frees(*parts: str) -> bool:
+        return any(name in free for part in parts if part in model.parts for name in model.part_names(part))
+
+    if counts.subjects == 1 and frees("effects"):
+        raise DataError("there is a single subject, so the variance between subjects cannot be estimated")
+    if counts.rows == counts.subjects and frees("effects", "process") and "noise.sigma" in free:
+        raise DataError("every subject has one row, so the subjects' own variation cannot be told from the noise")
+    if model.process and not counts.followed and frees("process"):
+        raise DataError(f"no subject has two different values of {model.process.time!r}, so no process can be fitted")
+    if counts.rows <= len(free):
+        raise DataError(f"{counts.rows} rows are too few for {len(free)} parameters")
+
+
+def survey(pool: Pool[Rows], model: Model, held: Mapping[str, float]) -> tuple[Census, Units, Basis]:
+    looks = pool.map(_look)
+    counts = _Counts(*added(look[0] for look in looks))
+    R, R_effects = (_triangle(np.vstack([look[i] for look in looks])) for i in (1, 2))
+    free_names = [name for name in model.names if name not in held]
+    _check_support(model, counts, free_names)
+
+    n, q = counts.rows, len(model.effect_names)
+    free = [i for i, name in enumerate(model.fixed_names) if name not in held]
+    origin = np.array([held.get(name, 0.0) for name in model.fixed_names])
+    size = np.linalg.norm(R[:, -1])
+    R = _triangle(R[:, free], (R[:, -1] - R[:, :-1] @ origin)[:, None])
+    fixed = np.zeros((len(origin), len(free)))
+    fixed[free] = _whitener(R[:-1, :-1], [model.fixed_names[i] for i in free], n, "fixed-effects")
+    origin[free] = solve_triangular(R[:-1, :-1], R[:-1, -1]) if free else []
+    scale = abs(R[-1, -1]) / np.sqrt(n)
+    if abs(R[-1, -1]) <= 1e-13 * size:
+        if free_names:
+            raise DataError("the response is constant, or the fixed effects fit it exactly: no variation is left")
+        scale = held["noise.sigma"] or 1.0
+    if not 1e-100 < scale < 1e100:
+        raise DataError(f"the response varies by about {scale:.0e}, too extreme to compute with; change its unit")
+
+    if any(name in held for what in ("sd", "corr", "mu") for name in model.effect_keys(what)):
+        norms = np.linalg.norm(R_effects, axis=0)
+        effects = np.diag(np.sqrt(n) / np.where(norms > 0, norms, np.sqrt(n)))
+    else:
+        effects = _whitener(R_effects, list(model.effect_names), n, "random-effects") if q else np.empty((0, 0))
+
+    pairs = n - counts.subjects
+    within = np.sqrt(sum(pool.map(_roughness, origin)) / (2 * pairs)) / scale if pairs else 1.0
+    if within < 1e-7 and "noise.sigma" in free_names and len(model.parts) > 1:
+        raise DataError("the response never changes within a subject, so there is no noise to estimate")
+    span = counts.follow_up / counts.followed if counts.followed else 1.0
+    gap = counts.followed / counts.gaps if counts.gaps else 1.0
+    step, hint = np.inf, 1.0
+    if process := model.process:
+        step = process.default_step(gap) if process.max_step is None else process.max_step / span
+        hint = float(np.median(pool.map(process.size_hint, span)))
+    units = Units(*map(float, (scale, within if within > 1e-7 else 1.0, span, gap, step, hint)))
+    census = Census(n, counts.subjects, counts.dropped, f"{counts.hashed % 2**64:016x}")
+    return census, units, Basis(origin, fixed, effects)

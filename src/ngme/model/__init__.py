@@ -1,0 +1,1 @@
+"""Families, processes and their parameters."""

@@ -1,0 +1,131 @@
+"""The distributions of the three parts: Normal variance-mean mixtures, each defined by the law of its V."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from ngme.errors import ModelError, nearest
+from ngme_core.codes import Floats, Mixing
+
+
+@dataclass(frozen=True, kw_only=True)
+class Family:
+    """`skew=None` takes the part's default. `per_subject=True`, for noise, gives each subject one V."""
+
+    skew: bool | None = None
+    per_subject: bool = False
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    code: ClassVar[Mixing]
+    can_skew: ClassVar[bool] = False
+    drives_process: ClassVar[bool] = True  # its V is closed under convolution
+    has_shape: ClassVar[bool] = False
+    start_nu: ClassVar[float] = 1.0
+    start_scale: ClassVar[float] = 1.0  # of the core, relative to a Gaussian fit's standard deviation
+    least_nu: ClassVar[float] = 0.0
+    normal_nu: ClassVar[float] = np.inf  # from here on it is within 0.0004 of the Normal in total variation
+    time_power: ClassVar[float] = 0.5  # a process's increments grow as this power of time
+
+    @property
+    def lower_limit(self) -> "Family | None":
+        """What it becomes below `least_nu`."""
+        return None
+
+    def widening(self, nu: Floats) -> Floats:
+        """sigma over the width of the density's core, which stays put as nu goes to a limit."""
+        return np.ones_like(nu)
+
+    def finite_moments(self, nu: float) -> float:
+        """Moments of a lower order than this exist."""
+        return np.inf
+
+    def variance(self, sigma: float, mu: float, nu: float) -> float:
+        """The variance for h = 1."""
+        return sigma**2 + (mu**2 / nu if mu else 0.0)
+
+    def describe(self) -> str:
+        return "skewed " * bool(self.skew) + self.title + ", one V a subject" * self.per_subject
+
+
+@dataclass(frozen=True, kw_only=True)
+class Normal(Family):
+    """V = h."""
+
+    name, title, code = "normal", "Normal", Mixing.NORMAL
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cauchy(Family):
+    """V ~ GIG(-1/2, 0, h²), so sigma h is the Cauchy scale."""
+
+    name, title, code = "cauchy", "Cauchy", Mixing.CAUCHY
+    start_scale, time_power = 0.5, 1.0
+
+    def finite_moments(self, nu: float) -> float:
+        return 1.0
+
+    def variance(self, sigma: float, mu: float, nu: float) -> float:
+        return np.inf
+
+
+@dataclass(frozen=True, kw_only=True)
+class NIG(Family):
+    """Normal inverse Gaussian: V ~ GIG(-1/2, nu, nu h²), of mean h."""
+
+    name, title, code = "nig", "NIG", Mixing.NIG
+    can_skew = has_shape = True
+    start_scale, least_nu, normal_nu = 0.7, 0.001, 250.0
+
+    @property
+    def lower_limit(self) -> Family:
+        return Cauchy(skew=False, per_subject=self.per_subject)
+
+    def widening(self, nu: Floats) -> Floats:
+        return np.sqrt(1 + 1 / nu)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GAL(Family):
+    """Generalised asymmetric Laplace: V ~ Gamma(shape nu h, rate nu), of mean h."""
+
+    name, title, code = "gal", "GAL", Mixing.GAL
+    can_skew = has_shape = True
+    start_nu, least_nu, normal_nu = 2.0, 0.005, 250.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudentT(Family):
+    """V ~ inverse Gamma(nu / 2, nu / 2), so sigma is the usual t scale."""
+
+    name, title, code = "t", "t", Mixing.STUDENT
+    has_shape, drives_process = True, False
+    start_nu, start_scale, least_nu, normal_nu = 5.0, 0.8, 0.2, 500.0
+
+    def finite_moments(self, nu: float) -> float:
+        return nu
+
+    def variance(self, sigma: float, mu: float, nu: float) -> float:
+        return sigma**2 * nu / (nu - 2) if nu > 2 else np.inf
+
+
+FAMILIES: dict[str, type[Family]] = {family.name: family for family in (Normal, NIG, GAL, StudentT, Cauchy)}
+
+
+def family_for(part: str, given: Family | str) -> Family:
+    """`given` as a family that `part` allows, with its default skew filled in."""
+    if isinstance(given, str):
+        if given.lower() not in FAMILIES:
+            raise ModelError(f"unknown family {given!r} for the {part}; {nearest(given, FAMILIES)}")
+        given = FAMILIES[given.lower()]()
+    if not isinstance(given, Family):
+        raise ModelError(f"the family of the {part} must be a name such as 'nig', or an object such as ngme.NIG()")
+    if given.skew and not given.can_skew:
+        raise ModelError(f"the {given.title} family is symmetric; use NIG or GAL for skew")
+    if given.per_subject and part != "noise":
+        raise ModelError(f"per_subject=True is for the noise, not the {part}")
+    if part == "process" and not given.drives_process:
+        raise ModelError("t increments do not add up to t, so they cannot drive a process; use NIG, GAL or Cauchy")
+    skew = given.can_skew and part != "noise" if given.skew is None else bool(given.skew)
+    return replace(given, skew=skew, per_subject=bool(given.per_subject) and given.code != Mixing.NORMAL)

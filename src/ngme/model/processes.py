@@ -1,0 +1,285 @@
+"""The continuous-time processes. Meshes are laid in units of the mean follow-up, so no unit of time matters."""
+
+import datetime
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ngme.data.design import Rows
+from ngme.errors import DataError, ModelError, listed
+from ngme.model.families import Family, Normal, family_for
+from ngme_core.codes import Floats, Kind
+from ngme_core.elements import Elements, assemble
+from ngme_core.mesh import Mesh, MeshSizeError, build_mesh
+
+CELLS_PER_SPAN = 8
+
+
+@dataclass(frozen=True)
+class Process:
+    """`time` names a column, `driver` is the family of the increments, `max_step` the widest mesh cell."""
+
+    time: str
+    driver: Family | str = "normal"
+    _: KW_ONLY
+    max_step: float | None = None
+
+    name: ClassVar[str]
+    banded: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.time, str):
+            raise ModelError(f"a process's time must be the name of a column, not {type(self.time).__name__}")
+        if self.max_step is not None and not (isinstance(self.max_step, Real) and self.max_step > 0):
+            raise ModelError(f"max_step must be a positive number, not {self.max_step!r}")
+        object.__setattr__(self, "driver", family_for("process", self.driver))
+
+    @property
+    def family(self) -> Family:
+        return family_for("process", self.driver)
+
+    @property
+    def title(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def kind(self) -> Kind:
+        raise NotImplementedError
+
+    @property
+    def order(self) -> int:
+        return self.kind.order
+
+    @property
+    def has_rate(self) -> bool:
+        return self.kind.stationary
+
+    @property
+    def can_filter(self) -> bool:
+        """Whether W up to a time depends only on the increments up to that time."""
+        return True
+
+    def default_step(self, gap: float) -> float:
+        """The widest cell in units of the follow-up, given the mean gap. A Gaussian recursion is exact at any."""
+        return np.inf if isinstance(self.driver, Normal) else 1 / CELLS_PER_SPAN
+
+    def rate_range(self, span: float, gap: float, step: float) -> tuple[float, float]:
+        """The values of kappa times the follow-up that a fit considers."""
+        return 0.01, 300 / gap
+
+    def rate_starts(self, span: float, gap: float) -> list[float]:
+        return [2.0, 0.3, max(1 / gap, 8.0)]
+
+    def sigma_per_sd(self, kappa: Floats) -> Floats:
+        """sigma over the standard deviation of W, at the end of a follow-up if that grows."""
+        return np.ones_like(kappa)
+
+    def size_hint(self, rows: Rows, span: float) -> float:
+        """A further factor for `sigma_per_sd` that only the rows can tell."""
+        return 1.0
+
+    def mesh(self, rows: Rows, span: float, step: float, exact: bool = False) -> Mesh:
+        first = rows.time[rows.starts[:-1]]
+        time = (rows.time - np.repeat(first, rows.counts)) / span
+        origin = None if rows.origin is None else (rows.origin - first) / span
+        try:
+            return build_mesh(self.kind, time, rows.starts, step, origin, exact)
+        except MeshSizeError as error:
+            raise DataError(str(error)) from None
+
+    def elements(self, rows: Rows, span: float, step: float) -> Callable[[float], Elements]:
+        """K, h and A as a function of kappa times the follow-up."""
+        mesh = self.mesh(rows, span, step)
+        return lambda kappa: assemble(mesh, kappa)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Walk(Process):
+    """A process that is zero at `origin`: a time or a date, by default each subject's first visit."""
+
+    origin: float | str | datetime.date | None = None
+
+
+@dataclass(frozen=True)
+class RandomWalk(Walk):
+    """dW/dt is the driving noise."""
+
+    name = "rw"
+
+    @property
+    def title(self) -> str:
+        return "random walk"
+
+    @property
+    def kind(self) -> Kind:
+        return Kind.RANDOM_WALK
+
+    def default_step(self, gap: float) -> float:
+        return np.inf  # one cell a gap is exact for every driver
+
+
+@dataclass(frozen=True)
+class IntegratedRandomWalk(Walk):
+    """d²W/dt² is the driving noise, so the slope is a random walk."""
+
+    name = "irw"
+
+    @property
+    def title(self) -> str:
+        return "integrated random walk"
+
+    @property
+    def kind(self) -> Kind:
+        return Kind.INTEGRATED_WALK
+
+    def default_step(self, gap: float) -> float:
+        return 1 / CELLS_PER_SPAN
+
+
+@dataclass(frozen=True)
+class Exponential(Process):
+    """(kappa + d/dt) W is the driving noise: stationary, with covariance sigma² exp(-kappa |s|) / (2 kappa)."""
+
+    name = "exponential"
+
+    @property
+    def title(self) -> str:
+        return "exponential"
+
+    @property
+    def kind(self) -> Kind:
+        return Kind.EXPONENTIAL
+
+    def sigma_per_sd(self, kappa: Floats) -> Floats:
+        return np.sqrt(2 * kappa)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Matern(Process):
+    """Smoothness 3/2, with covariance sigma² (1 + kappa |s|) exp(-kappa |s|) / (4 kappa³).
+
+    The operator is kappa² - d²/dt² by Galerkin elements with Neumann ends, or (kappa + d/dt)² if `causal`.
+    """
+
+    causal: bool = False
+    name = "matern"
+
+    @property
+    def title(self) -> str:
+        return "causal Matérn" if self.causal else "Matérn"
+
+    @property
+    def kind(self) -> Kind:
+        return Kind.CAUSAL_MATERN if self.causal else Kind.GALERKIN_MATERN
+
+    @property
+    def can_filter(self) -> bool:
+        return self.causal
+
+    def default_step(self, gap: float) -> float:
+        return super().default_step(gap) if self.causal else min(0.5 / CELLS_PER_SPAN, gap)
+
+    def rate_range(self, span: float, gap: float, step: float) -> tuple[float, float]:
+        low, high = super().rate_range(span, gap, step)
+        return low, high if self.causal else 5 / min(step, 1.0)  # elements cannot resolve a shorter range
+
+    def sigma_per_sd(self, kappa: Floats) -> Floats:
+        return 2 * kappa**1.5
+
+
+Matrices = tuple[Any, Any, Any]
+
+
+@dataclass(frozen=True, init=False)
+class CustomProcess(Process):
+    """A process given by sparse matrices, which need not be banded. It needs solver="cholmod".
+
+    `matrices(times)` gets one subject's sorted times and returns (K, h, A), with h in the unit of time. K may be a
+    list [K0, K1, ...] that stands for K0 + kappa K1 + ...; `kappa` is then the value to start from.
+    """
+
+    matrices: Callable[[Floats], Matrices]
+    kappa: float | None
+    name, banded = "custom", False
+
+    def __init__(
+        self,
+        time: str,
+        matrices: Callable[[Floats], Matrices],
+        driver: Family | str = "normal",
+        *,
+        kappa: float | None = None,
+        max_step: None = None,
+    ) -> None:
+        if not callable(matrices) or not (kappa is None or 0 < kappa < np.inf) or max_step is not None:
+            raise ModelError("a custom process takes a function that returns (K, h, A), and a positive kappa or None")
+        super().__init__(time, driver)
+        object.__setattr__(self, "matrices", matrices)
+        object.__setattr__(self, "kappa", kappa)
+
+    @property
+    def title(self) -> str:
+        return "custom"
+
+    @property
+    def order(self) -> int:
+        return 1
+
+    @property
+    def has_rate(self) -> bool:
+        return self.kappa is not None
+
+    @property
+    def can_filter(self) -> bool:
+        return False
+
+    def rate_range(self, span: float, gap: float, step: float) -> tuple[float, float]:
+        start = self.rate_starts(span, gap)[0]
+        return start / 1000, start * 1000
+
+    def rate_starts(self, span: float, gap: float) -> list[float]:
+        return [(self.kappa or 1.0) * span]
+
+    def _checked(self, times: Floats, subject: object) -> tuple[list[sparse.csr_array], Floats, sparse.csr_array]:
+        K, h, A = self.matrices(times.copy())
+        terms = [sparse.csr_array(term, dtype=float) for term in (K if isinstance(K, list | tuple) else [K])]
+        h, A = np.asarray(h, dtype=float), sparse.csr_array(A, dtype=float)
+        where = f"for subject {subject}, the custom process"
+        if h.ndim != 1 or any(term.shape != (h.size, h.size) for term in terms) or A.shape != (len(times), h.size):
+            shapes = listed([*(term.shape for term in terms), h.shape, A.shape])
+            raise ModelError(f"{where} has the shapes {shapes}; K must be n × n, h of length n, A {len(times)} × n")
+        if not (h.size and (h > 0).all() and all(np.isfinite(x).all() for x in (h, A.data, *(t.data for t in terms)))):
+            raise ModelError(f"{where} needs a positive h, and K, h and A finite")
+        if (len(terms) > 1) != self.has_rate:
+            raise ModelError(f"{where} needs kappa= exactly when its K is a list of two or more matrices")
+        return terms, h, A
+
+    def size_hint(self, rows: Rows, span: float) -> float:
+        terms, h, A = self._checked(rows.time[: rows.starts[1]], rows.ids[0])
+        try:
+            lu = splu(_polynomial(terms, self.kappa or 1.0).tocsc())
+        except RuntimeError:
+            raise ModelError(f"the custom process's K is singular for subject {rows.ids[0]}") from None
+        normals = np.random.default_rng(0).standard_normal((len(h), 64))
+        return float(1 / ((A @ lu.solve(np.sqrt(h / span)[:, None] * normals)).std() or 1.0))
+
+    def elements(self, rows: Rows, span: float, step: float) -> Callable[[float], Elements]:
+        built = map(self._checked, np.split(rows.time, rows.starts[1:-1]), rows.ids)
+        K, h, A = zip(*built, strict=True)
+        terms = [sparse.csr_array(sparse.block_diag(term)) for term in zip(*K, strict=True)]
+        rest = np.concatenate(h) / span, sparse.csr_array(sparse.block_diag(A)), np.cumsum([0, *map(len, h)])
+        return lambda kappa: Elements(_polynomial(terms, kappa / span), *rest)
+
+
+def _polynomial(terms: Sequence[sparse.csr_array], kappa: float) -> sparse.csr_array:
+    return sum((kappa**power * term for power, term in enumerate(terms[1:], 1)), terms[0])
+
+
+PROCESSES: dict[str, type[Process]] = {
+    process.name: process for process in (IntegratedRandomWalk, RandomWalk, Exponential, Matern)
+}

@@ -1,0 +1,1 @@
+"""Predictive distributions for rows of a table."""

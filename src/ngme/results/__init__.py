@@ -1,0 +1,1 @@
+"""The fit object, and what shows and stores it."""
