@@ -20,17 +20,18 @@ from ngme_core.codes cimport (
 
 cdef double TIE = 1e-9  # times closer than this share a node; they come in units of a typical follow-up
 
-# Two-point rules for the past of a stationary process. Gauss-Legendre in exp(-kappa age) gives the
+# Quadrature rules for the past of a stationary process. Gauss-Legendre in exp(-kappa age) gives the
 # exponential's first four cumulants exactly, and Gauss-Laguerre the Matérn's covariance.
 cdef double[2] EXPONENTIAL_SHARE = [0.5 - sqrt(1.0 / 12), 0.5 + sqrt(1.0 / 12)]
-cdef double[2] MATERN_AGE = [1.0 + sqrt(0.5), 1.0 - sqrt(0.5)]
-cdef double[2] MATERN_REACH = [(2.0 - sqrt(2.0)) / 8 * np.exp(2.0 + sqrt(2.0)),
-                               (2.0 + sqrt(2.0)) / 8 * np.exp(2.0 - sqrt(2.0))]
+_nodes, _weights = np.polynomial.laguerre.laggauss(5)
+cdef double[5] MATERN_AGE = (_nodes[::-1] / 2).tolist()
+cdef double[5] MATERN_REACH = (_weights * np.exp(_nodes) / 2)[::-1].tolist()
 
 # The Galerkin mesh goes on for 4 / kappa past each end, where the Neumann boundary adds 0.3% to the variance.
 cdef enum:
     MARGIN_CELLS = 7
 cdef double[MARGIN_CELLS] MARGIN = [0.15, 0.25, 0.35, 0.5, 0.7, 0.9, 1.15]
+cdef double SLIVER = 1e-5  # the last element. The kernels take its node's innovation as Normal, so it must be slight.
 
 
 cdef struct Writer:
@@ -71,11 +72,11 @@ cdef void lead_in(Writer* out, int kind, double time, int64_t* node) noexcept no
         put(out, time, 0.0, 0.0, 0.0, 0.0)
         for i in range(MARGIN_CELLS - 1, -1, -1):
             put_element(out, node, time, -MARGIN[i], 0.0)
-        return
-    for i in range(2):
-        if kind == EXPONENTIAL:
+    elif kind == EXPONENTIAL:
+        for i in range(2):
             put(out, time, 0.0, 0.0, EXPONENTIAL_SHARE[i], 0.5 / EXPONENTIAL_SHARE[i])
-        else:
+    else:
+        for i in range(5):
             put(out, time, 0.0, 0.0, MATERN_AGE[i], MATERN_REACH[i])
 
 
@@ -123,7 +124,8 @@ cdef void lay_subject(Writer* out, int kind, const double* time, int64_t start, 
             out.row[out.count - 1] = j
     if kind == GALERKIN_MATERN:
         for j in range(MARGIN_CELLS):
-            put_element(out, &node, now, -MARGIN[j], j == MARGIN_CELLS - 1)
+            put_element(out, &node, now, -MARGIN[j], 0.0)
+        put_element(out, &node, now, -SLIVER, 1.0)
 
 
 cdef int check(const double[::1] time, const int64_t[::1] starts, const double[::1] origin, int kind) except -1:

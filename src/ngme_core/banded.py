@@ -4,7 +4,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ngme_core.codes import PROCESS_LOG_NU, PROCESS_LOG_SIGMA, PROCESS_MU, Families, Floats, Ints, Layout, Mixing
+from ngme_core import codes
+from ngme_core.codes import Families, Floats, Ints, Layout, Mixing
 from ngme_core.lanes import kernels
 from ngme_core.mesh import Mesh
 from ngme_core.threads import share_out
@@ -18,6 +19,7 @@ class Run(NamedTuple):
     probe_every: int = 0
     key: int = 0
     loglik: bool = False
+    steer: bool = True  # let the scores carry zero-mean terms that lower their noise
 
 
 class Swept(NamedTuple):
@@ -41,10 +43,15 @@ class Chain(Protocol):
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept: ...
 
 
-def kernel_codes(families: Families, theta: Floats) -> tuple[int, ...]:
-    """The families, and whether the process's V also needs proposals from its prior to mix."""
-    skew_leads = theta[PROCESS_MU] ** 2 > np.exp(theta[PROCESS_LOG_NU] + 2 * theta[PROCESS_LOG_SIGMA])
-    return (*families, int(families.process == Mixing.GAL or skew_leads))
+def kernel_codes(families: Families, theta: Floats, steer: bool = False) -> tuple[int, ...]:
+    """The families, and which of the kernels' optional steps pay at these parameters.
+
+    They are proposals from the prior for the process's V, and the steering of the process's and the noise's scores.
+    """
+    process_nu, noise_nu = np.exp(theta[[codes.PROCESS_LOG_NU, codes.NOISE_LOG_NU]])
+    skew_leads = theta[codes.PROCESS_MU] ** 2 > process_nu * np.exp(2 * theta[codes.PROCESS_LOG_SIGMA])
+    refresh = families.process == Mixing.GAL or skew_leads
+    return (*families, *map(int, (refresh, steer and process_nu > 0.5, steer and noise_nu > 1.5)))
 
 
 def pack(mesh: Mesh, y: Floats, X: Floats, D: Floats) -> "kernels.Packed":
@@ -102,7 +109,7 @@ class BandedChain:
         logliks = np.empty(len(subjects)) if run.loglik else None
         squares, changes = np.empty((len(chunks) - 1, size, size)), np.empty((len(chunks) - 1, probes, size))
         ratios, carried = (None, None) if families.gaussian else self.state
-        model = self._packed, kernel_codes(families, theta[0]), theta, self._layout.white_skew(theta[0])
+        model = self._packed, kernel_codes(families, theta[0], run.steer), theta, self._layout.white_skew(theta[0])
 
         def call(ticket: Ints) -> None:
             kernels.sweep(

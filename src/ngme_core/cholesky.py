@@ -54,18 +54,25 @@ class Cholesky:
         table = np.zeros((len(start), width + q + 1))
         table[banded.row, banded.col - start[banded.row]] = banded.data
         table[n : n + rows, width:] = np.column_stack([design, floats(y, "y", (rows,))])
-        table[: n + rows] /= np.sqrt(variance)[:, None]
         table[n + rows :, width:-1] = np.linalg.inv(root)
         order = np.argsort(start, kind="stable")
-        band, corner = _sparse.triangularise(start[order], table[order], n, width)
 
-        self._L = _lower_factor(band[:, :-1], corner[:q, :q], width)
-        self._rotated = np.concatenate([band[:, -1], corner[:q, q]])
+        def factor(variances: Floats) -> tuple[sparse.csc_array, Floats]:
+            weighted = table / np.sqrt(np.append(variances, np.ones(q)))[:, None]
+            band, corner = _sparse.triangularise(start[order], weighted[order], n, width)
+            return _lower_factor(band[:, :-1], corner[:q, :q], width), np.concatenate([band[:, -1], corner[:q, q]])
+
+        self._L, self._rotated = factor(variance)
         diagonal = self._L.diagonal()
         if not (diagonal > 0).all():
             raise np.linalg.LinAlgError("the precision is singular: K does not have full rank")
         self.logdet: float = float(2 * np.log(diagonal).sum())
         """log det Q."""
+        # A row of A has no pivot of its own, so with a vanishing variance it spoils the triangular solves.
+        # Raising that variance to the rounding level of the data changes nothing else.
+        least = 1e-16 * np.mean(table[n : n + rows, -1] ** 2) if rows else 0.0
+        if (variance[n:] < least).any():
+            self._L, self._rotated = factor(np.append(variance[:n], np.maximum(variance[n:], least)))
 
     def _back_solve(self, b: Floats) -> Floats:
         return spsolve_triangular(self._L.T, b, lower=False) if len(b) else b

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.sparse.linalg import spsolve, spsolve_triangular
 
 from ngme_core.checks import floats, offsets
 from ngme_core.codes import Floats, Ints, Kind
@@ -52,7 +53,7 @@ def node_steps(mesh: Mesh) -> Ints:
     """The steps that hold an innovation: node k of `assemble` is the k-th of them."""
     live = mesh.mass(1.0) > 0
     if mesh.kind == Kind.GALERKIN_MATERN:
-        live[mesh.first[:-1]] = False
+        live[mesh.first[:-1]] = live[mesh.first[1:] - 1] = False  # the flat start and the last sliver
     return np.flatnonzero(live)
 
 
@@ -115,3 +116,21 @@ def _galerkin(width: Floats, place: Ints, h: Floats, kappa: float) -> tuple[spar
     stiffness = np.divide(1, width, out=np.zeros_like(h), where=place > 0)
     lower = _bands(place, (kappa**2 * h + stiffness + np.roll(stiffness, -1)) / 2, -stiffness)
     return sparse.csr_array(lower + lower.T), _bands(place, np.ones(len(place)))
+
+
+def levels_at_rows(mesh: Mesh, kappa: float, innovations: Floats) -> Floats:
+    """A K⁻¹ innovations, with one innovation for each node.
+
+    A causal process runs its recursion, which stays accurate where a short range makes K nearly singular.
+    """
+    if mesh.kind == Kind.GALERKIN_MATERN:
+        K, _, A, _ = assemble(mesh, kappa)
+        return A @ spsolve(K.tocsc(), innovations)
+    steps, moves = len(mesh.row), kernels.transitions(mesh.kind, mesh.cells, kappa)
+    moves[mesh.first[:-1], :4] = 0
+    pushed = np.zeros((steps, 2))
+    pushed[node_steps(mesh)] = innovations[:, None] * moves[node_steps(mesh), 4:]
+    before = np.append(0, np.arange(steps - 1))
+    carry = sparse.bsr_array((-moves[:, :4].reshape(-1, 2, 2), before, np.arange(steps + 1)), shape=(2 * steps,) * 2)
+    states = spsolve_triangular(carry.tocsr() + sparse.eye_array(2 * steps), pushed.ravel(), unit_diagonal=True)
+    return states[2 * mesh.step_of_row]

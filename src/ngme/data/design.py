@@ -37,6 +37,15 @@ class Rows:
     def subject(self) -> Ints:
         return np.repeat(np.arange(len(self.ids)), self.counts)
 
+    def take(self, subjects: Ints) -> "Rows":
+        """These subjects, which may repeat."""
+        counts = self.counts[subjects]
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        rows = np.arange(starts[-1]) + np.repeat(self.starts[subjects] - starts[:-1], counts)
+        columns = {name: getattr(self, name)[rows] for name in ("y", "X", "D", "time", "position")}
+        origin = None if self.origin is None else self.origin[subjects]
+        return replace(self, **columns, starts=starts, ids=self.ids[subjects], origin=origin)
+
     def with_origin(self, origin: float | None) -> "Rows":
         if origin is None:
             return self

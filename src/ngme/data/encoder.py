@@ -35,6 +35,7 @@ class Encoder:
     levels: dict[str, list[Any]] = field(default_factory=dict)  # of each factor of the formula
     states: dict[str, Any] = field(default_factory=dict)  # of splines, centring and the like
     names: dict[str, list[str]] = field(default_factory=dict)  # the columns of each part
+    origin: float | None = None  # of the process, on the scale of the time column
 
     @cached_property
     def formula(self) -> MixedFormula:
@@ -77,6 +78,8 @@ class Encoder:
 
     def _convert(self, table: Table, name: str, column: pd.Series) -> pd.Series:
         kind, found = self.kinds[name], _kind_of(column)
+        if kind == "time":  # it only orders the rows, so any numbers or dates will do
+            kind = "number" if found == "factor" else found
         if found != kind and not (found[0].isdigit() and kind[0].isdigit()) and column.notna().any():
             if kind != "factor":
                 was = "dates" if kind[0].isdigit() else f"{kind}s"
@@ -154,21 +157,21 @@ class Encoder:
         frame = self.frame(table, self.kinds)
         labels = table.labels(self.group) if self.group else pd.Series(frame.index)
         keep = frame.notna().all(axis=1).to_numpy() & labels.notna().to_numpy()
+        if not keep.any():
+            empty = [name for name in self.columns if table.raw(name).isna().all()]
+            reason = f": column {listed(empty)} is empty" if empty and len(table.frame) else ""
+            raise DataError(f"no row has every value that the model needs{reason}")
         return (frame, labels) if keep.all() else (frame[keep], labels[keep])
 
     def rows(self, table: Table) -> Rows:
         frame, labels = self.complete(table)
-        if not len(frame):
-            empty = [name for name in self.columns if table.raw(name).isna().all()]
-            reason = f": column {listed(empty)} is empty" if empty and len(table.frame) else ""
-            raise DataError(f"no row has every value that the model needs{reason}")
-        check_size(len(frame), len(self.names.get("fixed", ())), len(self.names.get("effects", ())))
+        check_size(len(frame), len(self.names["fixed"]), len(self.names["effects"]))
         y, X, D = (self.matrix(part, frame, table) for part in ("response", "fixed", "effects"))
         if y.shape[1] != 1:
             raise FormulaError(f"the response must be one column, and {self.formula.parts['response']} is {y.shape[1]}")
         time = frame[self.time].to_numpy() if self.time else np.zeros(len(frame))
         rows = arrange(y[:, 0], X, D, labels, time, frame.index.to_numpy())
-        return replace(rows, dropped=len(table.frame) - len(frame))
+        return replace(rows, dropped=len(table.frame) - len(frame), part=table.part).with_origin(self.origin)
 
 
 def _kind_of(column: pd.Series) -> str:
@@ -224,8 +227,6 @@ def learn(encoder: Encoder, table: Table) -> Encoder:
             example = table.raw(name).dropna().iloc[0]
             raise DataError(f"the {role} {name!r} must be numeric, but it is text or a factor, such as {example!r}")
     frame = encoder.complete(table)[0]
-    if not len(frame):
-        return encoder
     data, widths = encoder._prepared(frame), {}
     for expression in encoder.formula.expressions:
         values = encoder._evaluate(expression, data)

@@ -3,7 +3,7 @@
 import datetime
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ class Table:
     frame: pd.DataFrame
     problems: dict[str, str] = field(default_factory=dict)
     lines: Ints | None = None  # of each row in its file
+    part: int = 0  # which shard of a cohort this is
 
     @property
     def names(self) -> list[str]:
@@ -32,7 +33,10 @@ class Table:
         return ("row" if self.lines is None else "line") + "s" * (len(labels) > 1) + " " + listed(labels)
 
     def keeping(self, names: Iterable[str]) -> "Table":
-        return Table(self.frame[[name for name in dict.fromkeys(names) if name in self.names]], self.problems, self.lines)
+        return replace(self, frame=self.frame[[name for name in dict.fromkeys(names) if name in self.names]])
+
+    def take(self, positions: Ints) -> "Table":
+        return replace(self, frame=self.frame.iloc[positions], lines=None if self.lines is None else self.lines[positions])
 
     def raw(self, name: str) -> pd.Series:
         if name not in self.names:

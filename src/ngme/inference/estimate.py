@@ -61,6 +61,10 @@ class Estimate:
     def theta(self) -> Floats:
         return self.model.kernel_parameters(self.values, self.units)
 
+    def centred(self, rows: Rows) -> Floats:
+        """y less its fixed effects, in the kernels' unit."""
+        return (rows.y - rows.X @ self.beta) / self.units.y
+
 
 def _gaussian_version(model: Model) -> Model:
     for part in model.parts:

@@ -1,6 +1,7 @@
 """The progress bar, and the trace of a fit."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,16 @@ def progress_bar(shown: bool | None, title: str, unit: str, total: int | None = 
     automatic = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     hidden = not (automatic if shown is None else shown)
     return tqdm(desc=title, unit=f" {unit}", total=total, disable=hidden, delay=0 if shown else 1, leave=False)
+
+
+def watcher(bar: "tqdm[Any]") -> Callable[[int], None]:
+    """Moves the bar on from where it now stands, when told how many pieces are done."""
+    start = bar.n
+
+    def watch(done: int) -> None:
+        bar.update(start + done - bar.n)
+
+    return watch
 
 
 class Tracker:

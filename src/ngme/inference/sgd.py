@@ -52,6 +52,7 @@ class Ascent:
         self.outer, self.missing, self.curvature = zero, zero, zero
         self.preconditioner: Floats | None = None
         self.since_probe, self.failures, self.stuck = np.inf, 0, 0
+        self.probe_more = False
         self.state: Review | None = None
         self.batch_numbers = count(int(1000 * tracker.sweeps))
 
@@ -74,12 +75,15 @@ class Ascent:
         return Optimum(self.chart, self.safe, information, self.outer, np.linalg.inv(information), unknown, failure)
 
     def _measure(self, sweeps: int, sampling: Sampling, batch: int | None) -> Measurement:
-        """A probe costs about half a sweep for each parameter, and is spaced to take a fifth of the time."""
+        """A probe costs about half a sweep for each parameter, and is spaced to take a fifth of the time, or half
+        when the standard errors are what the fit is waiting for.
+        """
         while True:
             if self.tracker.sweeps >= self.budget:
                 raise _Stopped(f"it used up its {self.budget:,} sweeps (Control's max_sweeps){self._slowest()}")
             sweeps = min(sweeps, int(np.ceil((self.budget - self.tracker.sweeps) / sampling.share)))
             spacing = 2 * self.chart.size * (2 if self.cohort.steps * sampling.share > 200_000 else 1)
+            spacing = max(self.chart.size // 2, 1) if self.probe_more else spacing
             self.since_probe += sweeps
             run = Run(sweeps, probe_every=min(spacing, sweeps) if self.since_probe >= spacing else 0)
             self.since_probe = 0 if run.probe_every else self.since_probe
@@ -159,11 +163,14 @@ class Ascent:
             self.state = state = review(self.chart, window, *spread, self.cohort.subjects)
             if self.control.switch and len(window) >= fewest and (switch := indistinct(self.chart, state)):
                 raise Switched(switch, state.z)
-            if np.abs((window[0].centre - state.z) / np.minimum(state.se, 1 / tolerance**0.5 / 3)).max() > max(1, 5 * tolerance):
+            if np.abs((window[0].centre - state.z) / np.minimum(state.se, 1)).max() > max(1, 5 * tolerance):
                 window = window[1:]  # it was still on its way
                 length = min(1.3 * length, self.budget / 10)
                 continue
-            shortfall = max(state.error.max() / tolerance, state.se_noise.max() / (0.5 * tolerance)) ** 2
+            # The standard errors get the same tolerance, and a finer one for as long as that is cheap.
+            finer = 0.3 if state.sweeps * steps < 5 * _LEAST_WORK else 1.0
+            self.probe_more = state.se_noise.max() > finer * max(state.error.max(), 0.5 * tolerance)
+            shortfall = (max(state.error.max(), state.se_noise.max() / finer) / tolerance) ** 2
             settled = state.concave and state.pull < max(0.3, 3 * tolerance)
             if shortfall <= 1 and settled and len(window) >= fewest and state.sweeps >= 0.7 * least:
                 return
@@ -174,7 +181,7 @@ class Ascent:
             if hopeless >= 4:
                 raise _Stopped(f"it would need far more than its {self.budget:,} sweeps{self._slowest()}")
             if len(window) >= fewest:
-                length = np.clip(1.05 * needed, 0.15 * state.sweeps, state.sweeps)
+                length = np.clip(1.05 * needed, 0.15 * state.sweeps, 0.6 * state.sweeps)
 
     def _batch(self, length: float, sampling: Sampling) -> Batch:
         """About `length` sweeps. The gain keeps the iterates within a third of a standard error of their mean."""

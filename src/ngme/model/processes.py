@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -14,7 +14,7 @@ from ngme.data.design import Rows
 from ngme.errors import DataError, ModelError, listed
 from ngme.model.families import Family, Normal, family_for
 from ngme_core.codes import Floats, Kind
-from ngme_core.elements import Elements, assemble
+from ngme_core.elements import Elements, assemble, levels_at_rows, node_steps
 from ngme_core.mesh import Mesh, MeshSizeError, build_mesh
 
 CELLS_PER_SPAN = 8
@@ -50,6 +50,11 @@ class Process:
     @property
     def kind(self) -> Kind:
         raise NotImplementedError
+
+    @property
+    def identity(self) -> "Process":
+        """What stays the same when only the driver or the mesh changes."""
+        return replace(self, driver="normal", max_step=None)
 
     @property
     def order(self) -> int:
@@ -96,6 +101,11 @@ class Process:
         """K, h and A as a function of kappa times the follow-up."""
         mesh = self.mesh(rows, span, step)
         return lambda kappa: assemble(mesh, kappa)
+
+    def simulate(self, rows: Rows, span: float, step: float, kappa: float, draw: Callable[[Floats], Floats]) -> Floats:
+        """W at the rows. `draw` gives the innovations of cells with these h."""
+        mesh = self.mesh(rows, span, step, exact=True)
+        return levels_at_rows(mesh, kappa, draw(mesh.mass(kappa)[node_steps(mesh)]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -274,6 +284,10 @@ class CustomProcess(Process):
         terms = [sparse.csr_array(sparse.block_diag(term)) for term in zip(*K, strict=True)]
         rest = np.concatenate(h) / span, sparse.csr_array(sparse.block_diag(A)), np.cumsum([0, *map(len, h)])
         return lambda kappa: Elements(_polynomial(terms, kappa / span), *rest)
+
+    def simulate(self, rows: Rows, span: float, step: float, kappa: float, draw: Callable[[Floats], Floats]) -> Floats:
+        K, h, A, _ = self.elements(rows, span, step)(kappa)
+        return A @ splu(K.tocsc()).solve(draw(h))
 
 
 def _polynomial(terms: Sequence[sparse.csr_array], kappa: float) -> sparse.csr_array:

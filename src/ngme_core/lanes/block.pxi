@@ -34,6 +34,8 @@ cdef struct Model:
     int noise
     bint shared_noise  # one V a subject
     bint refresh  # also propose the process's V from its prior
+    bint steer_process
+    bint steer_noise
 
 
 cdef struct Block:
@@ -74,7 +76,6 @@ cdef struct Block:
     vd* posterior  # their covariance (q × q), mean (q) and whitened mean (q)
     vd* chol  # of I + V root' Omega root, with the reciprocals of its diagonal
     vd* loaded  # Omega root
-    vd* pull  # d log p(y | V) / d mean, of each row
     vd* normals
     vd* proposal
     vd* work
@@ -116,7 +117,6 @@ cdef void carve_block(Block* B, Arena* arena, const Cohort* cohort, Model model,
     B.posterior = carve(arena, q * (q + 2))
     B.chol = carve(arena, q * q)
     B.loaded = carve(arena, q * q)
-    B.pull = carve(arena, n)
     B.normals = carve(arena, n + q + 4)
     B.proposal = carve(arena, 2 * cells * model.refresh)
     B.work = carve(arena, m * (m + 4))

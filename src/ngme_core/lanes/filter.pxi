@@ -12,7 +12,7 @@ cdef void answer(Cloud* cloud, Mixture* mixture, const Request* request, Py_ssiz
         mixture.weight[k] = cloud.priority[k] * cloud.priority[k]
         if cloud.model.shared_noise:
             mixture.noise_V[k] = particle[NOISE_V]
-    summarise(mixture, request, j, &cloud.rng, cloud.noise_sigma, cloud.noise_mu)
+    summarise(mixture, request, j, &cloud.rng, cloud.noise_sigma, cloud.noise_mu, cloud.model.shared_noise)
 
 
 cdef void take_cell(Cloud* cloud, int kind, const double* cell, double kappa) noexcept nogil:

@@ -14,6 +14,9 @@ cdef struct Part:
     vd* evidence  # (innovation + mu h)² / sigma²: all that the latent draw says about V
     vd* drift  # d log V / d log nu along the transport
     vd* rest  # the part of the prior's score for log nu that the transport leaves
+    vd* pull  # u = d log p(y | V) / d mean of the innovation
+    vd* firmness  # n = -du / d mean
+    vd* steer  # see `steer`: d log V / d log nu and d log V / d mu, in turn
 
 
 cdef void carve_part(Part* part, Arena* arena, int family, Py_ssize_t n) noexcept nogil:
@@ -24,6 +27,9 @@ cdef void carve_part(Part* part, Arena* arena, int family, Py_ssize_t n) noexcep
     part.evidence = carve(arena, n)
     part.drift = carve(arena, n)
     part.rest = carve(arena, n)
+    part.pull = carve(arena, n)
+    part.firmness = carve(arena, n)
+    part.steer = carve(arena, 2 * n)
 
 
 cdef struct Prior:

@@ -126,6 +126,18 @@ cdef void spread_noise(Mixture* mixture, Rng* rng, int family, double nu) noexce
             mixture.noise_V[k] = splat(1.0)
 
 
+cdef vd add_noise(Mixture* mixture, double sigma, double mu) noexcept nogil:
+    """Turn the signal's components into a new measurement's, and return their total weight."""
+    cdef vd total = splat(0.0)
+    cdef Py_ssize_t k
+    for k in range(mixture.n):
+        mixture.weight[k] = mixture.weight[k] * mixture.noise_weight[k]
+        mixture.mean[k] = mixture.mean[k] + mu * (mixture.noise_V[k] - 1.0)
+        mixture.variance[k] = mixture.variance[k] + sigma * sigma * mixture.noise_V[k]
+        total = total + mixture.weight[k]
+    return total
+
+
 cdef inline double float_sum(vf x) noexcept nogil:
     return lane_sum(first_half(x) + second_half(x))
 
@@ -207,8 +219,13 @@ cdef void draw_mixture(Mixture* mixture, Rng* rng, double offset, int draws, dou
         out[i] = offset + lanes(mixture.mean)[low] + sqrt(lanes(mixture.variance)[low]) * lanes(mixture.normals)[i]
 
 
-cdef void summarise(Mixture* mixture, const Request* request, Py_ssize_t j, Rng* rng, double sigma, double mu) noexcept nogil:
-    """Answer question j from the components, which it uses up. MEAN and VARIANCE leave the noise out."""
+cdef void summarise(
+    Mixture* mixture, const Request* request, Py_ssize_t j, Rng* rng, double sigma, double mu, bint shared
+) noexcept nogil:
+    """Answer question j from the components, which it uses up.
+
+    MEAN and VARIANCE leave out the noise, whose moments are known, unless its V is `shared` by the subject's rows.
+    """
     cdef double* out = request.out + j * (QUANTILES + request.quantiles + request.draws)
     cdef const double* threshold = request.threshold + 2 * j
     cdef vd zero = splat(0.0), total = zero, first = zero, second = zero, live, gap
@@ -216,6 +233,8 @@ cdef void summarise(Mixture* mixture, const Request* request, Py_ssize_t j, Rng*
     cdef vf* packed
     cdef double offset = request.offset[j], scale, centre, density
     cdef Py_ssize_t k
+    if request.with_noise and shared:
+        add_noise(mixture, sigma, mu)
     for k in range(mixture.n):
         live = if_less(vabs(mixture.mean[k]) + vabs(mixture.variance[k]), splat(1e30), mixture.weight[k], zero)
         mixture.weight[k] = live
@@ -232,13 +251,8 @@ cdef void summarise(Mixture* mixture, const Request* request, Py_ssize_t j, Rng*
     if not (request.quantiles or request.draws or not isnan(threshold[0]) or not isnan(threshold[1])):
         return
 
-    if request.with_noise:
-        total = zero
-        for k in range(mixture.n):
-            mixture.weight[k] = mixture.weight[k] * mixture.noise_weight[k]
-            mixture.mean[k] = mixture.mean[k] + mu * (mixture.noise_V[k] - 1.0)
-            mixture.variance[k] = mixture.variance[k] + sigma * sigma * mixture.noise_V[k]
-            total = total + mixture.weight[k]
+    if request.with_noise and not shared:
+        total = add_noise(mixture, sigma, mu)
     scale = 1.0 / lane_sum(total)
     for k in range(0, mixture.n, 2):
         mixture.weight[k] = scale * mixture.weight[k]
@@ -299,4 +313,4 @@ def summarise_mixtures(Questions questions not None, const double[:, ::1] means,
             lanes(mixture.variance)[i] = variances[j, i]
             if shared_V is not None:
                 lanes(mixture.noise_V)[i] = shared_V[subject[j], i]
-        summarise(&mixture, &questions.request, j, &rng, sigma, mu)
+        summarise(&mixture, &questions.request, j, &rng, sigma, mu, shared_V is not None)

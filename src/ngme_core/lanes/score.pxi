@@ -77,7 +77,7 @@ cdef inline void accumulate(Block* B, vd* score, vd* work, const int r, const in
     cdef const vd* slope
     cdef double variance = B.process.sigma ** 2, mu = B.process.mu
     cdef double noise_variance = B.noise.sigma ** 2, noise_mu = B.noise.mu
-    cdef vd zero = splat(0.0), u, v, f, aPa, by_log_v, by_log_V, size, spread, V, h, w, e
+    cdef vd zero = splat(0.0), u, v, f, aPa, by_log_v, by_log_V, size, spread, firmness, V, h, w, e
     cdef vd by_sigma = zero, by_mu = zero, by_nu = zero, by_kappa = zero
     cdef vd by_noise_sigma = zero, by_noise_mu = zero, by_noise_nu = zero
     cdef Py_ssize_t k
@@ -103,7 +103,10 @@ cdef inline void accumulate(Block* B, vd* score, vd* work, const int r, const in
             v = variance * V
             f = v * kept[SHRINK]
             u = (kept[PULL] - dot(a, x, m)) * kept[SHRINK]
-            by_log_v = 0.5 * (v * u * u + f * (aPa * kept[SHRINK] - kept[CURVATURE]))
+            firmness = kept[SHRINK] * (kept[CURVATURE] - aPa * kept[SHRINK])
+            B.process.pull[k] = u
+            B.process.firmness[k] = firmness
+            by_log_v = 0.5 * v * (u * u - firmness)
             by_log_V = by_log_v + mu * V * u
             e = B.process.drift[k] * by_log_V + B.process.rest[k]
             by_sigma = by_sigma + by_log_v
@@ -124,12 +127,14 @@ cdef inline void accumulate(Block* B, vd* score, vd* work, const int r, const in
         e = kept[RESIDUAL] - observe(x, B.D + k * q, r, q)
         u = w * e
         V = B.noise.V[k]
-        by_log_v = 0.5 * (u * e + w * observe(Pa, B.D + k * q, r, q) - B.noise.h[k])
+        firmness = B.noise.h[k] - w * observe(Pa, B.D + k * q, r, q)
+        B.noise.pull[k] = u
+        B.noise.firmness[k] = w * firmness
+        by_log_v = 0.5 * (u * e - firmness)
         by_noise_sigma = by_noise_sigma + by_log_v
         by_noise_mu = by_noise_mu + u * (V - B.noise.h[k])
         by_log_V = V * (noise_variance * w * by_log_v + noise_mu * u)
         by_noise_nu = by_noise_nu + B.noise.drift[k] * by_log_V + B.noise.rest[k]
-        B.pull[k] = u
     if r == 2 and rate and B.cohort.kind == GALERKIN_MATERN:
         by_sigma = by_sigma + (0.5 / variance) * (x[0] * x[0] + P[0])
         by_kappa = by_kappa + B.log_jacobian_slope
@@ -154,6 +159,41 @@ cdef inline void accumulate_sized(Block* B, vd* score, const int r, const bint r
         accumulate(B, score, B.work, r, B.q, rate)
 
 
+cdef void steer(Block* B, Part* part, vd* scores) noexcept nogil:
+    """Take the noise of V - h out of `scores`, those of mu and log nu, for an NIG or GAL part.
+
+    Where the data hardly see single V's, that noise dwarfs the signal. With l = log p(y | V), p the prior and
+    (w p)' = -(V - h) p, moving V by w u for mu and by -w l' / 2 for log nu adds Stein's zero-mean terms
+
+        w (u' + u l') - (V - h) u,      ((V - h) l' - w (l'' + l'²)) / 2.
+
+    They do harm where the data do see a V, so each gets a share that falls with c, which is free of that V.
+    """
+    cdef Py_ssize_t k
+    cdef bint process = part == &B.process
+    cdef double mu = part.mu, variance = part.sigma ** 2, total = variance + mu * mu / part.nu
+    cdef vd V, h, u, n, m, slope, share, speed, by_mu = splat(0.0), by_nu = splat(0.0)
+    for k in range(process and B.cohort.kind == GALERKIN_MATERN, B.n):
+        V, h, u, n = part.V[k], part.h[k], part.pull[k], part.firmness[k]
+        if process:
+            m = total * B.factor[k * B.stride + CURVATURE]
+            share = part.nu * (h * m + 1.0)
+            share = share * share / (share * share + m * m)
+        else:
+            share = splat(part.nu ** 2 / (part.nu ** 2 + 4.0))
+        speed = share * (1.0 / part.nu)
+        if part.family == NIG:
+            speed = speed * (1.0 - part.drift[k])
+        m = mu + variance * u
+        slope = mu * u + 0.5 * variance * (u * u - n)
+        by_mu = by_mu + speed * V * (u * slope - n * m) - share * (V - h) * u
+        by_nu = by_nu + share * (V - h) * slope - speed * V * (slope * slope - n * (m * m - 0.5 * variance * variance * n))
+        part.steer[2 * k] = -0.5 * speed * slope
+        part.steer[2 * k + 1] = speed * u
+    scores[0] = scores[0] + by_mu
+    scores[1] = scores[1] + 0.5 * by_nu
+
+
 cdef void evaluate(Block* B, vd* score) noexcept nogil:
     """Factorise at the current V and fill `score`, one entry for each of the kernel's parameters."""
     cdef int i
@@ -171,8 +211,12 @@ cdef void evaluate(Block* B, vd* score) noexcept nogil:
         accumulate_sized(B, score, 2, True)
     else:
         accumulate_sized(B, score, 2, False)
+    if B.model.steer_process:
+        steer(B, &B.process, score + B.size - SCALARS + PROCESS_MU)
+    if B.model.steer_noise:
+        steer(B, &B.noise, score + B.size - SCALARS + NOISE_MU)
     for i in range(B.cohort.p):
         total = splat(0.0)
         for k in range(B.n):
-            total = total + B.X[i * B.n + k] * B.pull[k]
+            total = total + B.X[i * B.n + k] * B.noise.pull[k]
         score[i] = total

@@ -132,6 +132,7 @@ def smooth(
                 copy(mixture.variance, moments + (2 * j + 1) * kept, kept)
                 for k in range(kept):
                     mixture.weight[k] = splat(1.0)
-                summarise(&mixture, request, request.first[subject] + j, &B.rng, B.noise.sigma, B.noise.mu)
+                summarise(&mixture, request, request.first[subject] + j, &B.rng, B.noise.sigma, B.noise.mu,
+                          model.shared_noise)
             i = take_ticket(&ticket[0])
         restore_subnormals(mode)

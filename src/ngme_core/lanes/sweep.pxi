@@ -17,7 +17,7 @@ cdef struct Tally:
     vd* base
     vd* square  # (size, size), lower triangle
     vd* change  # (probes, size)
-    vd* saved  # V and drift of each part, and the process's h
+    vd* saved  # of each part: V, drift, h and steer
 
 
 cdef void carve_tally(Tally* tally, Arena* arena, const Block* B, int probes, Py_ssize_t longest) noexcept nogil:
@@ -26,7 +26,7 @@ cdef void carve_tally(Tally* tally, Arena* arena, const Block* B, int probes, Py
     tally.base = carve(arena, B.size)
     tally.square = carve(arena, B.size * B.size)
     tally.change = carve(arena, probes * B.size)
-    tally.saved = carve(arena, 3 * (4 + 2 * even(longest)) if probes else 0)
+    tally.saved = carve(arena, 5 * (4 + 2 * even(longest)) if probes else 0)
 
 
 cdef void probe_at(Block* B, const vd* saved, const double* base, const double* theta, bint* moved) noexcept nogil:
@@ -35,6 +35,7 @@ cdef void probe_at(Block* B, const vd* saved, const double* base, const double* 
     cdef Part* parts[4]
     cdef Part* part
     cdef double change[4]
+    cdef double skew[4]
     cdef bint rescaled = theta[at + LOG_KAPPA] != base[at + LOG_KAPPA], moves
     cdef Py_ssize_t k, n
     cdef vd stretch
@@ -43,21 +44,26 @@ cdef void probe_at(Block* B, const vd* saved, const double* base, const double* 
     change[1] = theta[at + NOISE_LOG_NU] - base[at + NOISE_LOG_NU]
     change[2] = theta[at + PROCESS_LOG_NU] - base[at + PROCESS_LOG_NU]
     change[3] = change[1]
+    skew[0] = skew[1] = 0.0
+    skew[2] = (theta[at + PROCESS_MU] - base[at + PROCESS_MU]) * B.model.steer_process
+    skew[3] = (theta[at + NOISE_MU] - base[at + NOISE_MU]) * B.model.steer_noise
     set_parameters(B, theta, False)
     for i in range(4):
         part = parts[i]
         n = part.n
-        moves = (part.family != NORMAL and change[i] != 0.0) or (part == &B.process and rescaled)
+        moves = (part.family != NORMAL and change[i] != 0.0) or skew[i] != 0.0 or (part == &B.process and rescaled)
         if moves or moved[i]:
             for k in range(n):
                 # The steps are so small that first order is exact enough.
                 stretch = (part.h[k] - saved[2 * n + k]) / or_one(part.h[k]) if rescaled else splat(0.0)
-                part.V[k] = saved[k] * (1.0 + stretch + saved[n + k] * (change[i] + stretch))
+                stretch = stretch + saved[n + k] * (change[i] + stretch)
+                stretch = stretch + saved[3 * n + 2 * k] * change[i] + saved[3 * n + 2 * k + 1] * skew[i]
+                part.V[k] = saved[k] * vmax(1.0 + stretch, splat(0.5))
             if part.family == NORMAL:
                 copy(part.V, part.h, n)
             settle(B, part)
         moved[i] = moves
-        saved += 3 * n
+        saved += 5 * n
 
 
 cdef void probe(Block* B, const Plan* plan, Tally* tally, vd weight) noexcept nogil:
@@ -72,7 +78,8 @@ cdef void probe(Block* B, const Plan* plan, Tally* tally, vd weight) noexcept no
         copy(saved, parts[i].V, parts[i].n)
         copy(saved + parts[i].n, parts[i].drift, parts[i].n)
         copy(saved + 2 * parts[i].n, parts[i].h, parts[i].n)
-        saved += 3 * parts[i].n
+        copy(saved + 3 * parts[i].n, parts[i].steer, 2 * parts[i].n)
+        saved += 5 * parts[i].n
     copy(tally.base, tally.score, B.size)
     for j in range(plan.probes):
         probe_at(B, tally.saved, plan.theta, plan.theta + (j + 1) * B.size, moved)

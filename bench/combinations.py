@@ -1,0 +1,73 @@
+"""Every combination of families and processes on three real responses: each fit must converge or say why not."""
+
+import argparse
+import itertools
+import random
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import hardware, in_parallel, publish, table
+
+import ngme
+
+RESPONSES = ["log(bili)", "albumin", "platelet"]
+FAMILIES = ["normal", "nig", "gal", "t", "cauchy"]
+PROCESSES: dict[str, Any] = {
+    "rw": ngme.RandomWalk,
+    "irw": ngme.IntegratedRandomWalk,
+    "exponential": ngme.Exponential,
+    "matern": ngme.Matern,
+    "causal matern": lambda time, driver: ngme.Matern(time, driver, causal=True),
+}
+Case = tuple[str, str, tuple[str, str], str]
+
+
+def cases() -> list[Case]:
+    processes = [("none", ""), *itertools.product(PROCESSES, [name for name in FAMILIES if name != "t"])]
+    return list(itertools.product(RESPONSES, FAMILIES, processes, FAMILIES))
+
+
+def run(case: Case) -> dict[str, Any]:
+    response, effects, (name, driver), noise = case
+    data = ngme.datasets.pbcseq().assign(years=lambda frame: frame["day"] / 365.25)
+    record: dict[str, Any] = {"response": response, "effects": effects, "process": name, "driver": driver, "noise": noise}
+    start = time.perf_counter()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            warnings.simplefilter("ignore", ngme.ConvergenceWarning)
+            process = PROCESSES[name]("years", driver) if driver else None
+            fit = ngme.fit(f"{response} ~ years + (1 | id)", data, process=process, effects=effects, noise=noise, threads=1)
+            finite = all(np.isfinite(values).all(axis=None) for values in (fit.params, fit.bse, fit.mcse, fit.conf_int()))
+        record |= {"converged": fit.converged, "broken": not finite, "message": fit.message, "notes": fit.notes}
+    except Exception as error:
+        record |= {"converged": False, "broken": True, "message": repr(error), "notes": []}
+    return record | {"seconds": time.perf_counter() - start}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sample", type=int, help="run only this many, chosen at random with a fixed seed")
+    parser.add_argument("--csv", help="keep each fit's outcome here")
+    parser.add_argument("--write", action="store_true", help="update docs/calibration.md")
+    options = parser.parse_args()
+    chosen = random.Random(0).sample(cases(), options.sample or len(cases()))
+    results = pd.DataFrame(in_parallel(run, chosen))
+    if options.csv:
+        results.to_csv(options.csv, index=False)
+    rows = [
+        [name, len(own), own["converged"].sum(), (~own["converged"] & ~own["broken"]).sum(), own["broken"].sum()]
+        + [f"{own['seconds'].median():.1f}", f"{own['seconds'].max():.0f}"]
+        for name, own in [*results.groupby("process"), ("all", results)]
+    ]
+    header = ["process", "fits", "converged", "said why not", "exception or NaN", "median s", "longest s"]
+    publish("calibration.md", "combinations", f"{table(header, rows)}\n\nOne thread a fit. {hardware()}.", options.write)
+    if results["broken"].any():
+        raise SystemExit(results[results["broken"]].drop(columns="notes").to_string())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,5 @@
+"""python -m ngme"""
+
+from ngme.cli import main
+
+main()

@@ -1,0 +1,84 @@
+"""Fitting a model from a formula and a table."""
+
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ngme.data.encoder import describe, learn
+from ngme.data.files import as_table
+from ngme.data.table import Table
+from ngme.errors import ModelError
+from ngme.inference import options
+from ngme.inference.control import Control
+from ngme.inference.distributed import DaskSource, open_data
+from ngme.inference.estimate import estimate
+from ngme.inference.sources import LocalSource, Source
+from ngme.model.families import Family
+from ngme.model.processes import Process, Walk
+from ngme.prediction.validation import Recipe
+from ngme.results.fit import Fit
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    process: Process | None = None,
+    effects: Family | str = "normal",
+    noise: Family | str = "normal",
+    groups: str | None = None,
+    fixed: Mapping[str, float] | None = None,
+    start: Fit | Mapping[str, float] | None = None,
+    seed: int | None = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+    solver: str | None = None,
+    client: Any = None,
+    control: Control | None = None,
+) -> Fit:
+    """Fit y = x'beta + d'U + W(t) + Z by maximum likelihood.
+
+    formula: as in lme4, with at most one (terms | group).
+    data: a pandas or polars frame or a file's path; with `client`, also a Dask frame or a folder of Parquet files.
+    process: W, such as IntegratedRandomWalk("time", "nig").
+    effects, noise: the families of U and Z: "normal", "nig", "gal", "t", "cauchy", or an object such as NIG().
+    groups: the column of subjects, when the formula has no random effects.
+    fixed: parameters to hold. Holding all gives a model to predict or simulate from.
+    start: an earlier fit, or values, to start from.
+    seed: the same seed gives the same result for any number of threads.
+    threads: by default, every core.
+    progress: by default a bar shows for long work on a terminal or in a notebook.
+    solver: "banded", the default for the built-in processes, or "cholmod".
+    client: a dask.distributed.Client whose workers hold the subjects.
+    """
+    options.check_process(process)
+    engine, control = options.engine_from(solver, threads, process), options.control_from(control)
+    data = as_table(data) if client is None else open_data(data)
+    caller = sys._getframe(1)
+    columns = data.names if isinstance(data, Table) else list(data.columns)
+    # A formula may use its caller's functions and constants, but not those of ngme's own command line.
+    names: Mapping[str, Any] = {} if caller.f_globals.get("__name__") == "ngme.cli" else ChainMap(caller.f_locals, caller.f_globals)
+    encoder = describe(formula, columns, groups, process.time if process else None, names)
+
+    local = LocalSource(data.keeping(encoder.columns)) if isinstance(data, Table) else None
+    source: Source
+    if client is None and local:
+        source, working, encoder = local, engine, learn(encoder, data)
+    else:
+        source = remote = DaskSource(client, data, encoder.group, encoder.columns)
+        working, sample = replace(engine, threads=engine.threads or remote.threads), remote.sample(encoder)
+        encoder = learn(encoder, data if local else sample)
+    if isinstance(process, Walk) and process.origin is not None:
+        encoder = replace(encoder, origin=encoder.time_value(process.origin, "origin"))
+
+    model = options.model_from(encoder.names["fixed"], encoder.names["effects"], effects, process, noise)
+    if not encoder.group and (process or model.noise.per_subject):
+        raise ModelError("the model needs to know the subjects: add (1 | id) to the formula, or give groups='id'")
+    held, first = options.values_from(fixed, model, "fixed"), options.values_from(start, model, "start")
+    rows = source.tables.derive(encoder.rows)
+    result = estimate(rows, model, held, first, control, working, options.seed_from(seed), progress)
+    options.warn_if_unconverged(result)
+    # Rows that are here stay usable after the cluster has gone.
+    return Fit(encoder, result, local or source, Recipe(model, control, engine if local else working), progress)

@@ -1,0 +1,204 @@
+"""The `ngme` command. Results go to stdout, and progress, warnings and errors to stderr."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+import ngme
+from ngme.data.files import read_table
+from ngme.data.table import Table
+from ngme.errors import ModelError, NgmeError, StorageError
+from ngme.model.families import FAMILIES
+from ngme.model.processes import PROCESSES
+from ngme.prediction.query import KINDS, TARGETS
+from ngme.results import export
+from ngme.results.storage import write_whole
+from ngme.results.summary import ERRORS
+
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+
+Command = Callable[..., None]
+_FAMILY = click.Choice(list(FAMILIES), case_sensitive=False)
+_ERRORS = click.option("--errors", type=click.Choice(list(ERRORS)), default="observed", help="Kind of standard error.")
+
+
+def _reporting(command: Command) -> Command:
+    """Adds --json, and turns bad input into a message and an exit code."""
+
+    @click.option("--json", "as_json", is_flag=True, help="Write JSON to stdout.")
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
+                command(**options)
+        except NgmeError as error:
+            if options["as_json"]:
+                click.echo(export.as_json("error", {"message": str(error)}))
+            click.echo(f"error: {error}", err=True)
+            sys.exit(BAD_INPUT)
+        except KeyboardInterrupt:
+            sys.exit(INTERRUPTED)
+
+    return run
+
+
+def _reading(command: Command) -> Command:
+    """Adds the options of `ngme.read`, and hands the command DATA as a table."""
+
+    @click.option("--table", help="Sheet of a workbook, or data frame of an .rda file.")
+    @click.option("--encoding", help="Of a text file that is neither UTF-8 nor Windows-1252.")
+    @click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark, where the file leaves it open.")
+    @click.option("--dayfirst/--monthfirst", default=None, help="How to read a date such as 03/04/2020.")
+    @functools.wraps(command)
+    def run(data: str, table: Any, encoding: Any, decimal: Any, dayfirst: Any, **options: Any) -> None:
+        if out := options["out"]:
+            if not Path(out).expanduser().resolve().parent.is_dir():
+                raise StorageError(f"cannot write {out}: its folder does not exist")
+            inputs = [Path(name) for name in (data, options.get("saved")) if name]
+            if Path(out).exists() and any(path.exists() and path.samefile(out) for path in inputs):
+                raise StorageError(f"--out would overwrite the input {out}")
+        command(data=read_table(data, table, encoding, decimal, dayfirst), **options)
+
+    return run
+
+
+def _pairs(entries: tuple[str, ...], option: str) -> dict[str, Any]:
+    if not all("=" in entry for entry in entries):
+        raise ModelError(f"{option} takes NAME=VALUE")
+    split = str.rsplit if option == "--fixed" else str.split
+    return {name.strip(): value for name, value in (split(entry, "=", 1) for entry in entries)}
+
+
+def _show(fit: ngme.Fit, errors: str, as_json: bool) -> None:
+    click.echo(export.as_json("fit", export.fit_content(fit, errors)) if as_json else fit.summary(errors))
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(ngme.__version__)
+def main() -> None:
+    """Linear mixed-effects models with heavy tails and skew.
+
+    The exit code is 0 for success, 2 for bad input and 3 for a fit that has not converged.
+    """
+
+
+@main.command("fit")
+@click.argument("data")
+@click.argument("formula")
+@click.option("--time", help="The process's time column.")
+@click.option("--process", type=click.Choice([*PROCESSES, "causal-matern"], case_sensitive=False))
+@click.option("--driver", type=_FAMILY, help="Family of the process's increments.")
+@click.option("--effects", type=_FAMILY, default="normal", help="Family of the random effects.")
+@click.option("--noise", type=_FAMILY, default="normal", help="Family of the noise.")
+@click.option("--skew", multiple=True, type=click.Choice(["effects", "process", "noise", "none"]), help="Skew only these parts.")
+@click.option("--per-subject", is_flag=True, help="Give the noise one V a subject.")
+@click.option("--groups", help="The column of subjects, if the formula has no random effects.")
+@click.option("--max-step", type=float, help="The widest mesh cell.")
+@click.option("--fixed", multiple=True, metavar="NAME=VALUE", help="Hold a parameter.")
+@click.option("--max-sweeps", type=int, help="Give up after this many Gibbs sweeps.")
+@click.option("--seed", type=int, default=0)
+@click.option("--threads", type=int)
+@click.option("--progress/--no-progress", default=None, help="By default, shown on a terminal.")
+@click.option("--out", help="Save the fit here.")
+@_ERRORS
+@_reporting
+@_reading
+def fit_command(data: Table, formula: str, out: str | None, errors: str, as_json: bool, **given: Any) -> None:
+    """Fit FORMULA, such as "y ~ x + (1 | id)", to the file DATA."""
+
+    def family(part: str, name: str | None, **more: bool) -> Any:
+        return FAMILIES[name or "normal"](skew=part in given["skew"] if given["skew"] else None, **more)
+
+    process, name = None, given["process"]
+    if bool(name) != bool(given["time"]) or (not name and (given["driver"] or given["max_step"])):
+        raise ModelError("a process needs both --process and --time; --driver and --max-step belong to it")
+    if name:
+        make = functools.partial(ngme.Matern, causal=True) if name == "causal-matern" else PROCESSES[name]
+        process = make(given["time"], family("process", given["driver"]), max_step=given["max_step"])
+    fit = ngme.fit(
+        formula,
+        data,
+        process=process,
+        effects=family("effects", given["effects"]),
+        noise=family("noise", given["noise"], per_subject=given["per_subject"]),
+        fixed=_pairs(given["fixed"], "--fixed"),
+        control=ngme.Control(max_sweeps=given["max_sweeps"]),
+        **{key: given[key] for key in ("groups", "seed", "threads", "progress")},
+    )
+    try:
+        if out:
+            fit.cov_params(errors)
+            fit.save(out)
+    finally:  # a fit that cannot be saved is still shown
+        if not (as_json and sys.exception()):
+            _show(fit, errors, as_json)
+    if not fit.converged:
+        sys.exit(NOT_CONVERGED)
+
+
+@main.command()
+@click.argument("saved", metavar="FIT")
+@_ERRORS
+@_reporting
+def summary(saved: str, errors: str, as_json: bool) -> None:
+    """Show a saved fit."""
+    _show(ngme.load(saved), errors, as_json)
+
+
+@main.command()
+@click.argument("saved", metavar="FIT")
+@click.argument("data")
+@click.option("--kind", type=click.Choice(KINDS), default="smooth")
+@click.option("--target", type=click.Choice(TARGETS), default="signal")
+@click.option("--below", type=float, help="Add the probability of being below this.")
+@click.option("--above", type=float, help="Add the probability of being above this.")
+@click.option("--level", type=float, default=0.95, help="Of the interval.")
+@click.option("--window", type=float, help="Take the rate over this long before each row.")
+@click.option("--derivative", multiple=True, metavar="COLUMN=EXPRESSION", help="Of a column that changes with time.")
+@click.option("--time", help="The time column, for a model with no process.")
+@click.option("--particles", type=int, default=1024)
+@click.option("--seed", type=int, default=0)
+@click.option("--out", help="Write CSV here, not to stdout.")
+@_reporting
+@_reading
+def predict(saved: str, data: Table, derivative: tuple[str, ...], out: str | None, as_json: bool, **options: Any) -> None:
+    """Predict each row of the file DATA from a saved fit."""
+    fit = ngme.load(saved)
+    if not fit.converged:
+        warnings.warn(f"this fit has {fit.message}", ngme.ConvergenceWarning, stacklevel=1)
+    predictions = fit.predict(data, derivatives=_pairs(derivative, "--derivative"), **options)
+    labels = data.keeping(name for name in (fit._encoder.group, fit._encoder.time or options["time"]) if name).frame
+    frame = pd.concat([labels.rename(columns={name: f"{name}_" for name in predictions}), predictions], axis=1)
+    if out:
+        write_whole(out, export.as_csv(frame).encode())
+    if as_json:
+        content = {"kind": options["kind"], "target": options["target"], "columns": frame.to_dict("list")}
+        click.echo(export.as_json("prediction", content))
+    elif not out:
+        click.echo(export.as_csv(frame), nl=False)
+
+
+@main.command()
+@click.argument("which", type=click.Choice(["pbc", "renal"]), default="pbc")
+@_reporting
+def demo(which: str, as_json: bool) -> None:
+    """Fit the real pbcseq data, or a simulated renal cohort of full size."""
+    if which == "pbc":
+        click.echo("Bilirubin in the Mayo Clinic trial of primary biliary cirrhosis (real data)\n", err=True)
+        data = ngme.datasets.pbcseq().assign(years=lambda frame: frame["day"] / 365.25)
+        formula, time = "log(bili) ~ years + age + sex + (1 | id)", "years"
+    else:
+        click.echo("Kidney function in a simulated cohort of 22,910 patients\n", err=True)
+        data, formula, time = ngme.datasets.simulate_renal(), ngme.datasets.RENAL_FORMULA, "fu"
+    process = (ngme.RandomWalk if which == "pbc" else ngme.IntegratedRandomWalk)(time, "nig")
+    fit = ngme.fit(formula, data, process=process, noise="nig")
+    _show(fit, "observed", as_json)
+    if not fit.converged:
+        sys.exit(NOT_CONVERGED)

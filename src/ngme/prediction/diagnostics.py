@@ -1,0 +1,101 @@
+"""How well a model forecasts, and which rows and stretches of time it finds unusual."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ngme.data.design import Rows
+from ngme.data.table import Table
+from ngme.errors import DataError
+from ngme.prediction.distribution import posterior_of, predict_rows
+from ngme.prediction.general import smooth_custom
+from ngme.prediction.plan import Plan, make_plan, target_of
+from ngme.prediction.predictor import Predictor
+from ngme.prediction.query import Query
+from ngme_core.checks import stream_key
+from ngme_core.codes import Floats
+from ngme_core.predictive import MEAN
+
+_CRPS_NODES = 24
+
+
+def one_step_scores(table: Table, predictor: Predictor, query: Query) -> pd.DataFrame:
+    """PIT, log score and CRPS of each observed row's forecast.
+
+    The CRPS is twice the quantile loss, integrated over the levels. Unlike E|X - y| that is finite for a Cauchy.
+    """
+    found = predictor.rows(table, query)
+    if np.isnan(found[0].y).all():
+        raise DataError("no row has a response to score")
+    rows, estimate = found[0], predictor.estimate
+    nodes, weights = np.polynomial.legendre.leggauss(_CRPS_NODES)
+    levels, weights = np.sin(np.pi / 4 * (nodes + 1)) ** 2, np.pi / 4 * np.cos(np.pi / 2 * nodes) * weights
+    gaussian = estimate.model.families.gaussian
+    query = replace(query, level=None, below=0.0, quantiles=() if gaussian else tuple(levels))
+    out = predict_rows(rows, found[1]._replace(threshold=rows.y), estimate, query, predictor.threads, predictor.progress)
+    if gaussian:
+        z = (rows.y - out["mean"]) / out["sd"]
+        crps = out["sd"] * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
+    else:
+        misses = [rows.y - out[f"q{level:g}"] for level in levels]
+        crps = 2 * sum(w * miss * (level - (miss < 0)) for w, miss, level in zip(weights, misses, levels, strict=True))
+    scores = pd.DataFrame({"pit": out["probability"], "log_score": out["log_density"], "crps": crps}, rows.position)
+    return scores[~np.isnan(rows.y)]
+
+
+class Latent(NamedTuple):
+    """Posterior means given all of the fit's rows."""
+
+    rows: pd.DataFrame  # by the user's labels: fitted, resid, and V of the noise
+    subjects: pd.DataFrame  # U, then its V
+    stretches: pd.DataFrame  # V / h of the process
+
+
+def latent_means(table: Table, predictor: Predictor) -> Latent:
+    estimate, query = predictor.estimate, Query(level=None)
+    model, rows = estimate.model, predictor.encoder.rows(table)
+    target = target_of(rows, estimate, query, None, np.full(len(rows.y), np.nan))
+    plan = make_plan(rows, target, estimate, query, np.empty(0))
+    posterior = posterior_of(plan, estimate, predictor.threads)
+    key, stretches = stream_key(np.random.default_rng([estimate.seed, rows.part, 3])), pd.DataFrame()
+    if model.process and not model.process.banded:
+        ratios, effects, elements = smooth_custom(plan, posterior, estimate, query, key)
+        noise, sizes = ratios[: len(rows.y)], np.diff(elements.first)
+        node = np.arange(len(elements.h)) - np.repeat(elements.first[:-1], sizes)
+        stretches = pd.DataFrame({"subject": rows.ids.repeat(sizes), "node": node, "V": ratios[len(rows.y) :]})
+    else:
+        ratios, effects = posterior.smooth(query.components(model), key, record=True)
+        noise = ratios[plan.mesh.step_of_row, 1]
+        if model.process:
+            stretches = _stretches(rows, plan, ratios[:, 0])
+    conditional = posterior.answers[:, MEAN] * estimate.units.y
+    effects[:, :-1] *= estimate.units.y
+    by_row = pd.DataFrame({"fitted": conditional, "resid": rows.y - conditional, "V": noise}, rows.position).sort_index()
+    by_subject = pd.DataFrame(effects, rows.ids.rename(predictor.encoder.group))
+    return Latent(
+        by_row.set_axis(table.frame.index[by_row.index]),
+        by_subject.iloc[np.argsort(np.minimum.reduceat(rows.position, rows.starts[:-1]))],
+        stretches,
+    )
+
+
+def marginal_fit(table: Table, predictor: Predictor) -> pd.DataFrame:
+    rows = predictor.encoder.rows(table)
+    fitted = rows.X @ predictor.estimate.beta
+    return pd.DataFrame({"fitted": fitted, "resid": rows.y - fitted}, rows.position)
+
+
+def _stretches(rows: Rows, plan: Plan, ratios: Floats) -> pd.DataFrame:
+    """The sum of V over the sum of h, between each visit and the one before."""
+    mesh = plan.mesh
+    h = np.where(mesh.cells[:, 0] < 0, 0, mesh.cells[:, 1])
+    ending = np.minimum(np.searchsorted(mesh.step_of_row, np.arange(len(h))), len(rows.y) - 1)
+    start = np.roll(rows.time, 1)
+    start[rows.starts[:-1]] = rows.time[rows.starts[:-1]] if rows.origin is None else rows.origin
+    mass, total = (np.bincount(ending, weights, len(rows.y)) for weights in (h, h * ratios))
+    real = (rows.time > start) & (mass > 0)
+    columns = {"subject": rows.ids[rows.subject], "start": start, "end": rows.time, "V": total / np.where(real, mass, 1)}
+    return pd.DataFrame(columns)[real]

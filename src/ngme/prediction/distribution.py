@@ -1,0 +1,144 @@
+"""The predictive distribution of each row, on arrays."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ngme.data.design import Rows
+from ngme.inference.estimate import Estimate
+from ngme.inference.progress import progress_bar, watcher
+from ngme.model.families import Normal
+from ngme.model.model import LOG_NU, LOG_SIGMA, MU
+from ngme.model.processes import Walk
+from ngme.prediction.general import smooth_custom
+from ngme.prediction.plan import Plan, Target, anchored, make_plan, tie_groups
+from ngme.prediction.query import Query
+from ngme_core import predictive
+from ngme_core.checks import stream_key
+from ngme_core.codes import Floats
+from ngme_core.predictive import Posterior
+
+Columns = dict[str, Floats]
+
+
+def posterior_of(plan: Plan, estimate: Estimate, threads: int) -> Posterior:
+    rows, asked = plan.rows, plan.asked
+    if estimate.model.families.gaussian:  # `_gaussian_answers` does the rest, in full precision
+        asked = asked._replace(threshold=np.full_like(asked.threshold, np.nan), levels=asked.levels[:0], draws=0)
+    return Posterior(plan.mesh, estimate.centred(rows), rows.D, estimate.model.families, estimate.theta, threads, asked)
+
+
+def _shape(estimate: Estimate, part: str) -> float:
+    return float(np.exp(estimate.theta[LOG_NU[part]]))
+
+
+def lacks_variance(estimate: Estimate) -> bool:
+    return any(family.finite_moments(_shape(estimate, part)) <= 2 for part, family in estimate.model.parts.items())
+
+
+def quantile_levels(estimate: Estimate, query: Query) -> dict[str, float]:
+    levels = {} if query.level is None else {"lower": (1 - query.level) / 2, "upper": (1 + query.level) / 2}
+    levels |= {"median": 0.5} if lacks_variance(estimate) else {}
+    return levels | {f"q{level:g}": level for level in query.quantiles}
+
+
+def predict_rows(
+    rows: Rows,
+    target: Target,
+    estimate: Estimate,
+    query: Query,
+    threads: int,
+    progress: bool | None = None,
+    cloud: Floats | None = None,
+) -> Columns:
+    """`cloud` is the filter's state at `rows.origin`, for a single subject whose earlier rows are not given."""
+    rows, model = anchored(rows, estimate, query), estimate.model
+    levels = quantile_levels(estimate, query)
+    plan = make_plan(rows, target, estimate, query, np.array(list(levels.values()), dtype=float))
+    posterior, rng = posterior_of(plan, estimate, threads), np.random.default_rng([query.seed, rows.part])
+    process, count = model.process, query.components(model)
+    with progress_bar(progress, "predicting", "subjects", len(rows.ids)) as bar:
+        if process and not process.banded:
+            smooth_custom(plan, posterior, estimate, query, stream_key(rng))
+        elif query.kind == "smooth" or (process and not process.can_filter):
+            posterior.smooth(count, stream_key(rng), watch=watcher(bar))
+        else:
+            state = None if cloud is None else cloud.copy()
+            posterior.filter(count, stream_key(rng), state=state, resume=True, watch=watcher(bar))
+
+    answers, unit = posterior.answers, estimate.units.y
+    mean, variance = answers[:, predictive.MEAN] * unit, answers[:, predictive.VARIANCE] * unit**2
+    if query.target == "response" and not model.noise.per_subject:  # with one V a subject, the kernels add it
+        variance = variance + unit**2 * _scalar_variance(estimate, "noise")
+    if model.families.gaussian:
+        spread, probability, log_density = _gaussian_answers(mean, variance, plan, target, query, rng)
+    else:
+        spread, log_density = answers[:, predictive.QUANTILES :] * unit, answers[:, predictive.LOG_DENSITY] - np.log(unit)
+        probability = answers[:, predictive.BELOW if query.above is None else predictive.ABOVE]
+        if query.kind == "population":
+            mean, variance = target.offset, _prior_variance(rows, target, estimate, query, threads, variance)
+
+    order = np.inf if not lacks_variance(estimate) else _moment_order(rows, estimate, query, cloud is not None)
+    columns = {
+        "mean": np.where(order > 1, mean, np.nan),
+        "sd": np.where(order > 2, np.sqrt(variance), np.where(order > 1, np.inf, np.nan)),
+        **dict(zip(levels, spread.T, strict=False)),
+    }
+    if query.below is not None or query.above is not None:
+        columns |= {"probability": probability, "log_density": log_density}
+    return columns | {f"draw_{i}": draw for i, draw in enumerate(spread.T[len(levels) :])}
+
+
+def _scalar_variance(estimate: Estimate, part: str) -> float:
+    theta = estimate.theta
+    return estimate.model.parts[part].variance(np.exp(theta[LOG_SIGMA[part]]), theta[MU[part]], _shape(estimate, part))
+
+
+def _gaussian_answers(
+    mean: Floats, variance: Floats, plan: Plan, target: Target, query: Query, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats]:
+    sd, levels = np.sqrt(variance), plan.asked.levels
+    standard = np.hstack([np.tile(special.ndtri(levels), (len(sd), 1)), rng.standard_normal((len(sd), query.draws))])
+    with np.errstate(all="ignore"):  # a walk has no variance at its origin
+        z = (target.threshold - mean) / sd
+        probability = np.where(target.threshold == mean, 0.5 * (sd > 0), special.ndtr(z if query.above is None else -z))
+        return mean[:, None] + sd[:, None] * standard, probability, -(z**2 + np.log(2 * np.pi * variance)) / 2
+
+
+def _prior_variance(rows: Rows, target: Target, estimate: Estimate, query: Query, threads: int, sampled: Floats) -> Floats:
+    """With no data the variance is that of a Gaussian model with the same covariances, and needs no sampling."""
+    if lacks_variance(estimate):
+        return sampled
+    model, values = estimate.model, estimate.values
+    for part, family in estimate.model.parts.items():
+        model, nu = model.with_family(part, Normal(skew=False)), values.get(f"{part}.nu", 1.0)
+        if part != "effects":
+            values[f"{part}.sigma"] = np.sqrt(family.variance(values[f"{part}.sigma"], values.get(f"{part}.mu", 0), nu))
+    twin = replace(estimate, model=model, params=np.array([values[name] for name in model.names]))
+    plain = replace(query, level=None, below=None, above=None, quantiles=(), draws=0)
+    skew = target.effects @ [values.get(name, 0.0) for name in model.effect_keys("mu")]
+    nu = values.get("effects.nu", 1.0)
+    scaled = target._replace(effects=target.effects * np.sqrt(estimate.model.effects.variance(1, 0, nu)))
+    return predict_rows(rows, scaled, twin, plain, threads)["sd"] ** 2 + skew**2 / nu
+
+
+def _moment_order(rows: Rows, estimate: Estimate, query: Query, has_past: bool) -> Floats:
+    """For each row, moments below this order exist. A heavy tail counts until an observation has pinned it down."""
+    model, subject = estimate.model, rows.subject
+    earliest, latest = tie_groups(rows, estimate.units.span)
+    seen = np.concatenate([[0], np.cumsum(~np.isnan(rows.y) & (query.kind != "population"))])
+    stop = {"nowcast": latest + 1, "forecast": earliest}.get(query.kind, rows.starts[1:][subject])
+    used = seen[stop] - seen[rows.starts[:-1]][subject] + has_past * (1 + len(model.effect_names))
+    before, after = seen[latest + 1] > seen[rows.starts[:-1]][subject], seen[np.maximum(stop, earliest)] > seen[earliest]
+    loose = {"noise": np.full(len(subject), query.target == "response")}
+    loose["effects"] = (used < len(model.effect_names)) & (query.target != "process")
+    if isinstance(model.process, Walk) and rows.origin is not None:
+        loose["process"] = ~after & ((rows.time > rows.origin[subject]) | has_past)
+    else:
+        loose["process"] = ~(after & (before | has_past))
+    order = np.full(len(subject), np.inf)
+    for part, family in model.parts.items():
+        own = family.finite_moments(_shape(estimate, part)) + used * family.per_subject
+        order = np.where(loose[part], np.minimum(order, own), order)
+    return order

@@ -1,0 +1,101 @@
+"""Nowcasts that are updated one result at a time."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ngme.data.design import Rows
+from ngme.data.files import as_table
+from ngme.data.table import Table
+from ngme.errors import DataError
+from ngme.inference.shard import mesh_of
+from ngme.prediction.plan import Target
+from ngme.prediction.predictor import Predictor
+from ngme.prediction.query import Query
+from ngme_core.checks import stream_key
+from ngme_core.codes import Floats, Mixing
+from ngme_core.predictive import Posterior
+
+_ARRAYS = ("y", "X", "D", "time", "position")
+
+
+@dataclass(frozen=True)
+class _Patient:
+    """The filter's cloud at some visit, and the results since. Only a window makes it keep any."""
+
+    latest: float = -np.inf
+    cloud: Floats | None = None
+    cloud_time: float = -np.inf
+    recent: Rows | None = None
+    updates: int = 0
+
+
+class Monitor:
+    """Follows any number of patients. An update costs the same however long the history is. See `Fit.monitor`."""
+
+    def __init__(self, predictor: Predictor, query: Query) -> None:
+        self._predictor, self._query = replace(predictor, progress=False), query
+        self._patients: dict[Hashable, _Patient] = {}
+
+    def update(self, result: Any) -> Any:
+        """Take in new results, and return their nowcasts.
+
+        One result, as a dict or a Series, gives a Series; a frame of them gives a frame. A result with no response
+        is only predicted. If any result is refused, the monitor stays as it was.
+        """
+        single = isinstance(result, Mapping | pd.Series)
+        table = as_table(pd.DataFrame([dict(result)]) if single else result)
+        found = self._predictor.rows(table, self._query)
+        if len(found[0].y) < len(table.frame):
+            raise DataError("every result needs its subject, its time and all covariates")
+        rows, target = found
+        steps = [self._advance(table, rows.take(np.array([i])), target, rows.starts[i]) for i in range(len(rows.ids))]
+        self._patients.update({name: patient for name, (patient, _) in zip(rows.ids, steps, strict=True)})
+        answers = pd.concat([answer for _, answer in steps]).sort_index().set_axis(table.frame.index)
+        return answers.iloc[0].rename(None) if single else answers
+
+    def _advance(self, table: Table, new: Rows, target: Target, start: int) -> tuple[_Patient, pd.DataFrame]:
+        patient, count = self._patients.get(new.ids[0], _Patient()), len(new.y)
+        if new.time[0] < patient.latest:
+            raise DataError(
+                f"the result in {table.where(new.position[:1])} is earlier than one that subject {new.ids[0]} "
+                "already has; a monitor takes results in order of time"
+            )
+        rows = new
+        if patient.recent is not None:
+            joined = {name: np.concatenate([getattr(patient.recent, name), getattr(new, name)]) for name in _ARRAYS}
+            rows = replace(new, **joined, starts=np.array([0, len(joined["y"])]))
+        if patient.cloud is not None:
+            rows = replace(rows, origin=np.array([patient.cloud_time]))
+        old = len(rows.y) - count
+        # The results that are kept for the window are asked about too, as the first new one, and not reported.
+        own = Target(*(values[start + np.maximum(np.arange(-old, count), 0)] for values in target))
+        query = replace(self._query, seed=self._query.seed + patient.updates)
+        columns = self._predictor.columns(rows, own, query, patient.cloud)
+        answer = pd.DataFrame({name: values[old:] for name, values in columns.items()}, new.position)
+        return self._settle(patient, rows, query), answer
+
+    def _settle(self, patient: _Patient, rows: Rows, query: Query) -> _Patient:
+        """Fold into the cloud the results that no later window can reach back to."""
+        seen = ~np.isnan(rows.y)
+        if not seen.any():
+            return patient
+        latest = rows.time[seen][-1]
+        settled = seen & (rows.time <= latest - (query.window or 0))
+
+        def only(keep: np.ndarray) -> Rows:
+            return replace(rows, **{name: getattr(rows, name)[keep] for name in _ARRAYS}, starts=np.array([0, keep.sum()]))
+
+        patient = replace(patient, latest=latest, recent=only(seen & ~settled), updates=patient.updates + 1)
+        if not settled.any():
+            return patient
+        past, estimate = only(settled), self._predictor.estimate
+        families, particles = estimate.model.families, query.components(estimate.model)
+        mesh = mesh_of(past, estimate.model, estimate.units, exact=families.process == Mixing.NORMAL)
+        posterior = Posterior(mesh, estimate.centred(past), past.D, families, estimate.theta, 1)
+        cloud = posterior.new_state(particles) if patient.cloud is None else patient.cloud.copy()
+        posterior.filter(particles, stream_key(np.random.default_rng(query.seed)), None, cloud, patient.cloud is not None)
+        return replace(patient, cloud=cloud, cloud_time=past.time[-1])

@@ -1,0 +1,71 @@
+"""What a user asks of a prediction, checked against the model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+from ngme.errors import ModelError, nearest
+from ngme.inference.control import whole_number
+from ngme.model.model import Model
+
+KINDS = ("smooth", "nowcast", "forecast", "population")
+TARGETS = ("signal", "response", "rate", "process")
+_MOST_PARTICLES = 2**20
+
+
+@dataclass(frozen=True)
+class Query:
+    """See `Fit.predict`."""
+
+    kind: str = "smooth"
+    target: str = "signal"
+    level: float | None = 0.95
+    below: Any = None
+    above: Any = None
+    quantiles: Sequence[float] = ()
+    draws: int = 0
+    window: float | None = None
+    derivatives: Mapping[str, Any] = field(default_factory=dict)
+    time: str | None = None
+    particles: int = 1024
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, value, choices in (("kind", self.kind, KINDS), ("target", self.target, TARGETS)):
+            if value not in choices:
+                raise ModelError(f"unknown {name} {value!r}; {nearest(value, choices)}")
+        if self.below is not None and self.above is not None:
+            raise ModelError("give below= or above=, not both")
+        for level in [*self.quantiles, *([] if self.level is None else [self.level])]:
+            if not (isinstance(level, Real) and 0 < level < 1):
+                raise ModelError(f"a level or a quantile must lie between 0 and 1, and {level!r} does not")
+        if self.window is not None and not (isinstance(self.window, Real) and 0 < self.window < float("inf")):
+            raise ModelError(f"window must be a positive length of time, not {self.window!r}")
+        if self.target != "rate" and (self.window or self.derivatives):
+            raise ModelError("window= and derivatives= belong to target='rate'")
+        whole_number(self.seed, "seed", 0)
+        if max(whole_number(self.particles, "particles", 1), whole_number(self.draws, "draws", 0)) > _MOST_PARTICLES:
+            raise ModelError(f"particles and draws can be at most {_MOST_PARTICLES:,}")
+
+    @property
+    def causal(self) -> bool:
+        return self.kind in ("nowcast", "forecast")
+
+    def components(self, model: Model) -> int:
+        """How many Normals make up a predictive distribution: a multiple of what the widest kernel takes at once."""
+        return 16 if model.families.gaussian else 16 * -(-self.particles // 16)
+
+    def check(self, model: Model) -> None:
+        process = model.process
+        if process is None:
+            if self.target == "process":
+                raise ModelError("the model has no process to predict")
+            return
+        if self.causal and not process.can_filter:
+            raise ModelError(
+                f"a {self.kind} must not depend on later visits, but the {process.title} process at one time depends "
+                "on its increments and mesh at later ones. Use kind='smooth', or fit Matern(..., causal=True)"
+            )
+        if self.target == "rate" and process.order < 2 and self.window is None:
+            raise ModelError(f"the {process.title} process has no derivative; give window=, to get the change over that time")

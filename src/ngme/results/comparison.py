@@ -1,0 +1,88 @@
+"""Comparing fits of the same rows."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ngme.errors import ModelError
+from ngme.inference.estimate import Estimate
+from ngme.model.families import NIG, Cauchy, Normal, StudentT
+
+if TYPE_CHECKING:
+    from ngme.results.fit import Fit
+
+
+def _edges(small: Estimate, large: Estimate) -> int | None:
+    """How many parameters of `large` sit on the edge of their range in `small`; None if it is no special case."""
+    inner, outer = small.model, large.model
+    if not (set(inner.fixed_names) <= set(outer.fixed_names) and set(inner.effect_names) <= set(outer.effect_names)):
+        return None
+    if inner.process and (outer.process is None or inner.process.identity != outer.process.identity):
+        return None
+    for name in large.held:
+        if (name in inner.names and name not in small.held) or small.values.get(name, 0) != large.values[name]:
+            return None
+    scales = [name for name in outer.names if outer.role(name) in ("sd", "sigma") and name not in large.held]
+    edges = sum(name not in inner.names or (name in small.held and not small.values[name]) for name in scales)
+    for part, family in inner.parts.items():
+        wider = outer.parts[part]
+        if isinstance(family, Normal) and not isinstance(wider, Cauchy):
+            edges += wider.has_shape
+        elif family.per_subject != wider.per_subject or (family.skew and not wider.skew):
+            return None
+        elif isinstance(family, Cauchy) and isinstance(wider, NIG | StudentT):
+            edges += isinstance(wider, NIG)  # the t passes through the Cauchy at nu = 1
+        elif type(family) is not type(wider):
+            return None
+    return edges
+
+
+def _tail(statistic: float, df: int, edges: int) -> float:
+    """Each parameter on an edge adds its degree of freedom only half of the time (Self and Liang 1987)."""
+    if statistic <= 0:
+        return 1.0
+    free = np.arange(edges + 1)
+    tails = np.where(df - edges + free > 0, special.chdtrc(np.maximum(df - edges + free, 1), statistic), 0)
+    return float(special.comb(edges, free) @ tails / 2**edges)
+
+
+def compare(*fits: "Fit", names: list[str] | None = None) -> pd.DataFrame:
+    """A row for each fit, with its log-likelihood, AIC and BIC.
+
+    Where a fit and the one before it are nested, either way round, the row also has their likelihood-ratio test.
+    A variance of zero, or a Normal or Cauchy limit, is on the boundary, and gets a mixture of chi-squares.
+    """
+    if len(fits) < 2 or not all(hasattr(fit, "_estimate") for fit in fits) or len(names or fits) != len(fits):
+        raise ModelError("compare takes two or more fits, and as many names if any")
+    first, table = fits[0]._estimate.census, []
+    for number, fit in enumerate(fits, 1):
+        census = fit._estimate.census
+        if (census.rows, census.fingerprint) != (first.rows, first.fingerprint):
+            raise ModelError(
+                f"fits 1 and {number} are of different rows or responses ({first.rows:,} and {census.rows:,} rows), so "
+                "their likelihoods cannot be compared. Drop the rows with missing values first, and use one response"
+            )
+    for before, fit in zip([None, *fits], fits, strict=False):
+        row: dict[str, object] = {"df": fit.df, "llf": fit.llf, "llf_se": fit.llf_se, "aic": fit.aic, "bic": fit.bic}
+        row |= {"converged": fit.converged, "statistic": np.nan, "pvalue": np.nan, "test": ""}
+        if before is not None:
+            small, large = sorted((before, fit), key=lambda one: one.df)
+            edges, df = _edges(small._estimate, large._estimate), large.df - small.df
+            if edges is None or not df:
+                row["test"] = "not nested" if edges is None else "same model"
+            else:
+                statistic, edges = max(2 * (large.llf - small.llf), 0.0), min(edges, df)
+                test = f"chi2({df - edges} to {df}) mixture, on the boundary" if edges else f"chi2({df})"
+                row |= {"statistic": statistic, "pvalue": _tail(statistic, df, edges), "test": test}
+        table.append(row)
+    return pd.DataFrame(table, names or [_label(fit._estimate) for fit in fits])
+
+
+def _label(estimate: Estimate) -> str:
+    model = estimate.model
+    return ", ".join(
+        f"{family.title} {model.process.name if part == 'process' and model.process else part}"
+        for part, family in model.parts.items()
+    )

@@ -1,0 +1,133 @@
+"""Pictures of a fit."""
+
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import stats
+
+from ngme.data.files import as_table
+from ngme.errors import DataError, ModelError
+from ngme.model.density import density
+from ngme.prediction.query import Query
+
+if TYPE_CHECKING:
+    from ngme.results.fit import Fit
+
+_INK, _ACCENT, _GREY = "#1f4e79", "#c0392b", "#777777"
+
+
+def _panels(count: int, most_across: int = 4) -> tuple[Figure, list[Axes]]:
+    across = min(count, most_across)
+    down = -(-count // across)
+    figure, grid = plt.subplots(down, across, figsize=(3.4 * across, 2.6 * down), squeeze=False, layout="constrained")
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return figure, list(grid.flat[:count])
+
+
+def trace(fit: "Fit") -> Figure:
+    """Each parameter's path, and the band of one standard error around its estimate."""
+    path, names = fit.trace, [name for name in fit.params.index if fit.bse[name] > 0]
+    if not names:
+        raise ModelError("every parameter is held, so there is no trace")
+    phase = path.index.get_level_values("phase")
+    sampled = bool((phase != "gaussian").any()) and bool(fit.mcse.any())
+    path = path[phase != "gaussian"] if sampled else path
+    x = path.index.get_level_values("sweeps") if sampled else np.arange(1, len(path) + 1)
+    figure, panels = _panels(len(names))
+    for name, axes in zip(names, panels, strict=True):
+        axes.axhspan(fit.params[name] - fit.bse[name], fit.params[name] + fit.bse[name], color=_ACCENT, alpha=0.15, lw=0)
+        axes.plot(x, path.reindex(columns=[name])[name], color=_INK, lw=1.2)
+        axes.set(title=name, xscale="log" if sampled else "linear")
+    figure.supxlabel("Gibbs sweeps" if sampled else "Newton steps")
+    return figure
+
+
+def qq(fit: "Fit", data: Any = None, **options: Any) -> Figure:
+    """One-step-ahead PIT residuals on the Normal scale."""
+    residuals = np.sort(stats.norm.ppf(np.asarray(fit.diagnostics(data, **options)["pit"]).clip(1e-7, 1 - 1e-7)))
+    expected = stats.norm.ppf((np.arange(len(residuals)) + 0.5) / len(residuals))
+    shown = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 2000)))
+    figure, axes = plt.subplots(figsize=(4.8, 4.5), layout="constrained")
+    axes.axline((0, 0), slope=1, color=_GREY, lw=1)
+    axes.plot(expected[shown], residuals[shown], ".", color=_INK, ms=4)
+    axes.set(xlabel="Normal quantile", ylabel="forecast residual", title="One-step-ahead residuals")
+    return figure
+
+
+def pit(fit: "Fit", data: Any = None, **options: Any) -> Figure:
+    """Their histogram, and the range in which 95% of the bars of a right model lie."""
+    values, bins = np.asarray(fit.diagnostics(data, **options)["pit"]), 20
+    figure, axes = plt.subplots(figsize=(5.5, 3.8), layout="constrained")
+    axes.hist(values, np.linspace(0, 1, bins + 1).tolist(), density=True, color=_INK, edgecolor="white")
+    low, high = stats.binom.ppf([0.025, 0.975], len(values), 1 / bins) * bins / len(values)
+    axes.axhspan(low, high, color=_ACCENT, alpha=0.25, lw=0)
+    axes.set(xlabel="probability integral transform", ylabel="density", title="One-step-ahead PIT", xlim=(0, 1))
+    return figure
+
+
+def densities(fit: "Fit") -> Figure:
+    """Each part's fitted density, beside the Normal with the same quartiles. The scale is logarithmic."""
+    estimate = fit._estimate
+    model, values = estimate.model, estimate.values
+    curves = [(f"effects: {name}", "effects", f"sd[{name}]", f"mu[{name}]", 1.0) for name in model.effect_names]
+    if model.process:
+        span = estimate.units.span
+        curves.append((f"process: increment over {span:.3g}", "process", "sigma", "mu", span))
+    curves = [curve for curve in [*curves, ("noise", "noise", "sigma", "mu", 1.0)] if values[f"{curve[1]}.{curve[2]}"]]
+    figure, panels = _panels(max(len(curves), 1), 3)
+    for (title, part, scale, skew, h), axes in zip(curves, panels, strict=False):
+        family = model.parts[part]
+        shape = values[f"{part}.{scale}"], values.get(f"{part}.{skew}", 0.0), values.get(f"{part}.nu", 1.0), h
+        x = shape[0] * h**family.time_power * 1e-3 * np.sinh(np.linspace(-14, 14, 1200)) - shape[1] * h
+        mass = np.cumsum(density(family, x, *shape) * np.gradient(x))
+        low, middle, high = np.interp([0.25, 0.5, 0.75], mass / mass[-1], x)
+        sd = (high - low) / 1.349
+        x = middle + sd * np.linspace(-7, 7, 400)
+        fitted = density(family, x, *shape)
+        axes.semilogy(x, fitted, color=_INK, label=family.describe())
+        axes.semilogy(x, stats.norm.pdf(x, middle, sd), "--", color=_GREY, label="Normal")
+        axes.set(title=title, ylim=(1e-4 / sd, 2 * max(fitted.max(), 0.4 / sd)))
+        axes.legend(loc="lower center", fontsize=8, frameon=False)
+    panels[0].set_ylabel("density")
+    return figure
+
+
+def patient(
+    fit: "Fit", subject: Any = None, data: Any = None, kind: str = "nowcast", below: float | None = None, **options: Any
+) -> Figure:
+    """A subject's results with the band for the signal, over the probability that the rate passes a threshold."""
+    table, group = fit._table() if data is None else as_table(data), fit._encoder.group
+    labels = table.labels(group) if group else None
+    if labels is None or (subject is None and labels.nunique() != 1):
+        raise ModelError("say which subject to plot: give subject=")
+    subject = labels.dropna().iloc[0] if subject is None else subject
+    own = table.take(np.flatnonzero(labels == subject))
+    if not len(own.frame):
+        raise DataError(f"the data have no subject {subject!r}")
+    limit = {"above": options.pop("above")} if "above" in options else {"below": -0.05 if below is None else below}
+    rate = fit.predict(own, kind=kind, target="rate", **limit, **options)
+    shared = {name: options[name] for name in ("time", "level", "particles", "seed") if name in options}
+    signal = fit.predict(own, kind=kind, quantiles=[0.5], **shared)
+    query = Query(kind, "rate", time=options.get("time"))
+    encoder = fit._predictor().encoder_for(query)
+    rows = fit._predictor().rows(own, Query("nowcast", time=encoder.time))[0]
+    signal, rate = signal.iloc[rows.position], rate.iloc[rows.position]
+
+    figure, (top, bottom) = plt.subplots(2, figsize=(7, 5), sharex=True, height_ratios=(3, 2), layout="constrained")
+    band = f"{100 * options.get('level', 0.95):g}% band"
+    top.fill_between(rows.time, signal["lower"], signal["upper"], color=_INK, alpha=0.2, lw=0, label=band)
+    top.plot(rows.time, signal["q0.5"], color=_INK, label=kind)
+    top.plot(rows.time, rows.y, "o", color="black", ms=3.5, label="measured")
+    top.set(ylabel=encoder.names["response"][0], title=f"Subject {subject}")
+    top.legend(frameon=False, fontsize=9)
+    ((side, value),) = limit.items()
+    bottom.plot(rows.time, rate["probability"], "o-", color=_ACCENT, ms=3.5)
+    bottom.set(xlabel=encoder.time, ylabel=f"P(rate {'<' if side == 'below' else '>'} {value:g})", ylim=(-0.04, 1.04))
+    return figure
+
+
+PLOTS: dict[str, Any] = {"trace": trace, "qq": qq, "pit": pit, "density": densities, "patient": patient}

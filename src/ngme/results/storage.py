@@ -1,0 +1,208 @@
+"""Saved fits: a zip archive of JSON, described in docs/saved-fits.md. Nothing in a file is ever run as code."""
+
+import dataclasses
+import io
+import json
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ngme.data.encoder import Encoder
+from ngme.data.table import Table
+from ngme.data.vocabulary import beyond_vocabulary
+from ngme.errors import StorageError
+from ngme.inference.estimate import Estimate
+from ngme.inference.survey import Census
+from ngme.model.families import FAMILIES, Family
+from ngme.model.model import Model, Units
+from ngme.model.processes import PROCESSES, Process
+
+FORMAT = "ngme-fit"
+VERSION = 1
+_ARRAYS = {"params": 1, "covariance": 2, "robust_covariance": 2, "mcse": 1, "se_noise": 1}
+_SCALARS = ("failure", "sweeps", "seed", "loglik")
+_LISTS = ("held", "boundary", "notes")
+_DESIGN = ("text", "group", "time", "kinds", "context", "levels", "states", "names", "origin")
+
+
+class Saved(NamedTuple):
+    encoder: Encoder
+    estimate: Estimate
+    known: dict[str, Any]  # what was computed after the fit
+    table: Table | None
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON. An object with a key that starts with $ stands for what JSON lacks."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not np.isfinite(value):
+        return {"$float": str(value)}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, np.ndarray):
+        return {"$array": _plain(value.tolist())}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, dict):
+        if all(isinstance(key, str) and not key.startswith("$") for key in value):
+            return {key: _plain(item) for key, item in value.items()}
+        return {"$pairs": _plain(list(value.items()))}
+    raise StorageError(f"a saved fit holds only numbers and text, and this fit needs {value!r}; pickle it instead")
+
+
+def _revive(mapping: dict[str, Any]) -> Any:
+    makers = {"$float": float, "$array": lambda values: np.array(values, dtype=float), "$pairs": dict}
+    return next((make(mapping[key]) for key, make in makers.items() if key in mapping), mapping)  # type: ignore[operator]
+
+
+def _check_formula(encoder: Encoder, advice: str) -> None:
+    for expression in encoder.formula.expressions:
+        if piece := beyond_vocabulary(expression, [*encoder.kinds, *encoder.context]):
+            raise StorageError(
+                f"the formula's {expression.text} uses {piece}, which is not among the functions that a saved fit "
+                f"may use (docs/saved-fits.md lists them). {advice}"
+            )
+
+
+def _describe(thing: Family | Process) -> dict[str, Any]:
+    fields = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
+    if isinstance(thing, Process):
+        fields["driver"] = _describe(thing.family)
+        if hasattr(fields.get("origin"), "isoformat"):
+            fields["origin"] = fields["origin"].isoformat()
+    return {"name": thing.name, **fields}
+
+
+def _family(fields: dict[str, Any]) -> Family:
+    return FAMILIES[fields["name"]](skew=fields["skew"], per_subject=fields["per_subject"])
+
+
+def _frame_record(frame: pd.DataFrame) -> dict[str, Any]:
+    def column(values: pd.Series | pd.Index) -> dict[str, Any]:
+        kind = values.dtype.kind if values.dtype.kind in "Mm" else "O"
+        cells = [None if pd.isna(cell) else str(cell) if kind != "O" else cell for cell in values.tolist()]
+        return {"name": values.name, "kind": kind, "values": cells}
+
+    levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
+    return {"index": [column(level) for level in levels], "columns": [column(frame[name]) for name in frame]}
+
+
+def _frame(record: dict[str, Any]) -> pd.DataFrame:
+    def column(stored: dict[str, Any]) -> pd.Index:
+        values = pd.Index([np.nan if cell is None else cell for cell in stored["values"]], name=stored["name"])
+        if stored["kind"] == "M":
+            return pd.to_datetime(values, format="ISO8601")
+        return pd.to_timedelta(values) if stored["kind"] == "m" else values
+
+    levels = [column(level) for level in record["index"]]
+    frame = pd.DataFrame({stored["name"]: column(stored) for stored in record["columns"]}, index=range(len(levels[0])))
+    return frame.set_axis(levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels))
+
+
+def check_savable(encoder: Encoder, estimate: Estimate) -> None:
+    _check_formula(encoder, "Make it a column of the data, or pickle the fit")
+    if estimate.model.process and estimate.model.process.name not in PROCESSES:
+        raise StorageError("a custom process is code, which a saved fit cannot hold; pickle the fit instead")
+
+
+def save(saved: Saved, path: str | os.PathLike[str]) -> None:
+    encoder, estimate, known, table = saved
+    model = estimate.model
+    record = {
+        "format": FORMAT,
+        "version": VERSION,
+        "design": {name: getattr(encoder, name) for name in _DESIGN},
+        "model": {
+            "effects": _describe(model.effects),
+            "process": model.process and _describe(model.process),
+            "noise": _describe(model.noise),
+        },
+        "names": model.names,
+        **{name: getattr(estimate, name) for name in (*_ARRAYS, *_SCALARS, *_LISTS)},
+        "units": dataclasses.asdict(estimate.units),
+        "census": dataclasses.asdict(estimate.census),
+        "trace": _frame_record(estimate.trace),
+        "known": known,
+    }
+    members = {"fit.json": record} | ({} if table is None else {"rows.json": _frame_record(table.frame)})
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, member in members.items():
+            archive.writestr(name, json.dumps(_plain(member), allow_nan=False))
+    write_whole(path, content.getvalue())
+
+
+def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
+    """The file appears whole or not at all, and an earlier one stays if anything goes wrong."""
+    target = Path(path).expanduser().resolve()
+    temporary = target.parent / f".{uuid.uuid4().hex}.tmp"
+    try:
+        if target.exists() and not target.is_file():  # a device or a pipe must not be replaced
+            target.write_bytes(content)
+            return
+        with open(temporary, "xb") as file:
+            if target.exists():
+                shutil.copymode(target, temporary)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        raise StorageError(f"cannot write {path}: {error.strerror}") from error
+    finally:
+        if temporary.exists():
+            temporary.unlink()
+
+
+def load(path: str | os.PathLike[str]) -> Saved:
+    try:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+            record = json.loads(archive.read("fit.json"), object_hook=_revive)
+            if record["format"] != FORMAT:
+                raise StorageError(f"{path} is not a saved ngme fit")
+            if record["version"] > VERSION:
+                raise StorageError(
+                    f"{path} has format version {record['version']}, and this ngme reads up to {VERSION}; upgrade ngme"
+                )
+            rows = "rows.json" in archive.namelist()
+            table = Table(_frame(json.loads(archive.read("rows.json"), object_hook=_revive))) if rows else None
+        encoder = Encoder(**{name: record["design"][name] for name in _DESIGN})
+        _check_formula(encoder, f"{path} was not written by ngme, and is not loaded")
+        return Saved(encoder, _estimate(record, encoder), dict(record["known"]), table)
+    except StorageError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise StorageError(f"cannot read {path}: {error.strerror}") from error
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, LookupError, TypeError, ValueError, AttributeError) as error:
+        raise StorageError(f"{path} is truncated, damaged or not a saved ngme fit ({error})") from error
+
+
+def _estimate(record: dict[str, Any], encoder: Encoder) -> Estimate:
+    parts, process = record["model"], None
+    if parts["process"]:
+        options = {**parts["process"], "driver": _family(parts["process"]["driver"])}
+        process = PROCESSES[options.pop("name")](**options)
+    columns = tuple(encoder.names["fixed"]), tuple(encoder.names["effects"])
+    model = Model(*columns, _family(parts["effects"]), process, _family(parts["noise"]))
+    if model.names != record["names"] or any(record[name].shape != (len(model.names),) * n for name, n in _ARRAYS.items()):
+        raise ValueError("its parameters do not match its model")
+    model.checked(dict(zip(model.names, record["params"], strict=True)), "it")
+    units = Units(**record["units"])
+    if not all(value > 0 for value in dataclasses.astuple(units)):
+        raise ValueError("its units are not positive")
+    return Estimate(
+        model=model,
+        units=units,
+        census=Census(**record["census"]),
+        trace=_frame(record["trace"]),
+        **{name: record[name] for name in (*_ARRAYS, *_SCALARS)},
+        **{name: tuple(record[name]) for name in _LISTS},
+    )

@@ -1,0 +1,70 @@
+"""Data and models that several test files share."""
+
+import importlib.util
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ngme
+
+needs_cholmod = pytest.mark.skipif(
+    importlib.util.find_spec("sksparse") is None, reason="needs the extra 'cholmod' (scikit-sparse)"
+)
+PROCESSES = ["rw", "irw", "exponential", "matern", "causal-matern"]
+ALBUMIN = "albumin ~ years + age + sex + (1 | id)"
+
+
+def process(name, driver="normal", time="t", **options):
+    classes = {"rw": ngme.RandomWalk, "irw": ngme.IntegratedRandomWalk, "exponential": ngme.Exponential}
+    if name in classes:
+        return classes[name](time, driver, **options)
+    return name and ngme.Matern(time, driver, causal=name == "causal-matern", **options)
+
+
+def pbc():
+    return ngme.datasets.pbcseq().assign(years=lambda frame: frame["day"] / 365.25)
+
+
+@cache
+def albumin_fit(noise="normal"):
+    return ngme.fit(ALBUMIN, pbc(), noise=noise)
+
+
+@cache
+def bilirubin_fit(driver="nig", noise="nig"):
+    walk = ngme.IntegratedRandomWalk("years", driver)
+    return ngme.fit("log(bili) ~ years + sex + (1 | id)", pbc(), process=walk, noise=noise)
+
+
+def visits(subjects, most, seed=0):
+    """Irregular times from 0, a covariate, and a response that is mere noise."""
+    rng = np.random.default_rng(seed)
+    counts = rng.integers(1, most + 1, subjects)
+    frame = pd.DataFrame({"id": np.repeat(np.arange(subjects), counts)})
+    frame["t"] = pd.Series(rng.exponential(0.5, len(frame)).round(2)).groupby(frame["id"]).cumsum()
+    frame["t"] -= frame.groupby("id")["t"].transform("first")
+    return frame.assign(x=rng.standard_normal(len(frame)), y=rng.standard_normal(len(frame)))
+
+
+def values_for(name, effects="normal", driver="normal", noise="normal"):
+    """Parameters for "y ~ 0 + (1 | id)" with these families, all of order 1."""
+    values = {"effects.sd[Intercept]": 0.7, "noise.sigma": 0.4}
+    if name:
+        values["process.sigma"] = 0.5 if driver == "cauchy" else 0.9
+        values |= {"process.kappa": 1.3} if name not in ("rw", "irw") else {}
+    for part, family, mu in (("effects", effects, "effects.mu[Intercept]"), ("process", driver, "process.mu")):
+        values |= {mu: 0.4} if family in ("nig", "gal") else {}
+        values |= {f"{part}.nu": 3.0 if family == "t" else 1.5} if family in ("nig", "gal", "t") else {}
+    return values | ({"noise.nu": 3.0 if noise == "t" else 0.8} if noise in ("nig", "gal", "t") else {})
+
+
+def held_model(frame, name, values, effects="normal", driver="normal", noise="normal", max_step=None, **options):
+    walk = process(name, driver, max_step=max_step)
+    return ngme.fit("y ~ 0 + (1 | id)", frame, process=walk, effects=effects, noise=noise, fixed=values, **options)
+
+
+def simulated(formula, frame, values, seed=0, **model):
+    """`frame` with y drawn from the model."""
+    return frame.assign(y=ngme.fit(formula, frame, fixed=values, **model).simulate(seed=seed))

@@ -1,0 +1,132 @@
+"""Independent calculations by dense algebra and brute force. Nothing here imports the product."""
+
+import numpy as np
+from scipy import special, stats
+
+
+def covariance(process, s, t, kappa=1.0, ds=0, dt=0):
+    """Of a process with sigma 1, or of its derivative in the first (ds) or second (dt) time."""
+    s, t = np.asarray(s, float)[:, None], np.asarray(t, float)[None, :]
+    low, gap = np.minimum(s, t), np.abs(s - t)
+    if process == "rw":
+        return low.clip(0)
+    if process == "exponential":
+        return np.exp(-kappa * gap) / (2 * kappa)
+    if process == "irw":
+        low = low.clip(0)
+        forms = {
+            (0, 0): s * t * low - (s + t) * low**2 / 2 + low**3 / 3,
+            (1, 0): t * low - low**2 / 2,
+            (0, 1): s * low - low**2 / 2,
+            (1, 1): low,
+        }
+        return forms[ds, dt]
+    forms = {
+        (0, 0): 1 + kappa * gap,
+        (1, 0): -(kappa**2) * (s - t),
+        (0, 1): kappa**2 * (s - t),
+        (1, 1): kappa**2 * (1 - kappa * gap),
+    }
+    return forms[ds, dt] * np.exp(-kappa * gap) / (4 * kappa**3)
+
+
+def impulse(process, lag, kappa=1.0, slope=False):
+    """The response to a unit increment `lag` earlier."""
+    after, lag0 = lag > 0, np.maximum(lag, 0)
+    if process == "matern":
+        return np.exp(-kappa * np.abs(lag)) / (2 * kappa) * (-kappa * np.sign(lag) if slope else 1)
+    rate = kappa if process in ("exponential", "causal-matern") else 0.0
+    shape = 1.0 if process in ("rw", "exponential") else 1 - rate * lag0 if slope else lag0
+    return after * shape * np.exp(-rate * lag0)
+
+
+def cells(process, times, kappa, step):
+    """The centres and widths of a plain grid with an edge at every time."""
+    knots = np.unique(times)
+    if process not in ("rw", "irw"):
+        knots = np.concatenate([knots[:1] - 7 / kappa, knots, knots[-1:] + 7 / kappa * (process == "matern")])
+    spans = zip(knots, knots[1:], strict=False)
+    edges = np.unique(np.concatenate([np.linspace(a, b, int(np.ceil((b - a) / step)) + 1) for a, b in spans]))
+    return (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+
+
+def prior(family, nu, h):
+    return {
+        "nig": lambda: stats.invgauss(1 / (nu * h), scale=nu * h**2),
+        "gal": lambda: stats.gamma(nu * h, scale=1 / nu),
+        "t": lambda: stats.invgamma(nu / 2 * np.ones_like(h), scale=nu / 2),
+    }[family]()
+
+
+class BruteForce:
+    """One subject with a random intercept and no fixed effects: V drawn from its prior, the rest integrated densely.
+
+    `families` and `values` use the product's names for parts and parameters.
+    """
+
+    def __init__(self, process, times, y, families, values, draws, step=0.1, shared=False, seed=0):
+        self.process, self.times, self.y = process, np.asarray(times, float), np.asarray(y, float)
+        self.families, self.values, rng = families, values, np.random.default_rng(seed)
+        self.centres, width = cells(process, times, values.get("process.kappa", 1), step) if process else ([], [])
+        self.h = {"effects": np.ones(1), "process": np.asarray(width), "noise": np.ones(1 if shared else len(y))}
+        self.V = {part: np.broadcast_to(h, (draws, len(h))) for part, h in self.h.items()}
+        for part, family in families.items():
+            h = self.h[part]
+            if family == "cauchy":  # SciPy's own sampler is slow here
+                self.V[part] = ((h / rng.standard_normal((draws, len(h)))) ** 2).clip(0, 1e12)
+            else:
+                self.V[part] = prior(family, values[f"{part}.nu"], h).rvs(size=(draws, len(h)), random_state=rng).clip(1e-100, 1e12)
+
+    def joint(self, values, slope_at=None):
+        """Mean and covariance given V of the signal at the times, and then of its slope at row `slope_at`."""
+        get, V, n = values.get, self.V, len(self.times)
+        lags = self.times[:, None] - np.asarray(self.centres)
+        G, d = np.zeros((n, 0)), np.ones(n)
+        if self.process:
+            G = impulse(self.process, lags, get("process.kappa"))
+        if slope_at is not None:
+            G, d = np.vstack([G, impulse(self.process, lags[slope_at], get("process.kappa"), True)]), np.append(d, 0)
+        mean = get("process.mu", 0) * (V["process"] - self.h["process"]) @ G.T
+        mean = mean + get("effects.mu[Intercept]", 0) * (V["effects"] - 1) * d
+        pairs = (G[:, None, :] * G[None, :, :]).reshape(len(d) ** 2, -1)
+        cov = get("process.sigma", 0) ** 2 * (V["process"] @ pairs.T).reshape(-1, len(d), len(d))
+        return mean, cov + get("effects.sd[Intercept]") ** 2 * V["effects"][:, :, None] * np.outer(d, d)
+
+    def condition(self, values, rows, slope_at=None):
+        """log p(y[rows] | V), and the mean and variance given V of everything in `joint`."""
+        mean, cov = self.joint(values, slope_at)
+        rows = np.array([row for row in rows if np.isfinite(self.y[row])], int)
+        noise = np.broadcast_to(self.V["noise"], (len(mean), len(self.y)))[:, rows]
+        C = cov[:, rows][:, :, rows] + values["noise.sigma"] ** 2 * noise[:, :, None] * np.eye(len(rows))
+        error = self.y[rows] - mean[:, rows] - values.get("noise.mu", 0) * (noise - 1)
+        solved = np.linalg.solve(C, np.concatenate([error[:, :, None], cov[:, rows]], axis=2))
+        loglik = -0.5 * ((error * solved[:, :, 0]).sum(axis=1) + np.linalg.slogdet(2 * np.pi * C)[1])
+        explained = np.einsum("nri,nri->ni", cov[:, rows], solved[:, :, 1:])
+        return loglik, mean + np.einsum("nri,nr->ni", cov[:, rows], solved[:, :, 0]), np.einsum("nii->ni", cov) - explained
+
+    def loglik(self):
+        """The estimate and its standard error."""
+        logs = self.condition(self.values, range(len(self.y)))[0]
+        weights = special.softmax(logs)
+        return special.logsumexp(logs) - np.log(len(logs)), np.sqrt((weights**2).sum())
+
+    def score(self, name):
+        """By Fisher's identity, with the derivative of log p(y | V) + log p(V) taken numerically."""
+        step = 1e-5 * abs(self.values[name])
+
+        def complete(change):
+            values, part = self.values | {name: self.values[name] + change}, name.split(".")[0]
+            if name.endswith(".nu"):
+                return prior(self.families[part], values[name], self.h[part]).logpdf(self.V[part]).sum(axis=1)
+            return self.condition(values, range(len(self.y)))[0]
+
+        weights = special.softmax(self.condition(self.values, range(len(self.y)))[0])
+        slopes = (complete(step) - complete(-step)) / (2 * step)
+        mean = weights @ slopes
+        return mean, np.sqrt(weights**2 @ (slopes - mean) ** 2)
+
+    def predictive(self, row, rows, rate=False):
+        """Weights, means and sds of the Normal mixture for the signal, or its rate, at one row."""
+        logs, mean, variance = self.condition(self.values, rows, row if rate else None)
+        column = -1 if rate else row
+        return special.softmax(logs), mean[:, column], np.sqrt(variance[:, column].clip(1e-20))
