@@ -13,7 +13,8 @@ cython_args = ['-I', meson.project_source_root() / 'src', '-X', 'language_level=
 # The kernels are specialised for small states by inlining with constant sizes and unrolling.
 c_args = ['-DCYTHON_INLINE=inline __attribute__((always_inline))'] + cc.get_supported_arguments(
   '-fno-math-errno', '-fno-trapping-math', '-ffp-contract=fast', '-fno-strict-aliasing',
-  '-fno-tree-loop-distribute-patterns', '--param=max-completely-peeled-insns=1000', '-Wno-psabi',
+  '-fno-tree-loop-distribute-patterns',
+  '--param=max-completely-peeled-insns=1000', '-Wno-psabi',
   '-Wno-maybe-uninitialized')
 
 # Each is [folder, name, compiler flags]. The build of `lanes` to use is chosen at import.

@@ -1,6 +1,7 @@
 """Every combination of families and processes on three real responses: each fit must converge or say why not."""
 
 import argparse
+import functools
 import itertools
 import random
 import time
@@ -30,7 +31,7 @@ def cases() -> list[Case]:
     return list(itertools.product(RESPONSES, FAMILIES, processes, FAMILIES))
 
 
-def run(case: Case) -> dict[str, Any]:
+def run(case: Case, max_sweeps: int | None = None) -> dict[str, Any]:
     response, effects, (name, driver), noise = case
     data = ngme.datasets.pbcseq().assign(years=lambda frame: frame["day"] / 365.25)
     record: dict[str, Any] = {"response": response, "effects": effects, "process": name, "driver": driver, "noise": noise}
@@ -40,7 +41,7 @@ def run(case: Case) -> dict[str, Any]:
             warnings.simplefilter("error")
             warnings.simplefilter("ignore", ngme.ConvergenceWarning)
             process = PROCESSES[name]("years", driver) if driver else None
-            fit = ngme.fit(f"{response} ~ years + (1 | id)", data, process=process, effects=effects, noise=noise, threads=1)
+            fit = ngme.fit(f"{response} ~ years + (1 | id)", data, process=process, effects=effects, noise=noise, threads=1, control=ngme.Control(max_sweeps=max_sweeps))
             finite = all(np.isfinite(values).all(axis=None) for values in (fit.params, fit.bse, fit.mcse, fit.conf_int()))
         record |= {"converged": fit.converged, "broken": not finite, "message": fit.message, "notes": fit.notes}
     except Exception as error:
@@ -51,11 +52,12 @@ def run(case: Case) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sample", type=int, help="run only this many, chosen at random with a fixed seed")
+    parser.add_argument("--max-sweeps", type=int, help="a smaller budget than the default, to save time")
     parser.add_argument("--csv", help="keep each fit's outcome here")
     parser.add_argument("--write", action="store_true", help="update docs/calibration.md")
     options = parser.parse_args()
     chosen = random.Random(0).sample(cases(), options.sample or len(cases()))
-    results = pd.DataFrame(in_parallel(run, chosen))
+    results = pd.DataFrame(in_parallel(functools.partial(run, max_sweeps=options.max_sweeps), chosen))
     if options.csv:
         results.to_csv(options.csv, index=False)
     rows = [
@@ -64,7 +66,7 @@ def main() -> None:
         for name, own in [*results.groupby("process"), ("all", results)]
     ]
     header = ["process", "fits", "converged", "said why not", "exception or NaN", "median s", "longest s"]
-    publish("calibration.md", "combinations", f"{table(header, rows)}\n\nOne thread a fit. {hardware()}.", options.write)
+    publish("calibration.md", "capped" if options.max_sweeps else "combinations", f"{table(header, rows)}\n\nOne thread a fit. {hardware()}.", options.write)
     if results["broken"].any():
         raise SystemExit(results[results["broken"]].drop(columns="notes").to_string())
 

@@ -34,7 +34,7 @@ def albumin_fit(noise="normal"):
 
 @cache
 def bilirubin_fit(driver="nig", noise="nig"):
-    walk = ngme.IntegratedRandomWalk("years", driver)
+    walk = ngme.IntegratedRandomWalk("years", ngme.NIG(skew=False) if driver == "nig" else driver)
     return ngme.fit("log(bili) ~ years + sex + (1 | id)", pbc(), process=walk, noise=noise)
 
 

@@ -62,7 +62,7 @@ def fit(
     names: Mapping[str, Any] = {} if caller.f_globals.get("__name__") == "ngme.cli" else ChainMap(caller.f_locals, caller.f_globals)
     encoder = describe(formula, columns, groups, process.time if process else None, names)
 
-    local = LocalSource(data.keeping(encoder.columns)) if isinstance(data, Table) else None
+    local = LocalSource(data.snapshot()) if isinstance(data, Table) else None
     source: Source
     if client is None and local:
         source, working, encoder = local, engine, learn(encoder, data)

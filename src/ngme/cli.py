@@ -197,7 +197,7 @@ def demo(which: str, as_json: bool) -> None:
     else:
         click.echo("Kidney function in a simulated cohort of 22,910 patients\n", err=True)
         data, formula, time = ngme.datasets.simulate_renal(), ngme.datasets.RENAL_FORMULA, "fu"
-    process = (ngme.RandomWalk if which == "pbc" else ngme.IntegratedRandomWalk)(time, "nig")
+    process = ngme.IntegratedRandomWalk(time, ngme.NIG(skew=which == "renal"))
     fit = ngme.fit(formula, data, process=process, noise="nig")
     _show(fit, "observed", as_json)
     if not fit.converged:

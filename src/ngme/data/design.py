@@ -63,22 +63,22 @@ def check_size(rows: int, fixed: int, effects: int, hint: str = "") -> None:
         )
 
 
-def sort_subjects(y: Floats, labels: pd.Series | np.ndarray, time: Floats) -> tuple[Ints, Ints, pd.Index]:
+def _sort_subjects(y: Floats, X: Floats, labels: pd.Series | np.ndarray, time: Floats) -> tuple[Ints, Ints, pd.Index]:
     """The order of the rows, where each subject starts in it, and the subjects' ids.
 
-    Long subjects come first, so that the kernels read memory in order. Ties are settled by the responses, never by
+    Long subjects come first, so that the kernels read memory in order. Ties are settled by the values, never by
     the ids or the rows' places, so shuffling or relabelling a table leaves the order of its numbers alone.
     """
     subject, ids = pd.factorize(labels)
     key = np.nan_to_num(y)
     order, starts = sort_rows(subject.astype(np.int64), np.ascontiguousarray(time), key)
     counts, key, when = np.diff(starts), key[order], time[order[starts[1:] - 1]]
-    rank = np.lexsort((when, np.add.reduceat(key, starts[:-1]), key[starts[:-1]], -counts))
+    rank = np.lexsort((X[order[starts[:-1]]].sum(axis=1), when, np.add.reduceat(key, starts[:-1]), key[starts[:-1]], -counts))
     new_starts = np.concatenate([[0], np.cumsum(counts[rank])])
     order = order[np.arange(len(order)) + np.repeat(starts[rank] - new_starts[:-1], counts[rank])]
     return order, new_starts, pd.Index(np.asarray(ids))[rank]
 
 
 def arrange(y: Floats, X: Floats, D: Floats, labels: pd.Series | np.ndarray, time: Floats, position: Ints) -> Rows:
-    order, starts, ids = sort_subjects(y, labels, time)
+    order, starts, ids = _sort_subjects(y, X, labels, time)
     return Rows(y[order], X.take(order, axis=0), D.take(order, axis=0), time[order], starts, ids, position[order])

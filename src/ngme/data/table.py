@@ -35,6 +35,10 @@ class Table:
     def keeping(self, names: Iterable[str]) -> "Table":
         return replace(self, frame=self.frame[[name for name in dict.fromkeys(names) if name in self.names]])
 
+    def snapshot(self) -> "Table":
+        """A table that later changes to the user's frame leave alone. From pandas 3 on, that copies nothing."""
+        return replace(self, frame=self.frame.copy(deep=int(pd.__version__.split(".")[0]) < 3))
+
     def take(self, positions: Ints) -> "Table":
         return replace(self, frame=self.frame.iloc[positions], lines=None if self.lines is None else self.lines[positions])
 

@@ -21,9 +21,14 @@ def settle_boundaries(chart: Chart, z: Floats, covariance: Floats) -> tuple[Floa
                 z[i] = 0
                 edges.append(i)
         angles = chart.index([] if part.plain else part.mus)
-        if angles and abs(np.cos(np.linalg.norm(z[angles]))) < near[angles].max():
-            edges.append(angles[np.abs(z[angles]).argmax()])
-            notes.append(f"{name}: the skew is at its boundary, the most that the {part.family.title} family allows.")
+        at_limit = bool(angles) and abs(np.cos(np.linalg.norm(z[angles]))) < near[angles].max()
+        edges += [angles[np.abs(z[angles]).argmax()]] if at_limit else []
+        if at_limit or part.pins:
+            boundary += part.sds if part.d == 1 else []
+            notes.append(
+                f"{name}: the skew is at its boundary, the most that the {part.family.title} family allows, so mu "
+                "carries nearly all of the variation. The scale's interval takes that as given."
+            )
         for i in chart.index([part.kappa]):
             if abs(np.cos(z[i] / part.reach)) * part.reach < near[i]:
                 edges.append(i)

@@ -11,7 +11,7 @@ class Control:
     """Settings that no ordinary fit needs.
 
     tolerance: stop when every Monte Carlo error is at most this share of its standard error.
-    max_sweeps: give up after this many Gibbs sweeps. By default 100,000, and fewer for large cohorts.
+    max_sweeps: give up after this many Gibbs sweeps. By default 15,000, and up to 200,000 for small data.
     subsample: the share of the subjects in each iteration. By default a large cohort approaches its optimum on a
         sub-sample and averages on all subjects, which is fastest; 1 uses all of them throughout.
     sampler: "grouped", whose every batch has a design of full rank, or "simple".

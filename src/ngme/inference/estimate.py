@@ -87,9 +87,8 @@ def _optimise(cohort: Cohort, chart: Chart, start: Mapping[str, float], control:
         try:
             return replace(Ascent(cohort, chart, z, control, tracker).run(), notes=notes)
         except Switched as change:
-            notes.append(change.switch.note)
-            old, chart = chart, chart.with_model(chart.model.with_family(change.switch.part, change.switch.family))
-            z = chart.carry(old, change.z)
+            notes += filter(None, [change.switch.note])
+            chart, z = change.switch.chart, change.switch.chart.carry(chart, change.z)
     return replace(fit_gaussian(cohort, chart, [z, *starting_points(chart, {})], tracker), notes=notes)
 
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ngme.inference.louis import Review
+from ngme.inference.newton import ridged
 from ngme.model.chart import Chart
 from ngme.model.families import Family, Normal
 from ngme_core.codes import Floats
 
 
 class Switch(NamedTuple):
-    part: str
-    family: Family
+    chart: Chart
     note: str
 
 
@@ -37,7 +37,7 @@ def shape_bounds(chart: Chart) -> tuple[Floats, Floats]:
 
 def _switch(chart: Chart, part: str, family: Family, reason: str) -> Switch:
     was = chart.model.parts[part].title
-    return Switch(part, family, f"{part}: switched from {was} to {family.title}, because {reason}.")
+    return Switch(chart.with_model(chart.model.with_family(part, family)), f"{part}: switched from {was} to {family.title}, because {reason}.")
 
 
 def at_limit(chart: Chart, z: Floats) -> Switch | None:
@@ -53,22 +53,35 @@ def at_limit(chart: Chart, z: Floats) -> Switch | None:
     return None
 
 
-def indistinct(chart: Chart, state: Review) -> Switch | None:
+def indistinct(chart: Chart, state: Review, subjects: int) -> Switch | None:
     """A part whose shape the data cannot tell: it has vanished, or is close to Normal and no better than Normal.
 
     There the likelihood is flat, and its maximum would take millions of sweeps to find. Excess kurtosis falls as
-    1 / nu and skewness as its root, so a standard error of log nu above 1 means a gain over the Normal of under
-    1/2 in log-likelihood, or 2 with skew. AIC would choose the Normal.
+    1 / nu and skewness as its root, so the likelihood-ratio statistic against the Normal is about 1 to 4 times the
+    information on log nu. Below an information of 2, AIC would choose the Normal over a symmetric family, and a
+    test at the 1% level would not find the skew.
     """
     se = state.se
+    for name, part in chart.parts.items():
+        scales, free = chart.index(part.sds + part.corrs), not part.plain and part.nu not in chart.held
+        if free and not isinstance(part.family, Normal) and (np.abs(state.z[scales]) < np.minimum(se[scales], 1)).all():
+            return _switch(chart, name, Normal(skew=False), "its scale is too near zero for it to have a shape")
     for name in _changeable(chart):
         part = chart.parts[name]
-        scales = chart.index(part.sds + part.corrs)
-        if scales and not part.plain and (np.abs(state.z[scales]) < np.minimum(0.5 * se[scales], 1)).all():
-            return _switch(chart, name, Normal(skew=False), "its scale is too near zero for it to have a shape")
         (i,) = chart.index([part.nu])
         others = np.setdiff1d(np.arange(chart.size), chart.index(part.mus))
-        variance = np.diag(np.linalg.inv(state.information[np.ix_(others, others)]))[others == i].item()
-        if np.exp(state.z[i]) > part.family.normal_nu / 25 and variance > 1:
+        # Louis's estimate is noisy just here, so with enough subjects the outer product may speak too.
+        matrices = [state.information] + [ridged(state.meat)] * (subjects > 10 * chart.size)
+        variance = max(np.diag(np.linalg.inv(matrix[np.ix_(others, others)]))[others == i].item() for matrix in matrices)
+        if np.exp(state.z[i]) > part.family.normal_nu / 50 and variance > 1 / 2:
             return _switch(chart, name, Normal(skew=False), "the data cannot tell it from the Normal limit")
+    return None
+
+
+def most_skewed(chart: Chart, state: Review) -> Switch | None:
+    """A skew that is close to its limit, and within a standard error of it, stays there: sigma has all but vanished."""
+    for name, part in chart.parts.items():
+        for i in chart.index(part.mus if part.d == 1 and not part.plain else []):
+            if abs(np.cos(state.z[i])) < min(0.35, state.se[i]):
+                return Switch(chart.with_pin(part.mus[0], np.copysign(np.pi / 2, np.sin(state.z[i]))), "")
     return None

@@ -51,6 +51,16 @@ def louis_information(measurements: list[Measurement], sweeps: list[int], meat: 
     return curvature - square + meat, deviations * scale[:, None, None]
 
 
+def _typical_size(deviations: Floats, metric: Floats) -> Floats:
+    """The standard deviation of the matrix that they add up to, along each of the metric's own directions."""
+    root = np.linalg.cholesky(metric)
+    inverse = np.linalg.inv(root)
+    white = inverse @ deviations @ inverse.T
+    vectors = np.linalg.eigh((white @ white).sum(axis=0))[1]
+    sizes = np.linalg.norm(np.einsum("ai,tab,bi->ti", vectors, white, vectors, optimize=True), axis=0)
+    return (root @ vectors * sizes) @ (root @ vectors).T
+
+
 def review(chart: Chart, window: list[Batch], meat: Floats, score_noise: Floats, subjects: int) -> Review:
     """The mean iterate plus one Newton step on the mean score, which cancels the iterates' own wandering."""
     sweeps = [n for batch in window for n in batch.sweeps]
@@ -58,8 +68,9 @@ def review(chart: Chart, window: list[Batch], meat: Floats, score_noise: Floats,
     centre = np.average([z for batch in window for z in batch.points], axis=0, weights=sweeps)
     score = np.average([m.score for m in measurements], axis=0, weights=sweeps)
     louis, deviations = louis_information(measurements, sweeps, meat)
-    # Far below the outer product, the estimate is noise or the point is no maximum.
-    information = at_least(louis, 0.02 * subjects / (subjects + 10 * chart.size) * meat)
+    # Below its own noise, or far below the outer product, the estimate cannot be believed.
+    floor = 0.05 * subjects / (subjects + 10 * chart.size) * meat
+    information = at_least(louis, floor + _typical_size(deviations, at_least(louis, meat)))
     covariance = np.linalg.inv(information)
     step = bounded_step(information, score, 0.5)
     noise = covariance @ score_noise @ covariance

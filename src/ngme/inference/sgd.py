@@ -12,7 +12,7 @@ import numpy as np
 
 from ngme.inference.cohort import EVERYONE, Cohort, Measurement
 from ngme.inference.control import Control
-from ngme.inference.limits import Switch, at_limit, indistinct, shape_bounds
+from ngme.inference.limits import Switch, at_limit, indistinct, most_skewed, shape_bounds
 from ngme.inference.louis import Batch, Review, review
 from ngme.inference.newton import Optimum, at_least, bounded_step, ridged
 from ngme.inference.progress import Tracker
@@ -25,6 +25,7 @@ _PILOT = 2000  # subjects
 _AUTOCORRELATION = 2.0  # sweeps: the first guess, until batches measure it
 _BATCH = 5  # iterations, at least
 _CALL = 30_000_000  # steps of one call, at most, which keeps Ctrl-C and the progress bar alive
+_ITERATION = 200_000  # steps of one iteration, at least, so that Python's share of the time is small
 _LEAST_WORK = 12_000_000  # steps. Small data get more sweeps than the rule needs, as they cost next to nothing.
 
 
@@ -46,7 +47,8 @@ class Ascent:
         self.cohort, self.chart, self.control, self.tracker = cohort, chart, control, tracker
         self.bounds = shape_bounds(chart)
         self.z = self.safe = np.clip(z, *self.bounds)
-        self.budget = control.max_sweeps or int(np.clip(4e9 / cohort.steps, 10_000, 100_000))
+        self.cost = cohort.steps * max(family.cost for family in chart.model.parts.values())
+        self.budget = control.max_sweeps or int(np.clip(1.5e8 / cohort.steps, 15_000, 200_000))
         zero = np.zeros((chart.size, chart.size))
         # Running means that give the preconditioner. It never sees the sweeps whose score it multiplies.
         self.outer, self.missing, self.curvature = zero, zero, zero
@@ -128,7 +130,7 @@ class Ascent:
         return float(_AUTOCORRELATION * ratio / (sweeps * share) + 1 / share - 1)
 
     def _approach(self, sampling: Sampling) -> None:
-        sweeps = int(np.clip(200_000 / (self.cohort.steps * sampling.share), 6, 60))
+        sweeps = int(np.clip(_ITERATION / (self.cohort.steps * sampling.share), 6, 60))
         recent: deque[Floats] = deque(maxlen=3)
         gain, last = 1.0, np.zeros(self.chart.size)
         # A pilot's own optimum is this many squared standard errors off, so more precision would be wasted.
@@ -150,8 +152,8 @@ class Ascent:
                 return
 
     def _average(self, sampling: Sampling) -> None:
-        steps, tolerance = self.cohort.steps * sampling.share, self.control.tolerance
-        least = min(_LEAST_WORK / steps, 6000) * min(0.1 / tolerance, 1) ** 2
+        steps, tolerance = self.cost * sampling.share, self.control.tolerance
+        least = min(_LEAST_WORK / steps, 10_000, self.budget / 4) * min(0.1 / tolerance, 1) ** 2
         fewest = int(np.clip(np.ceil(40 / self.cohort.subjects) + 1, 3, 12))  # batches, for 40 degrees of freedom
         length = max(least, self._noise_ratio(1, EVERYONE) / tolerance**2 / sampling.share) / (fewest + 1)
         length, hopeless = min(length, self.budget / 40), 0
@@ -161,24 +163,26 @@ class Ascent:
             if len(window) < 2 or (spread := self.cohort.spread([batch.number for batch in window])) is None:
                 continue
             self.state = state = review(self.chart, window, *spread, self.cohort.subjects)
-            if self.control.switch and len(window) >= fewest and (switch := indistinct(self.chart, state)):
+            switch = (self.control.switch and indistinct(self.chart, state, self.cohort.subjects)) or most_skewed(self.chart, state)
+            if switch and len(window) >= fewest:
                 raise Switched(switch, state.z)
             if np.abs((window[0].centre - state.z) / np.minimum(state.se, 1)).max() > max(1, 5 * tolerance):
                 window = window[1:]  # it was still on its way
                 length = min(1.3 * length, self.budget / 10)
                 continue
             # The standard errors get the same tolerance, and a finer one for as long as that is cheap.
-            finer = 0.3 if state.sweeps * steps < 5 * _LEAST_WORK else 1.0
-            self.probe_more = state.se_noise.max() > finer * max(state.error.max(), 0.5 * tolerance)
+            cheap = state.sweeps * steps < 2 * _LEAST_WORK and self.tracker.sweeps < self.budget / 2
+            finer = 0.15 if cheap else 1.0
+            self.probe_more = state.se_noise.max() > finer * max(state.error.max(), tolerance)
             shortfall = (max(state.error.max(), state.se_noise.max() / finer) / tolerance) ** 2
             settled = state.concave and state.pull < max(0.3, 3 * tolerance)
             if shortfall <= 1 and settled and len(window) >= fewest and state.sweeps >= 0.7 * least:
                 return
             needed = state.sweeps * (shortfall - 1 if settled else max(shortfall - 1, 0.5))
             self.tracker.expect(max(needed, 0) * sampling.share)
-            far = state.sweeps * state.error.max() ** 2 / tolerance**2 > 5 * self.budget / sampling.share
+            far = state.sweeps * state.error.max() ** 2 / tolerance**2 > 3 * self.budget / sampling.share
             hopeless = hopeless + 1 if far and len(window) >= fewest else 0
-            if hopeless >= 4:
+            if hopeless >= 3 and state.sweeps * sampling.share > self.budget / 8:
                 raise _Stopped(f"it would need far more than its {self.budget:,} sweeps{self._slowest()}")
             if len(window) >= fewest:
                 length = np.clip(1.05 * needed, 0.15 * state.sweeps, 0.6 * state.sweeps)
@@ -186,6 +190,8 @@ class Ascent:
     def _batch(self, length: float, sampling: Sampling) -> Batch:
         """About `length` sweeps. The gain keeps the iterates within a third of a standard error of their mean."""
         longest = max(_CALL * self.cohort.parts / self.cohort.steps, 8) if sampling == EVERYONE else max(length / 200, 4)
+        # More sweeps than this in an iteration would be wasted at the largest gain.
+        longest = min(longest, max(3 * self._noise_ratio(1, EVERYONE), _ITERATION / self.cohort.steps, 25))
         iterations = max(_BATCH, int(np.ceil(length / longest)))
         sweeps = max(int(np.ceil(length / iterations)), 4)
         gain = float(np.clip(0.2 / max(self._noise_ratio(sweeps, sampling), 1e-9), 0.01, 0.6))

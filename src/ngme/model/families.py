@@ -27,6 +27,7 @@ class Family:
     least_nu: ClassVar[float] = 0.0
     normal_nu: ClassVar[float] = np.inf  # from here on it is within 0.0004 of the Normal in total variation
     time_power: ClassVar[float] = 0.5  # a process's increments grow as this power of time
+    cost: ClassVar[float] = 1.0  # of a sweep, relative to the NIG's
 
     @property
     def lower_limit(self) -> "Family | None":
@@ -92,7 +93,7 @@ class GAL(Family):
 
     name, title, code = "gal", "GAL", Mixing.GAL
     can_skew = has_shape = True
-    start_nu, least_nu, normal_nu = 2.0, 0.005, 250.0
+    start_nu, least_nu, normal_nu, cost = 2.0, 0.005, 250.0, 2.5
 
 
 @dataclass(frozen=True, kw_only=True)

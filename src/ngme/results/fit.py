@@ -54,7 +54,9 @@ class Fit:
             self._known["likelihood"] = [estimate.loglik, 0.0]
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | ({} if isinstance(self._source, LocalSource) else {"_source": None})
+        """A pickle takes along only the columns that the model uses, and none that are on a cluster."""
+        local = isinstance(self._source, LocalSource)
+        return self.__dict__ | {"_source": LocalSource(self._table().keeping(self._encoder.columns)) if local else None}
 
     def __repr__(self) -> str:
         return f"<ngme.Fit {self._encoder.text!r}: {self.nobs:,} rows, {'' if self.converged else 'NOT '}converged>"
@@ -333,7 +335,8 @@ class Fit:
         storage.check_savable(self._encoder, self._estimate)
         self._cheap_likelihood()
         self._varying()
-        storage.save(storage.Saved(self._encoder, self._estimate, self._known, self._table() if include_data else None), path)
+        table = self._table().keeping(self._encoder.columns) if include_data else None
+        storage.save(storage.Saved(self._encoder, self._estimate, self._known, table), path)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -74,6 +74,7 @@ def wald_test(estimate: Estimate, covariance: Floats, contrasts: Any) -> WaldTes
         text = contrasts if isinstance(contrasts, str) else ",".join(contrasts)
         contrasts = re.sub(rf"`?(?<![\w.])({known})(?![\w\[.])`?", lambda match: aliases[match[1]], text)
         labels = [re.sub(r"\bp(\d+)_", lambda m: names[int(m[1])], piece).strip() for piece in contrasts.split(",")]
+        contrasts = re.sub(r"=\s*-", "= 0 - ", contrasts)  # formulaic would read one operator
     elif not isinstance(contrasts, tuple):
         contrasts = np.atleast_2d(np.asarray(contrasts, dtype=float))
         if contrasts.shape[1] == len(estimate.beta):

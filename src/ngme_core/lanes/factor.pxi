@@ -15,7 +15,7 @@ cdef inline void eliminate(Block* B, vd* work, const int r, const int q, const b
     cdef vd* a = omega + m
     cdef vd* kept
     cdef const vd* d
-    cdef const vd* b
+    cdef vd b[2]
     cdef double noise_variance = B.noise.sigma ** 2, variance = B.process.sigma ** 2
     cdef double noise_mu = B.noise.mu, mu = B.process.mu, floor = B.floor
     cdef Py_ssize_t k
@@ -44,7 +44,7 @@ cdef inline void eliminate(Block* B, vd* work, const int r, const int q, const b
         if r == 0:
             continue
 
-        b = &B.move[k].b0
+        direction(b, r, rate, B.move + k)
         multiply(a, Omega, b, r, m)
         if rate:
             keep_direction_slope(kept + GAIN + m, Omega, omega, a, &B.move_slope[k].b0, r, m)
@@ -61,11 +61,14 @@ cdef inline void eliminate(Block* B, vd* work, const int r, const int q, const b
         for i in range(m):
             kept[GAIN + i] = a[i]
             omega[i] = omega[i] - a[i] * mean
-        back = transposed(B.move + k)
         if rate:
+            back = transposed(B.move + k)
             keep_transition_slope(kept + GAIN + 2 * m + 2, Omega, omega, &back, B.move_slope + k, r, m)
-        advance_matrix(Omega, r, m, &back)
-        advance_mean(omega, r, &back)
+            advance_matrix(Omega, r, m, &back)
+            advance_mean(omega, r, &back)
+        elif r == 2:
+            shear_matrix(Omega, m, 1, B.move[k].t01)
+            omega[1] = omega[1] + B.move[k].t01 * omega[0]
     for i in range(q):
         B.information[q * q + i] = omega[r + i]
         for j in range(q):

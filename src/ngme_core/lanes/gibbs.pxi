@@ -28,7 +28,7 @@ cdef void draw_effects(Block* B, const double* white_skew) noexcept nogil:
         tilt += white_skew[i] ** 2
     if part.family != NORMAL:
         part.evidence[0] = evidence
-        update_exactly(part, &B.rng, splat(q), splat(tilt))
+        update_single(part, &B.rng, splat(q), splat(tilt))
 
 
 cdef inline vd collapsed_fit(vd V, vd h, vd pull, vd c, double variance, double mu, vd* shrink) noexcept nogil:
@@ -38,7 +38,7 @@ cdef inline vd collapsed_fit(vd V, vd h, vd pull, vd c, double variance, double 
     return mean * (pull - 0.5 * c * mean) + 0.5 * variance * V * shrink[0] * t * t
 
 
-cdef inline void draw_path(Block* B, const int r, const bint refresh) noexcept nogil:
+cdef inline void draw_path(Block* B, const int r, const bint rate, const bint refresh) noexcept nogil:
     """Draw each innovation given the state before it, and keep what it and the noise say about their V.
 
     With `refresh`, each V of the process first meets a proposal from its prior, with its innovation and all
@@ -48,6 +48,7 @@ cdef inline void draw_path(Block* B, const int r, const bint refresh) noexcept n
     cdef const vd* U = B.posterior + q * q
     cdef const vd* kept
     cdef vd x[2]
+    cdef vd b[2]
     cdef double variance = B.process.sigma ** 2, mu = B.process.mu, noise_mu = B.noise.mu
     cdef double scale = 1.0 / B.process.sigma, noise_scale = 1.0 / B.noise.sigma
     cdef vd V, h, t, c, shrink, other, gain, size, f
@@ -56,10 +57,10 @@ cdef inline void draw_path(Block* B, const int r, const bint refresh) noexcept n
     for k in range(B.n):
         kept = B.factor + k * B.stride
         if r:
-            advance_mean(x, r, B.move + k)
+            step_mean(x, r, rate, B.move + k)
             V = B.process.V[k]
             h = B.process.h[k]
-            t = kept[PULL] - dot(kept + GAIN + r, U, q) - dot(kept + GAIN, x, r)
+            t = kept[PULL] - (kept[GAIN + r] * U[0] if q == 1 else dot(kept + GAIN + r, U, q)) - dot(kept + GAIN, x, r)
             shrink = kept[SHRINK]
             if refresh:
                 c = kept[CURVATURE]
@@ -73,21 +74,11 @@ cdef inline void draw_path(Block* B, const int r, const bint refresh) noexcept n
                 B.process.V[k] = V
             f = variance * V * shrink
             size = mu * V + vsqrt(f) * B.normals[k] + f * t
-            add_innovation(x, &B.move[k].b0, size - mu * h, r)
+            direction(b, r, rate, B.move + k)
+            add_innovation(x, b, size - mu * h, r)
             B.process.evidence[k] = (scale * size) * (scale * size)
-        size = B.centred[k] + noise_mu - dot(B.D + k * q, U, q)
+        size = B.centred[k] + noise_mu - (B.D[k] * U[0] if q == 1 else dot(B.D + k * q, U, q))
         B.noise.evidence[k] = B.noise.h[k] * noise_scale * (size - x[0] if r else size)
-
-
-cdef void propose_from_prior(Block* B) noexcept nogil:
-    cdef Py_ssize_t k
-    cdef vd u
-    for k in range(B.n):
-        u = uniform(&B.rng)
-        B.proposal[2 * k] = draw_prior(&B.rng, B.process.family, B.process.nu, B.process.h[k])
-        B.proposal[2 * k + 1] = u * u
-    if B.cohort.kind == GALERKIN_MATERN:
-        B.proposal[0] = B.process.h[0]
 
 
 cdef void update_noise(Block* B) noexcept nogil:
@@ -108,7 +99,7 @@ cdef void update_noise(Block* B) noexcept nogil:
         rows = rows + part.h[k]
     if B.model.shared_noise:
         B.shared.evidence[0] = total
-        update_exactly(&B.shared, &B.rng, rows, skew * skew * rows)
+        update_single(&B.shared, &B.rng, rows, skew * skew * rows)
         settle(B, &B.shared)
     else:
         update_each(part, &B.rng)
@@ -122,14 +113,21 @@ cdef void gibbs_step(Block* B, const double* white_skew) noexcept nogil:
     if B.model.process == NORMAL and B.model.noise == NORMAL:
         return
     if B.r == 0:
-        draw_path(B, 0, False)
+        draw_path(B, 0, False, False)
     elif B.model.refresh:
-        propose_from_prior(B)
-        draw_path(B, B.r, True)
+        propose_from_prior(&B.process, &B.rng, B.proposal)
+        if B.cohort.kind == GALERKIN_MATERN:
+            B.proposal[0] = B.process.h[0]
+        if B.r == 1:
+            draw_path(B, 1, True, True)
+        else:
+            draw_path(B, 2, True, True)
     elif B.r == 1:
-        draw_path(B, 1, False)
+        draw_path(B, 1, True, False)
+    elif B.has_rate:
+        draw_path(B, 2, True, False)
     else:
-        draw_path(B, 2, False)
+        draw_path(B, 2, False, False)
     update_each(&B.process, &B.rng)
     settle(B, &B.process)
     if B.model.noise != NORMAL:

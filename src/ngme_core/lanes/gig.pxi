@@ -54,53 +54,33 @@ cdef inline Gig gig_setup(vd p, vd a, vd b) noexcept nogil:
     return g
 
 
-cdef inline vd gig_draw(Rng* rng, const Gig* g) noexcept nogil:
-    """An exact draw in each lane, by rejection. About 7 tries in 8 succeed; NaN parameters give NaN."""
-    cdef vd zero = splat(0.0), flat = g.left.edge + g.right.edge
-    cdef vd total = flat + g.left.tail + g.right.tail
-    cdef vd waiting = splat(1.0), kept = splat(NAN), u, fall, x, above, below, accept
-    cdef int _
-    for _ in range(100):
-        u = uniform(rng) * total - flat
-        fall = -vlog(uniform(rng))
-        x = if_less(u, g.right.tail, g.right.edge + fall * g.right.tail, -g.left.edge - fall * g.left.tail)
-        x = if_less(u, zero, u + g.right.edge, x)
-        exp_excess(x, &above, &below)
-        accept = vexp(if_less(u, zero, zero, fall) - g.A * above - g.B * below)
-        accept = if_less(uniform(rng), accept, waiting, zero)
-        kept = blend(accept, x, kept)
-        waiting = waiting - accept
-        if not any_less(zero, waiting):
-            break
-    x = vexp(0.5 * kept)
-    return g.mode * x * x
+cdef inline vd gig_try(const Gig* g, vd u, vd fall, vd slack, vd* margin) noexcept nogil:
+    """One try of the rejection sampler for x, from a uniform and two standard exponentials.
+
+    It succeeds, about 7 times in 8, where `margin` is positive.
+    """
+    cdef vd zero = splat(0.0), flat = g.left.edge + g.right.edge, x, above, below
+    u = u * (flat + g.left.tail + g.right.tail) - flat
+    x = if_less(u, g.right.tail, g.right.edge + fall * g.right.tail, -g.left.edge - fall * g.left.tail)
+    x = if_less(u, zero, u + g.right.edge, x)
+    exp_excess(x, &above, &below)
+    margin[0] = if_less(u, zero, zero, fall) - g.A * above - g.B * below + slack
+    return x
 
 
 cdef vd draw_gig(Rng* rng, vd p, vd a, vd b) noexcept nogil:
+    """An exact draw in each lane. NaN parameters give NaN."""
     cdef Gig g = gig_setup(p, a, b)
-    return gig_draw(rng, &g)
-
-
-cdef inline vf gig_one_step(Rng* rng, vf omega, vf y) noexcept nogil:
-    """A Metropolis step for y = b / V with V ~ GIG(-1, a, b) and omega = sqrt(a b).
-
-    s = (y - omega)² / y has density e^(-s/2) (s + 2 omega) / sqrt(s (s + 4 omega)). It is proposed from
-    e^(-s/2) (1 + sqrt(omega / s)), a mixture of chi-squares with 2 and 1 degrees of freedom, and one of its
-    two roots y is taken in proportion to its size. The two densities' ratio lies between 2/3 and 1, so
-    more than 9 steps in 10 move and successive draws are all but independent.
-    """
-    cdef vf root = vsqrtf(omega), sine = quarter_sine(uniformf(rng))
-    cdef vf s = splatf(1e-12) - splatf(2.0) * vlogf(uniformf(rng))
-    cdef vf one = splatf(1.0), wide, total, large, proposal, new_bottom, old_bottom
-    s = if_lessf(uniformf(rng) * (one + splatf(1.2533141373) * root), one, s, s * sine * sine)
-    wide = vsqrtf(s + splatf(4.0) * omega)
-    total = s + omega + omega
-    s = vsqrtf(s)
-    large = splatf(0.5) * (total + s * wide)
-    proposal = if_lessf(uniformf(rng) * total, large, large, omega * (omega * rcpf(large)))
-    new_bottom = wide * (s + root)
-    old_bottom = (y + omega) * (vabsf(y - omega) + vsqrtf(y * omega))
-    return if_lessf(total * old_bottom, uniformf(rng) * (y * y + omega * omega) * new_bottom, y, proposal)
+    cdef vd waiting = splat(1.0), kept = splat(NAN), x, margin
+    cdef int _
+    for _ in range(100):
+        x = gig_try(&g, uniform(rng), -vlog(uniform(rng)), -vlog(uniform(rng)), &margin)
+        kept = blend(margin * waiting, x, kept)
+        waiting = blend(margin, splat(0.0), waiting)
+        if not any_less(splat(0.0), waiting):
+            break
+    x = vexp(0.5 * kept)
+    return g.mode * x * x
 
 
 def sample_gig(const double[::1] p, const double[::1] a, const double[::1] b, uint64_t key, double[::1] out):

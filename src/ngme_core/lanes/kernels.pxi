@@ -15,6 +15,7 @@ LANE_COUNT = LANES
 include "simd.pxi"
 include "gig.pxi"
 include "mixing.pxi"
+include "transport.pxi"
 include "transition.pxi"
 include "state.pxi"
 include "block.pxi"

@@ -1,6 +1,11 @@
-# The mixing variables V of one part of the model: their prior, their Gibbs update, and how they move with nu.
+# The mixing variables V of one part of the model: their prior and their Gibbs update.
 
 cdef double LEAST_RATIO = 1e-100  # V / h is kept above this, so that its square is still a normal number
+
+cdef enum:
+    # The updates are long chains of dependent steps. Cut into short loops over this many entries, several
+    # entries are in flight at once, which doubles the speed.
+    STAGE = 16
 
 
 cdef struct Part:
@@ -17,6 +22,8 @@ cdef struct Part:
     vd* pull  # u = d log p(y | V) / d mean of the innovation
     vd* firmness  # n = -du / d mean
     vd* steer  # see `steer`: d log V / d log nu and d log V / d mu, in turn
+    vd* moments  # of a Gamma V: its shape, and a Standardised for it
+    vd* scratch
 
 
 cdef void carve_part(Part* part, Arena* arena, int family, Py_ssize_t n) noexcept nogil:
@@ -30,6 +37,8 @@ cdef void carve_part(Part* part, Arena* arena, int family, Py_ssize_t n) noexcep
     part.pull = carve(arena, n)
     part.firmness = carve(arena, n)
     part.steer = carve(arena, 2 * n)
+    part.moments = carve(arena, 4 * n if family == GAL else 4)
+    part.scratch = carve(arena, 7 * STAGE)
 
 
 cdef struct Prior:
@@ -79,66 +88,153 @@ cdef vd draw_prior(Rng* rng, int family, double nu, vd h) noexcept nogil:
     return h * if_less(uniform(rng) * (1.0 + large), splat(1.0), large, rcp(large))
 
 
-cdef void update_exactly(Part* part, Rng* rng, vd dimensions, vd tilt) noexcept nogil:
-    """Draw V ~ GIG(p - dimensions / 2, a + tilt, b + evidence) for a V that scales that many Normals."""
-    cdef Py_ssize_t k
+cdef void update_single(Part* part, Rng* rng, vd dimensions, vd tilt) noexcept nogil:
+    """Draw V ~ GIG(p - dimensions / 2, a + tilt, b + evidence) for one V that scales that many Normals."""
+    cdef Prior prior = prior_of(part.family, part.nu, splat(1.0))
+    cdef vd V = draw_gig(rng, prior.p - 0.5 * dimensions, prior.a + tilt, prior.b + part.evidence[0] + 1e-200)
+    part.V[0] = vmax(V, splat(LEAST_RATIO))
+
+
+cdef void update_general(Part* part, Rng* stream) noexcept nogil:
+    """One try of the GIG sampler for each V. A failure keeps the old V, which leaves its distribution alone."""
+    cdef Rng rng = stream[0]
+    cdef Gig* laws = <Gig*>part.scratch
+    cdef double tilt = (part.mu / part.sigma) ** 2
+    cdef Py_ssize_t stage, start, k
     cdef Prior prior
-    cdef vd h, ratio
-    for k in range(part.n):
-        if not any_less(splat(0.0), part.h[k]):
-            continue
-        h = or_one(part.h[k])
-        prior = prior_of(part.family, part.nu, h)
-        ratio = draw_gig(
-            rng, prior.p - 0.5 * dimensions, prior.a + tilt * h, prior.b + part.evidence[k] / h + 1e-200
-        )
-        part.V[k] = part.h[k] * vmax(ratio, splat(LEAST_RATIO))
+    cdef vd h, margin
+    cdef vf logs
+    for stage in range((part.n + STAGE - 1) // STAGE):
+        start = stage * STAGE
+        for k in range(start, min(start + STAGE, part.n)):
+            h = or_one(part.h[k])
+            prior = prior_of(part.family, part.nu, h)
+            laws[k - start] = gig_setup(prior.p - 0.5, prior.a + tilt * h, prior.b + part.evidence[k] / h + 1e-200)
+        for k in range(start, min(start + STAGE, part.n)):
+            logs = vlogf(uniformf(&rng))
+            h = gig_try(laws + k - start, uniform(&rng), -first_half(logs), -second_half(logs), &margin)
+            h = vmax(laws[k - start].mode * vexp(h), splat(LEAST_RATIO))
+            part.V[k] = blend(margin, part.h[k] * h, part.V[k])
+    stream[0] = rng
 
 
-cdef inline vf inverse_gaussian_drift(vf V, vf h, vf nu) noexcept nogil:
-    """d log V / d log nu at a fixed quantile: 1 - 2 sqrt(nu V) M(sqrt(nu / V) (V + h)), M Mills' ratio."""
-    cdef vf scaled = vmaxf(nu * V, splatf(1e-35))
-    cdef vf root = rsqrtf(scaled)
-    return splatf(1.0) - splatf(2.0) * scaled * root * mills((scaled + nu * h) * root)
+cdef struct Attempt:
+    vf b
+    vf V
+    vf omega
+    vf root
+    vf old_top
+    vf old_bottom
+    vf s
 
 
 cdef void update_inverse_gaussian(Part* part, Rng* stream) noexcept nogil:
-    """The NIG and Cauchy update, GIG(-1, a, b). Single precision is ample for a draw, and twice as fast."""
+    """The NIG and Cauchy update: a Metropolis step for y = b / V, with V ~ GIG(-1, a, b) and omega = sqrt(a b).
+
+    s = (y - omega)² / y has density e^(-s/2) (s + 2 omega) / sqrt(s (s + 4 omega)). It is proposed from
+    e^(-s/2) (1 + sqrt(omega / s)), a mixture of chi-squares with 2 and 1 degrees of freedom, and one of its
+    two roots y is taken in proportion to its size. The two densities' ratio lies between 2/3 and 1, so
+    more than 9 steps in 10 move and successive draws are all but independent. Single precision is ample
+    for a draw, and twice as fast.
+    """
     cdef Rng rng = stream[0]
-    cdef Py_ssize_t k
+    cdef Py_ssize_t stage, start, k, stop
     cdef bint nig = part.family == NIG
-    cdef vf nu = splatf(part.nu if nig else 1.0), zero = splatf(0.0), least = splatf(1e-30), h, b, V
-    cdef vf a = splatf(part.nu + (part.mu / part.sigma) ** 2 if nig else 0.0)
-    for k in range(0, part.n, 2):
-        h = narrow(part.h[k], part.h[k + 1])
-        b = vmaxf(nu * h * h + narrow(part.evidence[k], part.evidence[k + 1]), least)
-        V = if_lessf(zero, h, vmaxf(narrow(part.V[k], part.V[k + 1]), least), b)
-        V = b * rcpf(vmaxf(gig_one_step(&rng, vsqrtf(a * b), b * rcpf(V)), least))
-        V = if_lessf(zero, h, V, zero)
-        part.V[k] = first_half(V)
-        part.V[k + 1] = second_half(V)
+    cdef vf nu = splatf(part.nu if nig else 1.0), zero = splatf(0.0), one = splatf(1.0), least = splatf(1e-30)
+    cdef vf a = splatf(part.nu + (part.mu / part.sigma) ** 2 if nig else 0.0), h, y, s, wide, total, large
+    cdef Attempt* attempts = <Attempt*>part.scratch
+    cdef Attempt* at
+    for stage in range((part.n + STAGE - 1) // STAGE):
+        start = stage * STAGE
+        stop = min(start + STAGE, part.n)
+        for k in range(start, stop, 2):
+            at = attempts + (k - start) // 2
+            h = narrow(part.h[k], part.h[k + 1])
+            at.b = vmaxf(nu * h * h + narrow(part.evidence[k], part.evidence[k + 1]), least)
+            at.V = if_lessf(zero, h, vmaxf(narrow(part.V[k], part.V[k + 1]), least), at.b)
+            at.omega = vsqrtf(a * at.b)
+            at.root = vsqrtf(at.omega)
+        for k in range((stop - start) // 2):
+            at = attempts + k
+            y = at.b * rcpf(at.V)
+            at.old_top = y * y + at.omega * at.omega
+            at.old_bottom = (y + at.omega) * (vabsf(y - at.omega) + vsqrtf(y * at.omega))
+        for k in range((stop - start) // 2):
+            at = attempts + k
+            y = quarter_sine(uniformf(&rng))
+            s = splatf(1e-12) - splatf(2.0) * vlogf(uniformf(&rng))
+            at.s = if_lessf(uniformf(&rng) * (one + splatf(1.2533141373) * at.root), one, s, s * y * y)
+        for k in range((stop - start) // 2):
+            at = attempts + k
+            wide = vsqrtf(at.s + splatf(4.0) * at.omega)
+            total = at.s + at.omega + at.omega
+            s = vsqrtf(at.s)
+            large = splatf(0.5) * (total + s * wide)
+            at.old_top = uniformf(&rng) * at.old_top * wide * (s + at.root) - total * at.old_bottom
+            at.s = large
+            at.root = uniformf(&rng) * total
+        for k in range(start, stop, 2):
+            at = attempts + (k - start) // 2
+            # The two roots multiply to a b, so the other one gives V = large / a.
+            y = if_lessf(at.root, at.s, at.b * rcpf(at.s), at.s * rcpf(vmaxf(a, least)))
+            y = if_lessf(zero, at.old_top, at.V, y)
+            part.V[k] = blend(part.h[k], first_half(y), splat(0.0))
+            part.V[k + 1] = blend(part.h[k + 1], second_half(y), splat(0.0))
     stream[0] = rng
+
+
+cdef inline vf gamma_try(Rng* rng, vf shape, vf normal, vf* margin) noexcept nogil:
+    """One try of Marsaglia and Tsang's sampler, for a shape of at least 1. It succeeds where `margin` is positive."""
+    cdef vf d = shape - splatf(1.0 / 3), one = splatf(1.0)
+    cdef vf cube = vmaxf(one + rsqrtf(splatf(9.0) * d) * normal, splatf(1e-8))
+    cube = cube * cube * cube
+    margin[0] = splatf(0.5) * normal * normal + d * (one - cube + vlogf(cube)) - vlogf(uniformf(rng))
+    return d * cube
 
 
 cdef void update_student(Part* part, Rng* stream) noexcept nogil:
-    """The t update for nu >= 1: one try of Marsaglia and Tsang's Gamma sampler; a failure keeps the old V."""
+    """The t update for nu >= 1. A failed try keeps the old V."""
     cdef Rng rng = stream[0]
-    cdef Py_ssize_t k, j
-    cdef vf d = splatf(0.5 * (part.nu + 1.0) - 1.0 / 3), one = splatf(1.0), half = splatf(0.5)
-    cdef vf c = rsqrtf(splatf(9.0) * d), x, y, cube, V, margin
-    for k in range(0, part.n, 2):
-        if k % 4 == 0:
-            normal_pair(&rng, &x, &y)
-        else:
-            x = y
-        cube = vmaxf(one + c * x, splatf(1e-8))
-        cube = cube * cube * cube
-        margin = half * x * x + d * (one - cube + vlogf(cube)) - vlogf(uniformf(&rng))
-        V = half * (splatf(part.nu) + narrow(part.evidence[k], part.evidence[k + 1])) * rcpf(d * cube)
-        j = k + 1
-        part.V[k] = blend(first_half(margin), part.h[k] * first_half(V), part.V[k])
-        part.V[j] = blend(second_half(margin), part.h[j] * second_half(V), part.V[j])
+    cdef Py_ssize_t stage, start, k
+    cdef vf* normals = <vf*>part.scratch
+    cdef vf V, margin
+    for stage in range((part.n + STAGE - 1) // STAGE):
+        start = stage * STAGE
+        for k in range(0, min(STAGE, part.n - start), 4):
+            normal_pair(&rng, normals + k // 2, normals + k // 2 + 1)
+        for k in range(start, min(start + STAGE, part.n), 2):
+            V = rcpf(gamma_try(&rng, splatf(0.5 * (part.nu + 1.0)), normals[(k - start) // 2], &margin))
+            V = V * splatf(0.5) * (splatf(part.nu) + narrow(part.evidence[k], part.evidence[k + 1]))
+            part.V[k] = blend(first_half(margin), part.h[k] * first_half(V), part.V[k])
+            part.V[k + 1] = blend(second_half(margin), part.h[k + 1] * second_half(V), part.V[k + 1])
     stream[0] = rng
+
+
+cdef void propose_from_prior(Part* part, Rng* stream, vd* out) noexcept nogil:
+    """Pairs of a draw from each V's prior and the square of a uniform. A failed try proposes the old V."""
+    cdef Rng rng = stream[0]
+    cdef Py_ssize_t k
+    cdef vf x, y, shape, margin, logs
+    for k in range(0, part.n, 2):
+        if part.family == GAL:  # Gamma(shape) is Gamma(shape + 1) times a uniform to the power 1 / shape
+            if k % 4 == 0:
+                normal_pair(&rng, &x, &y)
+            shape = splatf(part.nu) * narrow(part.h[k], part.h[k + 1])
+            logs = vlogf(gamma_try(&rng, shape + splatf(1.0), y if k % 4 else x, &margin) * splatf(1.0 / part.nu))
+            logs = logs + vlogf(uniformf(&rng)) * rcpf(vmaxf(shape, splatf(1e-20)))
+            out[2 * k] = blend(first_half(margin), gal_value(first_half(logs), part.h[k]), part.V[k])
+            out[2 * k + 2] = blend(second_half(margin), gal_value(second_half(logs), part.h[k + 1]), part.V[k + 1])
+        else:
+            out[2 * k] = draw_prior(&rng, part.family, part.nu, part.h[k])
+            out[2 * k + 2] = draw_prior(&rng, part.family, part.nu, part.h[k + 1])
+        logs = uniformf(&rng)
+        out[2 * k + 1] = first_half(logs * logs)
+        out[2 * k + 3] = second_half(logs * logs)
+    stream[0] = rng
+
+
+cdef inline vd gal_value(vd log_V, vd h) noexcept nogil:
+    return blend(h, vmax(vexp(log_V), LEAST_RATIO * h), h)
 
 
 cdef void update_each(Part* part, Rng* rng) noexcept nogil:
@@ -148,82 +244,4 @@ cdef void update_each(Part* part, Rng* rng) noexcept nogil:
     elif part.family == STUDENT and part.nu >= 1.0:
         update_student(part, rng)
     elif part.family != NORMAL:
-        update_exactly(part, rng, splat(1.0), splat((part.mu / part.sigma) ** 2))
-
-
-cdef struct Standardised:
-    # For x the log of a Gamma(shape) variable: its mean, and the derivatives in log shape of its mean and log sd.
-    vd mean
-    vd shift
-    vd stretch
-
-
-cdef inline Standardised log_gamma_moments(vd shape) noexcept nogil:
-    """From the digamma function and its two derivatives, by recurrence and asymptotic series."""
-    cdef Standardised out
-    cdef vd first = splat(0.0), second = splat(0.0), third = splat(0.0), r, z
-    cdef int i
-    for i in range(6):
-        r = rcp(shape + <double>i)
-        first = first - r
-        second = second + r * r
-        third = third - 2.0 * r * r * r
-    r = rcp(shape + 6.0)
-    z = r * r
-    out.mean = first - vlog(r) - 0.5 * r - z * (1.0 / 12 - z * (1.0 / 120 - z * (1.0 / 252 - z * (1.0 / 240))))
-    second = second + r + 0.5 * z + r * z * (1.0 / 6 - z * (1.0 / 30 - z * (1.0 / 42)))
-    third = third - z * (1.0 + r + z * (0.5 - z * (1.0 / 6)))
-    out.shift = shape * second
-    out.stretch = 0.5 * shape * third / second
-    return out
-
-
-cdef void transport_gamma(Part* part) noexcept nogil:
-    """GAL and t: hold the standardised log of the Gamma variable fixed, in place of its quantile.
-
-    That is nearly the same transport and needs no incomplete gamma function. `rest`, the score of the
-    standardised variable's own density, keeps the total exact.
-    """
-    cdef Py_ssize_t k
-    cdef bint gal = part.family == GAL
-    cdef vd shape = splat(0.5 * part.nu), known = splat(-1.0), V, value, centred, speed
-    cdef Standardised moments = log_gamma_moments(shape)
-    for k in range(part.n):
-        V = or_one(part.V[k])
-        if gal:
-            shape = part.nu * or_one(part.h[k])
-            if any_less(splat(0.0), vabs(shape - known)):
-                moments = log_gamma_moments(shape)
-                known = shape
-        value = part.nu * V if gal else shape / V
-        centred = vlog(value) - moments.mean
-        speed = moments.shift + moments.stretch * centred
-        part.drift[k] = speed - 1.0 if gal else 1.0 - speed
-        part.rest[k] = blend(part.h[k], shape * centred + (shape - value) * speed + moments.stretch, splat(0.0))
-
-
-cdef void transport(Part* part) noexcept nogil:
-    """Fill `drift` and `rest`. The score for log nu is the sum of drift d log p(y | V) / d log V + rest."""
-    cdef Py_ssize_t k
-    cdef vf drift
-    if part.family == NIG:
-        for k in range(0, part.n, 2):
-            drift = inverse_gaussian_drift(
-                narrow(part.V[k], part.V[k + 1]), narrow(part.h[k], part.h[k + 1]), splatf(part.nu)
-            )
-            part.drift[k] = first_half(drift)
-            part.drift[k + 1] = second_half(drift)
-    elif part.family == CAUCHY:  # no nu, but V scales with h², as an NIG's does when nu h is small
-        for k in range(part.n):
-            part.drift[k] = splat(1.0)
-    elif part.family != NORMAL:
-        transport_gamma(part)
-
-
-cdef void shift_shape(Part* part, vd change) noexcept nogil:
-    """Move V along its transport for a change in log nu."""
-    cdef Py_ssize_t k
-    cdef vd factor
-    for k in range(part.n):
-        factor = vexp(vmin(vmax(part.drift[k] * change, splat(-3.0)), splat(3.0)))
-        part.V[k] = vmax(part.V[k] * factor, LEAST_RATIO * part.h[k])
+        update_general(part, rng)

@@ -75,6 +75,9 @@ cdef inline void accumulate(Block* B, vd* score, vd* work, const int r, const in
     cdef const vd* kept
     cdef const vd* a
     cdef const vd* slope
+    cdef vd b[2]
+    cdef bint steered = B.model.steer_process or B.model.steer_noise
+    cdef bint rests = B.model.process == GAL or B.model.noise == GAL or B.model.noise == STUDENT
     cdef double variance = B.process.sigma ** 2, mu = B.process.mu
     cdef double noise_variance = B.noise.sigma ** 2, noise_mu = B.noise.mu
     cdef vd zero = splat(0.0), u, v, f, aPa, by_log_v, by_log_V, size, spread, firmness, V, h, w, e
@@ -94,8 +97,11 @@ cdef inline void accumulate(Block* B, vd* score, vd* work, const int r, const in
                     by_kappa = by_kappa + x[i] * (slope[m] - dot(slope, x, m))
                     for j in range(m):
                         by_kappa = by_kappa - slope[j] * P[upper(i, j, m)]
-            advance_mean(x, r, B.move + k)
-            advance_matrix(P, r, m, B.move + k)
+                advance_matrix(P, r, m, B.move + k)
+            elif r == 2:
+                shear_matrix(P, m, 0, B.move[k].t01)
+            step_mean(x, r, rate, B.move + k)
+            direction(b, r, rate, B.move + k)
             multiply(Pa, P, a, m, m)
             aPa = dot(Pa, a, m)
             V = B.process.V[k]
@@ -104,11 +110,14 @@ cdef inline void accumulate(Block* B, vd* score, vd* work, const int r, const in
             f = v * kept[SHRINK]
             u = (kept[PULL] - dot(a, x, m)) * kept[SHRINK]
             firmness = kept[SHRINK] * (kept[CURVATURE] - aPa * kept[SHRINK])
-            B.process.pull[k] = u
-            B.process.firmness[k] = firmness
+            if steered:
+                B.process.pull[k] = u
+                B.process.firmness[k] = firmness
             by_log_v = 0.5 * v * (u * u - firmness)
             by_log_V = by_log_v + mu * V * u
-            e = B.process.drift[k] * by_log_V + B.process.rest[k]
+            e = B.process.drift[k] * by_log_V
+            if rests:
+                e = e + B.process.rest[k]
             by_sigma = by_sigma + by_log_v
             by_mu = by_mu + u * (V - h)
             by_nu = by_nu + e
@@ -119,8 +128,8 @@ cdef inline void accumulate(Block* B, vd* score, vd* work, const int r, const in
                 by_kappa = by_kappa + B.mass_slope[k] * (by_log_V + e - mu * h * u)
                 by_kappa = by_kappa + size * (slope[m] - dot(slope, x, m) - slope[m + 1] * size)
                 by_kappa = by_kappa + f * dot(slope, Pa, m) - slope[m + 1] * spread
-            add_innovation(x, &B.move[k].b0, size, r)
-            absorb_innovation(P, Pa, &B.move[k].b0, f, spread, r, m)
+            add_innovation(x, b, size, r)
+            absorb_innovation(P, Pa, b, f, spread, r, m)
 
         multiply_row(Pa, P, B.D + k * q, r, q)
         w = kept[PRECISION]
@@ -129,12 +138,15 @@ cdef inline void accumulate(Block* B, vd* score, vd* work, const int r, const in
         V = B.noise.V[k]
         firmness = B.noise.h[k] - w * observe(Pa, B.D + k * q, r, q)
         B.noise.pull[k] = u
-        B.noise.firmness[k] = w * firmness
+        if steered:
+            B.noise.firmness[k] = w * firmness
         by_log_v = 0.5 * (u * e - firmness)
         by_noise_sigma = by_noise_sigma + by_log_v
         by_noise_mu = by_noise_mu + u * (V - B.noise.h[k])
         by_log_V = V * (noise_variance * w * by_log_v + noise_mu * u)
-        by_noise_nu = by_noise_nu + B.noise.drift[k] * by_log_V + B.noise.rest[k]
+        by_noise_nu = by_noise_nu + B.noise.drift[k] * by_log_V
+        if rests:
+            by_noise_nu = by_noise_nu + B.noise.rest[k]
     if r == 2 and rate and B.cohort.kind == GALERKIN_MATERN:
         by_sigma = by_sigma + (0.5 / variance) * (x[0] * x[0] + P[0])
         by_kappa = by_kappa + B.log_jacobian_slope

@@ -1,4 +1,6 @@
-/* Elementary functions and random numbers on the vectors of simd.h. */
+/* Elementary functions and random numbers on the vectors of simd.h.
+ * Long polynomials run as their even and odd halves, which halves the chain of dependent steps.
+ */
 #ifndef NGME_SIMD_MATH_H
 #define NGME_SIMD_MATH_H
 
@@ -11,8 +13,12 @@ PRIMITIVE vd vlog(vd x) {
     vu bits = (vu)x + (0x3ff0000000000000ULL - 0x3fe6a09e667f3bcdULL);
     vd e = (vd)((bits >> 52) | 0x4330000000000000ULL) - (4503599627370496.0 + 1023.0);
     vd m = (vd)((bits & 0x000fffffffffffffULL) + 0x3fe6a09e667f3bcdULL);
-    vd s = (m - 1.0) / (m + 1.0), z = s * s, p = splat(2.0 / 19);
-    EACH(i, 9) p = p * z + 2.0 / (17 - 2 * i);
+    vd s = (m - 1.0) / (m + 1.0), z = s * s, zz = z * z, odd = splat(2.0 / 19), even = splat(2.0 / 17);
+    EACH(i, 4) {
+        odd = odd * zz + 2.0 / (15 - 4 * i);
+        even = even * zz + 2.0 / (13 - 4 * i);
+    }
+    vd p = even + z * odd;
     return e * LN2 + s * p + 0.0 * x; /* the last term passes NaN on */
 }
 
@@ -24,8 +30,10 @@ PRIMITIVE vd vexp(vd x) {
     x = vmin(splat(709.0), vmax(splat(-708.0), x));
     vd shifted = x * (1 / LN2) + round, n = shifted - round;
     vd r = (x - n * 0.693147180369123816490) - n * 1.90821492927058770002e-10, p = splat(term[0]);
-    EACH(i, 12) p = p * r + term[i + 1];
-    return p * (vd)(((vu)shifted + 1023) << 52);
+    vd rr = r * r, odd = splat(term[1]);
+    EACH(i, 6) p = p * rr + term[2 * i + 2];
+    EACH(i, 5) odd = odd * rr + term[2 * i + 3];
+    return (p + r * odd) * (vd)(((vu)shifted + 1023) << 52);
 }
 
 /* The single-precision polynomials below are Chebyshev interpolants, good to 2e-7. */
@@ -62,9 +70,10 @@ PRIMITIVE vf mills(vf x) {
     static const float c[] = {-0.0010737614f, 0.0557810094f, -0.217516451f, 0.258744584f,
         -0.094160644f, 0.166504614f, 0.145920704f, 0.204849487f, 0.234261753f, 0.250002867f,
         0.249999988f};
-    vf t = rcpf(1.0f + 0.25f * x), p = splatf(c[0]);
-    EACH(i, 10) p = p * t + c[i + 1];
-    return t * p;
+    vf t = rcpf(1.0f + 0.25f * x), tt = t * t, even = splatf(c[0]), odd = splatf(c[1]);
+    EACH(i, 5) even = even * tt + c[2 * i + 2];
+    EACH(i, 4) odd = odd * tt + c[2 * i + 3];
+    return t * even + tt * odd;
 }
 
 /* One xoshiro256++ generator (Blackman and Vigna) in each lane, seeded by SplitMix64. */

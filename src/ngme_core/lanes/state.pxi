@@ -99,3 +99,28 @@ cdef inline void add_innovation(vd* x, const vd* b, vd size, int r) noexcept nog
     cdef int i
     for i in range(r):
         x[i] = x[i] + b[i] * size
+
+
+# Without a rate the process is a walk, whose T is the identity or a shear and whose b ends in 1.
+# These skip the arithmetic, and the memory traffic, of the zeros and ones.
+
+cdef inline void direction(vd* b, int r, bint rate, const Move* move) noexcept nogil:
+    b[0] = move.b0 if rate or r == 2 else splat(1.0)
+    b[1] = move.b1 if rate else splat(1.0)
+
+
+cdef inline void step_mean(vd* x, int r, bint rate, const Move* T) noexcept nogil:
+    if rate:
+        advance_mean(x, r, T)
+    elif r == 2:
+        x[0] = x[0] + T.t01 * x[1]
+
+
+cdef inline void shear_matrix(vd* S, int m, int to, vd width) noexcept nogil:
+    """S <- T S T' for the T that adds `width` times the other of level and slope to entry `to`."""
+    cdef int j, source = 1 - to
+    cdef vd between = S[1] + width * S[source * (m + 1)]
+    S[to * (m + 1)] = S[to * (m + 1)] + width * (S[1] + between)
+    S[1] = between
+    for j in range(2, m):
+        S[to * m + j] = S[to * m + j] + width * S[source * m + j]

@@ -1,0 +1,126 @@
+import io
+import json
+import os
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import cases
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+
+import ngme
+
+FIXTURES = Path(__file__).parent / "saved"
+RICH = "log(alk.phos) ~ bs(years, df=4) + poly(age, 2) + cr(protime, df=3, constraints='center') + C(stage, Sum) + scale(bili) + sex + (years | id)"
+
+
+def altered(source, target, change):
+    with zipfile.ZipFile(source) as archive:
+        record = json.loads(archive.read("fit.json"))
+    change(record)
+    with zipfile.ZipFile(target, "w") as archive:
+        archive.writestr("fit.json", json.dumps(record))
+    return target
+
+
+@pytest.mark.parametrize("make", [cases.bilirubin_fit, lambda: ngme.fit(RICH, cases.pbc(), process=ngme.Exponential("years"))])
+def test_a_loaded_fit_is_the_same_in_a_new_process(make, tmp_path):
+    fit = make()
+    fit.save(tmp_path / "fit.ngme")
+    code = """import ngme, pickle, sys
+fit, data = ngme.load("fit.ngme"), ngme.datasets.pbcseq().assign(years=lambda frame: frame["day"] / 365.25)
+pickle.dump((str(fit.summary()), str(fit.summary("robust")), fit.predict(data[:40], "nowcast"), fit.trace), sys.stdout.buffer)"""
+    summary, robust, predictions, trace = pickle.loads(subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path))
+    assert (summary, robust) == (str(fit.summary()), str(fit.summary("robust")))
+    pd.testing.assert_frame_equal(predictions, fit.predict(cases.pbc()[:40], "nowcast"), check_exact=True)
+    pd.testing.assert_frame_equal(trace, fit.trace, check_exact=True)
+
+
+def test_the_released_format_still_opens():
+    fit, expected = ngme.load(FIXTURES / "version1.ngme"), json.loads((FIXTURES / "version1.json").read_text())
+    pd.testing.assert_frame_equal(fit.summary().table, pd.DataFrame(expected["table"]), rtol=1e-9, check_index_type=False)
+    assert (fit.llf, fit.nobs, fit.converged, len(fit.trace)) == tuple(expected["facts"])
+    got = fit.predict(cases.pbc()[:11], "nowcast", "rate", above=0, particles=2**15)
+    np.testing.assert_allclose(got, pd.DataFrame(expected["nowcast"]), atol=0.02)
+
+
+def test_rows_are_saved_only_on_request(tmp_path):
+    data = cases.pbc().assign(id=lambda frame: "patient" + frame["id"].astype(str))
+    data = data.assign(date=pd.Timestamp("1980-01-01") + pd.to_timedelta(data["day"], "D")).set_axis(data.index.astype(str))
+    fit = ngme.fit("log(chol) ~ date + sex + (1 | id)", data, process=ngme.RandomWalk("date", origin=pd.Timestamp("1979-06-01")))
+    fit.save(tmp_path / "bare.ngme")
+    with zipfile.ZipFile(tmp_path / "bare.ngme") as archive:
+        assert archive.namelist() == ["fit.json"]
+        assert b"patient" not in archive.read("fit.json")
+    with pytest.raises(ngme.NgmeError, match="holds no rows"):
+        ngme.load(tmp_path / "bare.ngme").predict()
+    fit.save(tmp_path / "whole.ngme", include_data=True)
+    whole = ngme.load(tmp_path / "whole.ngme")
+    pd.testing.assert_frame_equal(whole.predict(), fit.predict())
+    pd.testing.assert_frame_equal(whole.random_effects, fit.random_effects)
+
+
+def test_a_formula_beyond_the_list_is_not_saved(tmp_path):
+    for term in ("np.cumsum(age)", "I(age.round())"):
+        with pytest.raises(ngme.NgmeError, match="not among the functions"):
+            ngme.fit(f"albumin ~ {term} + (1 | id)", cases.pbc()).save(tmp_path / "fit.ngme")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(open('ran', 'w'))",
+        "{__import__('pathlib').Path('ran').touch()}",
+        "np.save('ran', years)",
+        "I(years.to_csv('ran'))",
+        "I([open('ran', 'w') for _ in years])",
+        "I((lambda: open('ran', 'w'))())",
+        """center(years, '" + str(open("ran", "w")) + "')""",
+    ],
+)
+def test_loading_never_runs_code_from_the_file(term, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cases.albumin_fit().save("fit.ngme")
+    altered("fit.ngme", "bad.ngme", lambda record: record["design"].update(text=f"albumin ~ {term} + (1 | id)"))
+    with pytest.raises(ngme.NgmeError):
+        ngme.load("bad.ngme")
+    assert sorted(os.listdir()) == ["bad.ngme", "fit.ngme"]
+
+
+def test_damaged_and_newer_files_are_named(tmp_path):
+    good, bad = tmp_path / "fit.ngme", tmp_path / "bad.ngme"
+    cases.albumin_fit().save(good)
+    content = good.read_bytes()
+    for damaged in (b"", content[: len(content) // 2], content[:-5], content[:200] + b"??" + content[202:], pickle.dumps(1)):
+        bad.write_bytes(damaged)
+        with pytest.raises(ngme.NgmeError, match="truncated, damaged or not"):
+            ngme.load(bad)
+    with pytest.raises(ngme.NgmeError, match="version 2.*upgrade"):
+        ngme.load(altered(good, bad, lambda record: record.update(version=2)))
+    with pytest.raises(ngme.NgmeError, match="do not match"):
+        ngme.load(altered(good, bad, lambda record: record["params"]["$array"].pop()))
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "fit.ngme").write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(ngme.NgmeError, match="No space"):
+        cases.albumin_fit().save(tmp_path / "fit.ngme")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("fit.ngme", "old")]
+
+
+def test_fits_pickle():
+    fit, buffer = ngme.fit(RICH, cases.pbc()), io.BytesIO()
+    joblib.dump(fit, buffer)
+    copy = joblib.load(io.BytesIO(buffer.getvalue()))
+    assert str(copy.summary()) == str(fit.summary())
+    pd.testing.assert_frame_equal(copy.predict(), fit.predict())
