@@ -88,7 +88,10 @@ STUDIES = {
         OTHERS | {"process.sigma": 1.0, "process.kappa": 1.0, "process.mu": 0.3, "process.nu": 0.7},
     ),
     "Cauchy random walk, 200 × 10 visits": Study(
-        cauchy_walk, "y ~ t + x + (1 | id)", {"process": ngme.RandomWalk("t", "cauchy")}, OTHERS | {"process.sigma": 0.3}
+        cauchy_walk,
+        "y ~ t + x + (1 | id)",
+        {"process": ngme.RandomWalk("t", "cauchy")},
+        OTHERS | {"process.sigma": 0.3},
     ),
 }
 

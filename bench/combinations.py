@@ -34,15 +34,31 @@ def cases() -> list[Case]:
 def run(case: Case, max_sweeps: int | None = None) -> dict[str, Any]:
     response, effects, (name, driver), noise = case
     data = ngme.datasets.pbcseq().assign(years=lambda frame: frame["day"] / 365.25)
-    record: dict[str, Any] = {"response": response, "effects": effects, "process": name, "driver": driver, "noise": noise}
+    record: dict[str, Any] = {
+        "response": response,
+        "effects": effects,
+        "process": name,
+        "driver": driver,
+        "noise": noise,
+    }
     start = time.perf_counter()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             warnings.simplefilter("ignore", ngme.ConvergenceWarning)
             process = PROCESSES[name]("years", driver) if driver else None
-            fit = ngme.fit(f"{response} ~ years + (1 | id)", data, process=process, effects=effects, noise=noise, threads=1, control=ngme.Control(max_sweeps=max_sweeps))
-            finite = all(np.isfinite(values).all(axis=None) for values in (fit.params, fit.bse, fit.mcse, fit.conf_int()))
+            fit = ngme.fit(
+                f"{response} ~ years + (1 | id)",
+                data,
+                process=process,
+                effects=effects,
+                noise=noise,
+                threads=1,
+                control=ngme.Control(max_sweeps=max_sweeps),
+            )
+            finite = all(
+                np.isfinite(values).all(axis=None) for values in (fit.params, fit.bse, fit.mcse, fit.conf_int())
+            )
         record |= {"converged": fit.converged, "broken": not finite, "message": fit.message, "notes": fit.notes}
     except Exception as error:
         record |= {"converged": False, "broken": True, "message": repr(error), "notes": []}
@@ -66,7 +82,12 @@ def main() -> None:
         for name, own in [*results.groupby("process"), ("all", results)]
     ]
     header = ["process", "fits", "converged", "said why not", "exception or NaN", "median s", "longest s"]
-    publish("calibration.md", "capped" if options.max_sweeps else "combinations", f"{table(header, rows)}\n\nOne thread a fit. {hardware()}.", options.write)
+    publish(
+        "calibration.md",
+        "capped" if options.max_sweeps else "combinations",
+        f"{table(header, rows)}\n\nOne thread a fit. {hardware()}.",
+        options.write,
+    )
     if results["broken"].any():
         raise SystemExit(results[results["broken"]].drop(columns="notes").to_string())
 

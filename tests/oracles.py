@@ -75,7 +75,11 @@ class BruteForce:
             if family == "cauchy":  # SciPy's own sampler is slow here
                 self.V[part] = ((h / rng.standard_normal((draws, len(h)))) ** 2).clip(0, 1e12)
             else:
-                self.V[part] = prior(family, values[f"{part}.nu"], h).rvs(size=(draws, len(h)), random_state=rng).clip(1e-100, 1e12)
+                self.V[part] = (
+                    prior(family, values[f"{part}.nu"], h)
+                    .rvs(size=(draws, len(h)), random_state=rng)
+                    .clip(1e-100, 1e12)
+                )
 
     def joint(self, values, slope_at=None):
         """Mean and covariance given V of the signal at the times, and then of its slope at row `slope_at`."""
@@ -102,7 +106,11 @@ class BruteForce:
         solved = np.linalg.solve(C, np.concatenate([error[:, :, None], cov[:, rows]], axis=2))
         loglik = -0.5 * ((error * solved[:, :, 0]).sum(axis=1) + np.linalg.slogdet(2 * np.pi * C)[1])
         explained = np.einsum("nri,nri->ni", cov[:, rows], solved[:, :, 1:])
-        return loglik, mean + np.einsum("nri,nr->ni", cov[:, rows], solved[:, :, 0]), np.einsum("nii->ni", cov) - explained
+        return (
+            loglik,
+            mean + np.einsum("nri,nr->ni", cov[:, rows], solved[:, :, 0]),
+            np.einsum("nii->ni", cov) - explained,
+        )
 
     def loglik(self):
         """The estimate and its standard error."""

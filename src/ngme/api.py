@@ -59,7 +59,9 @@ def fit(
     caller = sys._getframe(1)
     columns = data.names if isinstance(data, Table) else list(data.columns)
     # A formula may use its caller's functions and constants, but not those of ngme's own command line.
-    names: Mapping[str, Any] = {} if caller.f_globals.get("__name__") == "ngme.cli" else ChainMap(caller.f_locals, caller.f_globals)
+    names: Mapping[str, Any] = (
+        {} if caller.f_globals.get("__name__") == "ngme.cli" else ChainMap(caller.f_locals, caller.f_globals)
+    )
     encoder = describe(formula, columns, groups, process.time if process else None, names)
 
     local = LocalSource(data.snapshot()) if isinstance(data, Table) else None

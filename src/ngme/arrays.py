@@ -42,12 +42,16 @@ def _rows(
     n = len(_numbers(np.where(missing, 0, y) if missing.any() else y, "y", (None,)))
     labels = np.asarray(subject)
     if not n or labels.shape != (n,) or pd.isna(labels).any():
-        raise DataError(f"subject must have one label for each of the {n} values of y, with none missing, and y at least one")
+        raise DataError(
+            f"subject must have one label for each of the {n} values of y, with none missing, and y at least one"
+        )
     if process and time is None:
         raise ModelError("a model with a process needs time")
     X, D = _numbers(X, "X", (n, None)), _numbers(np.empty((n, 0)) if D is None else D, "D", (n, None))
     check_size(n, X.shape[1], D.shape[1])
-    rows = arrange(y.astype(float), X, D, labels, _numbers(np.zeros(n) if time is None else time, "time", (n,)), np.arange(n))
+    rows = arrange(
+        y.astype(float), X, D, labels, _numbers(np.zeros(n) if time is None else time, "time", (n,)), np.arange(n)
+    )
     given = process.origin if isinstance(process, Walk) else None
     return rows.with_origin(None if given is None else float(_numbers(np.asarray(given), "origin", ())))
 
@@ -100,7 +104,9 @@ class ArrayFit:
         target="rate" needs `X_rate`, and `D_rate` if there are random effects: the rates of change of X and D.
         """
         model = self._estimate.model
-        query = Query(kind, target, level, below, above, tuple(quantiles), draws, window, particles=particles, seed=seed)
+        query = Query(
+            kind, target, level, below, above, tuple(quantiles), draws, window, particles=particles, seed=seed
+        )
         query.check(model)
         rows = _rows(y, X, subject, D, time, model.process)
         if (rows.X.shape[1], rows.D.shape[1]) != (len(model.fixed_names), len(model.effect_names)):
@@ -112,7 +118,10 @@ class ArrayFit:
             if X_rate is None or (D_rate is None and model.effect_names):
                 raise ModelError("target='rate' needs X_rate and D_rate, the rates of change of X and D")
             D_rate = rows.D if D_rate is None else D_rate
-            slopes = _numbers(X_rate, "X_rate", rows.X.shape)[rows.position], _numbers(D_rate, "D_rate", rows.D.shape)[rows.position]
+            slopes = (
+                _numbers(X_rate, "X_rate", rows.X.shape)[rows.position],
+                _numbers(D_rate, "D_rate", rows.D.shape)[rows.position],
+            )
         limit = below if above is None else above
         threshold = np.full(len(rows.y), np.nan if limit is None else _numbers(limit, "the threshold", ()))
         wanted = target_of(rows, self._estimate, query, slopes, threshold)
@@ -149,7 +158,9 @@ def fit(
     columns = [[f"{letter}{i}" for i in range(matrix.shape[1])] for letter, matrix in (("x", rows.X), ("d", rows.D))]
     model = options.model_from(columns[0], columns[1], effects, process, noise)
     held, first = options.values_from(fixed, model, "fixed"), options.values_from(start, model, "start")
-    result = estimate(LocalPool(rows), model, held, first, options.control_from(control), engine, options.seed_from(seed), False)
+    result = estimate(
+        LocalPool(rows), model, held, first, options.control_from(control), engine, options.seed_from(seed), False
+    )
     options.warn_if_unconverged(result)
     return ArrayFit(
         names=result.model.names,

@@ -97,7 +97,9 @@ def main() -> None:
 @click.option("--driver", type=_FAMILY, help="Family of the process's increments.")
 @click.option("--effects", type=_FAMILY, default="normal", help="Family of the random effects.")
 @click.option("--noise", type=_FAMILY, default="normal", help="Family of the noise.")
-@click.option("--skew", multiple=True, type=click.Choice(["effects", "process", "noise", "none"]), help="Skew only these parts.")
+@click.option(
+    "--skew", multiple=True, type=click.Choice(["effects", "process", "noise", "none"]), help="Skew only these parts."
+)
 @click.option("--per-subject", is_flag=True, help="Give the noise one V a subject.")
 @click.option("--groups", help="The column of subjects, if the formula has no random effects.")
 @click.option("--max-step", type=float, help="The widest mesh cell.")
@@ -168,7 +170,9 @@ def summary(saved: str, errors: str, as_json: bool) -> None:
 @click.option("--out", help="Write CSV here, not to stdout.")
 @_reporting
 @_reading
-def predict(saved: str, data: Table, derivative: tuple[str, ...], out: str | None, as_json: bool, **options: Any) -> None:
+def predict(
+    saved: str, data: Table, derivative: tuple[str, ...], out: str | None, as_json: bool, **options: Any
+) -> None:
     """Predict each row of the file DATA from a saved fit."""
     fit = ngme.load(saved)
     if not fit.converged:

@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.math cimport sqrt
 from libc.stdint cimport int64_t
-from libc.stdlib cimport qsort
+from libc.string cimport memcpy
 
 
 cdef struct Entry:
@@ -13,29 +13,26 @@ cdef struct Entry:
     int64_t row
 
 
-cdef int compare(const void* left, const void* right) noexcept nogil:
-    cdef const Entry* a = <const Entry*>left
-    cdef const Entry* b = <const Entry*>right
-    if a.major != b.major:
-        return -1 if a.major < b.major else 1
-    if a.minor != b.minor:
-        return -1 if a.minor < b.minor else 1
-    return -1 if a.row < b.row else a.row > b.row
+cdef inline bint before(const Entry* a, const Entry* b) noexcept nogil:
+    return (a.major < b.major) | ((a.major == b.major) & (a.minor < b.minor))
 
 
-cdef void sort_entries(Entry* entries, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i, j
-    cdef Entry entry
-    if n > 64:
-        qsort(entries, n, sizeof(Entry), compare)
+cdef void merge_sort(Entry* entries, Entry* spare, Py_ssize_t n) noexcept nogil:
+    """Stable, and quick on rows that are in order already."""
+    cdef Py_ssize_t half = n // 2, i = 0, j = half, k = 0
+    cdef Py_ssize_t right
+    if n < 2:
         return
-    for i in range(1, n):
-        entry = entries[i]
-        j = i
-        while j > 0 and compare(&entry, entries + j - 1) < 0:
-            entries[j] = entries[j - 1]
-            j -= 1
-        entries[j] = entry
+    merge_sort(entries, spare, half)
+    merge_sort(entries + half, spare, n - half)
+    if not before(entries + half, entries + half - 1):
+        return
+    memcpy(spare, entries, half * sizeof(Entry))
+    while i < half and j < n:
+        right = before(entries + j, spare + i)
+        entries[k] = (entries + j if right else spare + i)[0]
+        i, j, k = i + 1 - right, j + right, k + 1
+    memcpy(entries + k, spare + i, (half - i) * sizeof(Entry))
 
 
 def sort_rows(const int64_t[::1] subject, const double[::1] major, const double[::1] minor):
@@ -46,7 +43,7 @@ def sort_rows(const int64_t[::1] subject, const double[::1] major, const double[
     cdef const int64_t[::1] counts = np.bincount(subject).astype(np.int64)
     cdef int64_t[::1] starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
     cdef int64_t[::1] place = np.array(starts), order = np.empty(n, np.int64)
-    cdef double[:, ::1] memory = np.empty((np.max(counts), 3))
+    cdef double[:, ::1] memory = np.empty((2 * np.max(counts), 3))
     cdef Entry* entries = <Entry*>&memory[0, 0]
     cdef int64_t* own
     with nogil:
@@ -57,7 +54,7 @@ def sort_rows(const int64_t[::1] subject, const double[::1] major, const double[
             own = &order[0] + starts[i]
             for j in range(counts[i]):
                 entries[j] = Entry(major[own[j]], minor[own[j]], own[j])
-            sort_entries(entries, counts[i])
+            merge_sort(entries, entries + counts[i], counts[i])
             for j in range(counts[i]):
                 own[j] = entries[j].row
     return np.asarray(order), np.asarray(starts)
@@ -67,14 +64,14 @@ cdef Py_ssize_t extend_basis(double[:, ::1] basis, Py_ssize_t rank, const double
                              Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
     """Gram-Schmidt: add what rows start to stop have outside the first `rank` rows of `basis`."""
     cdef Py_ssize_t p = X.shape[1], j, i, k
-    cdef double before, after, overlap
+    cdef double length, after, overlap
     for j in range(start, stop):
         if rank == p:
             break
-        before = after = 0.0
+        length = after = 0.0
         for k in range(p):
             basis[rank, k] = X[j, k]
-            before += X[j, k] * X[j, k]
+            length += X[j, k] * X[j, k]
         for i in range(rank):
             overlap = 0.0
             for k in range(p):
@@ -83,7 +80,7 @@ cdef Py_ssize_t extend_basis(double[:, ::1] basis, Py_ssize_t rank, const double
                 basis[rank, k] -= overlap * basis[i, k]
         for k in range(p):
             after += basis[rank, k] * basis[rank, k]
-        if after > 1e-8 * before:
+        if after > 1e-8 * length:
             for k in range(p):
                 basis[rank, k] /= sqrt(after)
             rank += 1

@@ -38,14 +38,33 @@ class Posterior:
     """(U, W) and V given y, which is free of fixed effects. `theta` has no beta."""
 
     def __init__(
-        self, mesh: Mesh, y: Floats, D: Floats, families: Families, theta: Floats, threads: int, asked: Asked | None = None
+        self,
+        mesh: Mesh,
+        y: Floats,
+        D: Floats,
+        families: Families,
+        theta: Floats,
+        threads: int,
+        asked: Asked | None = None,
     ) -> None:
         self._mesh, self._theta, self._threads, self._q = mesh, theta, threads, D.shape[1]
         self._codes = kernel_codes(families, theta)
         self._everyone = np.arange(len(mesh.first) - 1)
         if asked is None:
             none, state = np.empty(0, np.int64), mesh.kind.order + self._q
-            asked = Asked(0 * mesh.first, none, none, np.empty((0, state)), np.empty(0), 0, np.empty((0, 2)), np.empty(0), 0, False, False)
+            asked = Asked(
+                0 * mesh.first,
+                none,
+                none,
+                np.empty((0, state)),
+                np.empty(0),
+                0,
+                np.empty((0, 2)),
+                np.empty(0),
+                0,
+                False,
+                False,
+            )
         self.questions = kernels.Questions(pack(mesh, y, np.empty((len(y), 0)), D), *asked)
 
     @property
@@ -66,7 +85,9 @@ class Posterior:
         logliks = np.empty(len(chosen))
 
         def call(ticket: Ints) -> None:
-            kernels.forward(self.questions, self._codes, self._theta, chosen, ticket, particles, key, logliks, state, resume)
+            kernels.forward(
+                self.questions, self._codes, self._theta, chosen, ticket, particles, key, logliks, state, resume
+            )
 
         share_out(call, self._threads, particles * np.diff(self._mesh.first)[chosen].sum(), watch)
         return logliks
@@ -83,7 +104,9 @@ class Posterior:
         model = self.questions, self._codes, self._theta, Layout(0, self._q).white_skew(self._theta)
 
         def call(ticket: Ints) -> None:
-            kernels.smooth(*model, self._everyone, ticket, SMOOTHER_BURN, components, key, ratios if record else None, effects)
+            kernels.smooth(
+                *model, self._everyone, ticket, SMOOTHER_BURN, components, key, ratios if record else None, effects
+            )
 
         share_out(call, self._threads, steps * (components + 8 * SMOOTHER_BURN * any(self._codes[:3])), watch)
         return ratios, effects

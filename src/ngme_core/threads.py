@@ -23,7 +23,9 @@ def _pool(size: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(size, thread_name_prefix="ngme")
 
 
-def share_out(call: Callable[[Ints], None], threads: int, work: float, watch: Callable[[int], None] | None = None) -> None:
+def share_out(
+    call: Callable[[Ints], None], threads: int, work: float, watch: Callable[[int], None] | None = None
+) -> None:
     """Run `call(ticket)` on up to `threads` threads, each taking pieces from the shared counter `ticket`.
 
     `work` is in steps of a sweep. During long work the calling thread only waits, so that it can act on Ctrl-C

@@ -40,7 +40,12 @@ def exact(K, A, D, process_variance, noise_variance, effects_covariance, y):
         pull, inverse, logdet = rows.T * mpmath.diag(weights) * target, Q**-1, mpmath.log(mpmath.det(Q))
         square = (target.T * mpmath.diag(weights) * target - pull.T * inverse * pull)[0]
         loglik = (prior + sum(map(mpmath.log, weights)) - logdet - square - len(y) * mpmath.log(2 * mpmath.pi)) / 2
-        return np.array((inverse * pull).tolist(), float).ravel(), np.array(inverse.tolist(), float), float(logdet), float(loglik)
+        return (
+            np.array((inverse * pull).tolist(), float).ravel(),
+            np.array(inverse.tolist(), float),
+            float(logdet),
+            float(loglik),
+        )
 
 
 @pytest.mark.parametrize("process", ["rw", "irw", "exponential"])

@@ -20,7 +20,9 @@ def implied(process, times, **options):
 @pytest.mark.parametrize("kappa, max_step", [(0.05, np.inf), (1.3, np.inf), (4.0, 0.2)])
 def test_covariance_is_exact(process, kappa, max_step):
     expected = oracles.covariance(process, TIMES, TIMES, kappa)
-    np.testing.assert_allclose(implied(process, TIMES, kappa=kappa, max_step=max_step), expected, atol=1e-9 * expected.max())
+    np.testing.assert_allclose(
+        implied(process, TIMES, kappa=kappa, max_step=max_step), expected, atol=1e-9 * expected.max()
+    )
 
 
 @pytest.mark.parametrize("process, limit", [("irw", 1e-7), ("matern", 0.02)])
@@ -38,7 +40,9 @@ def test_integrated_walk_has_second_differences_and_hat_functions():
     np.testing.assert_allclose(h, 1)
 
 
-@given(st.sampled_from(PROCESSES), st.lists(st.lists(st.integers(0, 30), min_size=1, max_size=6), min_size=1, max_size=4))
+@given(
+    st.sampled_from(PROCESSES), st.lists(st.lists(st.integers(0, 30), min_size=1, max_size=6), min_size=1, max_size=4)
+)
 def test_subjects_are_separate_and_ties_share_a_node(process, subjects):
     times = [np.sort(own) / 10 for own in subjects]
     starts = np.cumsum([0, *map(len, times)])

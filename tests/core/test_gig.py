@@ -40,7 +40,9 @@ def test_extreme_parameters(p, a, b):
 @pytest.mark.parametrize("shape", [0.02, 0.5, 1, 7, 1e6])
 def test_limits_are_gamma_and_inverse_gamma(shape):
     assert stats.kstest(sample_gig(np.full(N, shape), 3, 0, seed=4), stats.gamma(shape, scale=2 / 3).cdf).pvalue > LEVEL
-    assert stats.kstest(sample_gig(np.full(N, -shape), 0, 3, seed=5), stats.invgamma(shape, scale=1.5).cdf).pvalue > LEVEL
+    assert (
+        stats.kstest(sample_gig(np.full(N, -shape), 0, 3, seed=5), stats.invgamma(shape, scale=1.5).cdf).pvalue > LEVEL
+    )
 
 
 def test_each_element_has_its_own_parameters():
@@ -73,12 +75,16 @@ def test_nig_transport_keeps_the_quantile(nu, h):
     np.testing.assert_allclose(kernels.transport_of(Mixing.NIG, nu, np.full(5, h), V)[0], expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("family, nu", [(Mixing.GAL, 0.05), (Mixing.GAL, 4.0), (Mixing.STUDENT, 0.7), (Mixing.STUDENT, 60.0)])
+@pytest.mark.parametrize(
+    "family, nu", [(Mixing.GAL, 0.05), (Mixing.GAL, 4.0), (Mixing.STUDENT, 0.7), (Mixing.STUDENT, 60.0)]
+)
 def test_gamma_transport_and_rest_make_up_the_score(family, nu):
     """rest = d log p / d log nu + d(p drift) / dx / p, for the density p of x = log V."""
 
     def log_density(x, shape):
-        law = stats.gamma(shape, scale=1 / shape) if family == Mixing.GAL else stats.invgamma(shape / 2, scale=shape / 2)
+        law = (
+            stats.gamma(shape, scale=1 / shape) if family == Mixing.GAL else stats.invgamma(shape / 2, scale=shape / 2)
+        )
         return law.logpdf(np.exp(x)) + x
 
     def transport(x):

@@ -35,11 +35,15 @@ def dense_logliks(mesh, starts, arrays, theta, ratios, effects_V):
     G = A.toarray() @ np.linalg.inv(K.toarray())
     V, noise = h * ratios[node_steps(mesh), 0], ratios[mesh.step_of_row, 1]
     mean = X @ theta[:2] + theta[codes.PROCESS_MU] * G @ (V - h) + theta[codes.NOISE_MU] * (noise - 1)
-    C = np.exp(2 * theta[codes.PROCESS_LOG_SIGMA]) * (G * V) @ G.T + np.diag(np.exp(2 * theta[codes.NOISE_LOG_SIGMA]) * noise)
+    C = np.exp(2 * theta[codes.PROCESS_LOG_SIGMA]) * (G * V) @ G.T + np.diag(
+        np.exp(2 * theta[codes.NOISE_LOG_SIGMA]) * noise
+    )
     loaded, out = D @ layout.root_of(theta), []
     for i, own in enumerate(map(slice, starts[:-1], starts[1:])):
         centre = mean[own] + (effects_V[i] - 1) * D[own] @ theta[layout.skew]
-        out.append(stats.multivariate_normal.logpdf(y[own], centre, C[own, own] + effects_V[i] * loaded[own] @ loaded[own].T))
+        out.append(
+            stats.multivariate_normal.logpdf(y[own], centre, C[own, own] + effects_V[i] * loaded[own] @ loaded[own].T)
+        )
     return np.array(out)
 
 
@@ -63,19 +67,25 @@ def test_likelihood_and_scores_given_v_match_dense_algebra(process, q):
 
     def value(point):
         new, nodes = ratios.copy(), node_steps(mesh)
-        shapes = [np.exp(p[codes.PROCESS_LOG_NU]) * mesh.mass(np.exp(p[codes.LOG_KAPPA]))[nodes] for p in (theta, point)]
+        shapes = [
+            np.exp(p[codes.PROCESS_LOG_NU]) * mesh.mass(np.exp(p[codes.LOG_KAPPA]))[nodes] for p in (theta, point)
+        ]
         new[nodes, 0] = moved(ratios[nodes, 0], *shapes)
         new[:, 1] = moved(ratios[:, 1], np.exp(theta[codes.NOISE_LOG_NU]), np.exp(point[codes.NOISE_LOG_NU]))
         own = moved(effects_V, np.exp(theta[codes.EFFECTS_LOG_NU]), np.exp(point[codes.EFFECTS_LOG_NU]))
         return dense_logliks(mesh, starts, arrays, point, new, own)
 
-    expected = np.column_stack([(value(theta + step) - value(theta - step)) / 2e-5 for step in 1e-5 * np.eye(len(theta))])
+    expected = np.column_stack(
+        [(value(theta + step) - value(theta - step)) / 2e-5 for step in 1e-5 * np.eye(len(theta))]
+    )
     np.testing.assert_allclose(swept.scores[order], expected, rtol=1e-5, atol=2e-5)
 
 
 @needs_cholmod
 @pytest.mark.parametrize("process", [None, *PROCESSES])
-@pytest.mark.parametrize("families", [Families(), ALL_NIG, Families(Mixing.STUDENT, Mixing.CAUCHY, Mixing.STUDENT, True)])
+@pytest.mark.parametrize(
+    "families", [Families(), ALL_NIG, Families(Mixing.STUDENT, Mixing.CAUCHY, Mixing.STUDENT, True)]
+)
 def test_cholmod_agrees_with_the_banded_kernel(process, families):
     from ngme_core.cholmod import CholmodChain
 
@@ -88,7 +98,9 @@ def test_cholmod_agrees_with_the_banded_kernel(process, families):
     noise = np.repeat(carried[:, 1], np.diff(starts)) if families.shared_noise else ratios[mesh.step_of_row, 1]
     general.ratios = [carried[:, 0], ratios[node_steps(mesh), 0], noise]
     points = np.vstack([theta, theta + 1e-4 * np.eye(len(theta))])
-    one, other = (chain.sweep(families, points, Run(probe_every=1, loglik=True, steer=False)) for chain in (banded, general))
+    one, other = (
+        chain.sweep(families, points, Run(probe_every=1, loglik=True, steer=False)) for chain in (banded, general)
+    )
     np.testing.assert_allclose(one.logliks, other.logliks[one.subjects], atol=1e-5)
     np.testing.assert_allclose(one.scores, other.scores[one.subjects], rtol=1e-5, atol=1e-4)
     np.testing.assert_allclose(one.change / 1e-4, other.change / 1e-4, rtol=1e-2, atol=0.05)
@@ -114,4 +126,6 @@ def test_a_subject_catches_up_with_the_nu_that_it_missed():
     old, new = (stats.invgauss(1 / nu, scale=nu) for nu in np.exp([theta[-1], later[-1]]))
     caught_up = chain.sweep(Families(noise=Mixing.NIG), later[None], Run(loglik=True)).logliks
     chain.state[0][:, 1], chain.state[1][:, 4] = new.ppf(old.cdf(before)), later[-1]
-    np.testing.assert_allclose(caught_up, chain.sweep(Families(noise=Mixing.NIG), later[None], Run(loglik=True)).logliks, atol=2e-3)
+    np.testing.assert_allclose(
+        caught_up, chain.sweep(Families(noise=Mixing.NIG), later[None], Run(loglik=True)).logliks, atol=2e-3
+    )

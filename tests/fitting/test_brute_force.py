@@ -11,14 +11,14 @@ from ngme.inference.shard import chain_of
 from ngme_core.banded import Run
 
 TIMES, Y = [0.0, 0.3, 0.3, 1.0], [0.3, -0.5, -0.1, 1.6]
-COPIES = 64
+COPIES = 16
 
 
 def compare(name, step=0.1, shared=False, extra=None, solver=None, **families):
     values = values_for(name, **families) | (extra or {})
     frame = pd.DataFrame({"id": np.repeat(np.arange(COPIES), 4), "t": TIMES * COPIES, "y": Y * COPIES})
     parts = {"process" if part == "driver" else part: family for part, family in families.items()}
-    brute = BruteForce(name, TIMES, Y, parts, values, 100_000, step, shared)
+    brute = BruteForce(name, TIMES, Y, parts, values, 60_000, step, shared)
     if "noise" in families:
         kinds = {"nig": ngme.NIG, "gal": ngme.GAL, "t": ngme.StudentT, "cauchy": ngme.Cauchy}
         families["noise"] = kinds[families["noise"]](per_subject=shared, skew="noise.mu" in values)
@@ -31,7 +31,7 @@ def compare(name, step=0.1, shared=False, extra=None, solver=None, **families):
     estimate, rows = fit._estimate, fit._encoder.rows(fit._table())
     model, units = estimate.model, estimate.units
     chain = chain_of(rows, model, units, fit._recipe.engine, estimate.centred(rows), rows.X, rows.D)
-    scores = chain.sweep(model.families, estimate.theta[None], Run(200 if solver else 2000, burn=100, key=1)).scores
+    scores = chain.sweep(model.families, estimate.theta[None], Run(600 if solver else 6000, burn=100, key=1)).scores
     for parameter, value in values.items():
         up, down = (model.kernel_parameters(values | {parameter: value + e}, units) for e in (1e-6, -1e-6))
         own = scores @ (up - down) / 2e-6
@@ -56,7 +56,9 @@ def test_noise(family, shared):
     compare(None, shared=shared, extra={"noise.mu": -0.3} if family in ("nig", "gal") else None, noise=family)
 
 
-@pytest.mark.parametrize("extra", [{"process.mu": 2.0, "process.sigma": 0.3}, {"noise.nu": 0.7}, {"process.nu": 0.02, "process.mu": 0.02}])
+@pytest.mark.parametrize(
+    "extra", [{"process.mu": 2.0, "process.sigma": 0.3}, {"noise.nu": 0.7}, {"process.nu": 0.02, "process.mu": 0.02}]
+)
 def test_all_parts_at_once(extra):
     compare("rw", step=1.0, extra=extra, effects="nig", driver="nig", noise="t")
 

@@ -16,7 +16,13 @@ FORMULA = "log(bili) ~ years + sex + (1 | id)"
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"n_workers": 2, "threads_per_worker": 1, "processes": True, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "processes": True,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         yield client
 
@@ -36,7 +42,11 @@ def test_a_pandas_frame(client):
 
 
 def test_a_parquet_folder_gets_one_design_for_all_shards(client, tmp_path):
-    data = cases.pbc().sample(frac=1, random_state=0).assign(site=lambda frame: np.where(frame["id"] == 5, "rare", "usual"))
+    data = (
+        cases.pbc()
+        .sample(frac=1, random_state=0)
+        .assign(site=lambda frame: np.where(frame["id"] == 5, "rare", "usual"))
+    )
     dd.from_pandas(data, npartitions=5, sort=False).to_parquet(tmp_path / "rows")
     formula = "log(chol) ~ bs(years, df=4) + center(age) + site + C(stage) + (1 | id)"
     fit, local = ngme.fit(formula, tmp_path / "rows", client=client), ngme.fit(formula, data)

@@ -31,7 +31,9 @@ def frame():
     return cases.simulated("y ~ x + (t | id)", cases.visits(60, 16), VALUES, process=ngme.Exponential("t"))
 
 
-@pytest.mark.parametrize("held", [{}, {"effects.corr[Intercept,t]": 0.0, "x": 0.4}, {"effects.sd[t]": 0.5, "process.sigma": 1.0}])
+@pytest.mark.parametrize(
+    "held", [{}, {"effects.corr[Intercept,t]": 0.0, "x": 0.4}, {"effects.sd[t]": 0.5, "process.sigma": 1.0}]
+)
 def test_maximum_and_information_match_the_dense_likelihood(frame, held):
     fit = ngme.fit("y ~ x + (t | id)", frame, process=ngme.Exponential("t"), fixed=held)
     assert fit.converged
@@ -57,7 +59,9 @@ def test_no_random_part_is_least_squares_with_its_sandwich(frame):
     scores = np.add.reduceat(X * residual[:, None], np.flatnonzero(frame["id"].diff() != 0))
     np.testing.assert_allclose(fit.params, [*beta, residual.std()], rtol=1e-5)
     np.testing.assert_allclose(fit.cov_params().iloc[:2, :2], residual.var() * bread, rtol=1e-4)
-    np.testing.assert_allclose(fit.cov_params("robust").iloc[:2, :2], bread @ scores.T @ scores @ bread * 60 / 59, rtol=1e-3)
+    np.testing.assert_allclose(
+        fit.cov_params("robust").iloc[:2, :2], bread @ scores.T @ scores @ bread * 60 / 59, rtol=1e-3
+    )
 
 
 def test_a_variance_at_zero_gives_least_squares_and_a_note():

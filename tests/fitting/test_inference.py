@@ -89,7 +89,9 @@ def test_the_likelihood_s_bias_does_not_pile_up_over_subjects(monkeypatch):
 @pytest.mark.parametrize("family", ["nig", "gal", "t"])
 def test_a_light_tailed_part_becomes_normal(family):
     frame = cases.visits(300, 10)
-    frame["y"] = np.random.default_rng(0).uniform(-1, 1, len(frame)) + np.random.default_rng(1).normal(size=300)[frame["id"]]
+    frame["y"] = (
+        np.random.default_rng(0).uniform(-1, 1, len(frame)) + np.random.default_rng(1).normal(size=300)[frame["id"]]
+    )
     fit, gaussian = (ngme.fit("y ~ x + (1 | id)", frame, noise=noise) for noise in (family, "normal"))
     assert fit.converged
     assert fit.families["noise"] == "normal"
@@ -140,7 +142,9 @@ def test_simulated_noise_has_its_family_s_distribution():
 def seasonal(times):
     """Twelve months on a circle: K = kappa² C + G, with G's corners joined."""
     ring, h = sparse.csr_array(np.roll(np.eye(12), 1, axis=1)), np.full(12, 1 / 12)
-    A = sparse.csr_array((np.ones(len(times)), (np.arange(len(times)), (times * 12).astype(int) % 12)), (len(times), 12))
+    A = sparse.csr_array(
+        (np.ones(len(times)), (np.arange(len(times)), (times * 12).astype(int) % 12)), (len(times), 12)
+    )
     return [12 * (2 * sparse.eye_array(12) - ring - ring.T), sparse.csr_array((12, 12)), sparse.diags_array(h)], h, A
 
 
@@ -158,7 +162,9 @@ def test_a_cyclic_process_matches_dense_algebra():
         W = sigma**2 * (G * h) @ G.T
         C = W + noise**2 * np.eye(len(own))
         total += stats.multivariate_normal.logpdf(own["y"] - mean, cov=C)
-        np.testing.assert_allclose(smooth.loc[own.index, "mean"], mean + W @ np.linalg.solve(C, own["y"] - mean), atol=1e-8)
+        np.testing.assert_allclose(
+            smooth.loc[own.index, "mean"], mean + W @ np.linalg.solve(C, own["y"] - mean), atol=1e-8
+        )
         np.testing.assert_allclose(smooth.loc[own.index, "sd"] ** 2, np.diag(W - W @ np.linalg.solve(C, W)), atol=1e-8)
     assert fit.llf == pytest.approx(total, abs=1e-6)
     assert ((fit.params - pd.Series(values)) / fit.bse).abs().max() < 4

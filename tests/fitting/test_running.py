@@ -24,14 +24,18 @@ def run():
 
 
 def python(code, **environment):
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120, env=os.environ | environment)
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, timeout=120, env=os.environ | environment
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
 
 def test_the_seed_decides_the_result_and_the_threads_do_not():
     options = {"noise": "nig", "control": ngme.Control(tolerance=0.2)}
-    one, three, other = (ngme.fit(cases.ALBUMIN, cases.pbc(), threads=n, seed=s, **options) for n, s in ((1, 4), (3, 4), (1, 5)))
+    one, three, other = (
+        ngme.fit(cases.ALBUMIN, cases.pbc(), threads=n, seed=s, **options) for n, s in ((1, 4), (3, 4), (1, 5))
+    )
     pd.testing.assert_frame_equal(one.summary().table, three.summary().table, check_exact=True)
     assert one.llf == three.llf
     pd.testing.assert_frame_equal(one.predict(particles=64), three.predict(particles=64), check_exact=True)

@@ -22,7 +22,9 @@ def run(tmp_path, monkeypatch):
 
 def test_fit_summary_and_predict(run):
     model = "--time", "years", "--process", "irw", "--noise", "t"
-    fitted = run("fit", "pbc.csv", "log(bili) ~ years + sex + (1 | id)", *model, "--out", "fit.ngme", "--json", "--progress")
+    fitted = run(
+        "fit", "pbc.csv", "log(bili) ~ years + sex + (1 | id)", *model, "--out", "fit.ngme", "--json", "--progress"
+    )
     report, fit = json.loads(fitted.stdout), cases.bilirubin_fit("normal", "t")
     assert (fitted.exit_code, report["version"], report["converged"], "sweeps" in fitted.stderr) == (0, 1, True, True)
     assert {row["name"]: row["estimate"] for row in report["parameters"]} == pytest.approx(fit.params.to_dict())
@@ -31,8 +33,12 @@ def test_fit_summary_and_predict(run):
 
     request = "predict", "fit.ngme", "pbc.csv", "--kind", "nowcast", "--target", "rate", "--below", "-0.05"
     table = pd.read_csv(io.StringIO(run(*request).stdout))
-    np.testing.assert_allclose(table["probability"], fit.predict(kind="nowcast", target="rate", below=-0.05)["probability"], atol=1e-4)
-    pd.testing.assert_frame_equal(pd.DataFrame(json.loads(run(*request, "--json", "--out", "out.csv").stdout)["columns"]), table)
+    np.testing.assert_allclose(
+        table["probability"], fit.predict(kind="nowcast", target="rate", below=-0.05)["probability"], atol=1e-4
+    )
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(json.loads(run(*request, "--json", "--out", "out.csv").stdout)["columns"]), table
+    )
     pd.testing.assert_frame_equal(pd.read_csv("out.csv"), table)
 
 
@@ -58,7 +64,12 @@ def test_exit_codes(run, arguments, code, message):
 def test_text_stays_text_in_a_spreadsheet(run):
     cases.pbc()[:4].assign(id=["=1+1", "@a", "-b", "plain"], albumin=-1.0).to_csv("odd.csv", index=False)
     run("fit", "pbc.csv", cases.ALBUMIN, "--out", "fit.ngme")
-    assert pd.read_csv(io.StringIO(run("predict", "fit.ngme", "odd.csv").stdout))["id"].tolist() == ["'=1+1", "'@a", "'-b", "plain"]
+    assert pd.read_csv(io.StringIO(run("predict", "fit.ngme", "odd.csv").stdout))["id"].tolist() == [
+        "'=1+1",
+        "'@a",
+        "'-b",
+        "plain",
+    ]
 
 
 def test_the_demo_converges_on_real_data_with_a_non_gaussian_process_and_noise(run):
@@ -75,7 +86,10 @@ def arrays():
 
 def test_arrays_give_what_the_formula_gives():
     data, given = arrays()
-    fit, other = ngme.arrays.fit(**given, process=ngme.IntegratedRandomWalk("time"), noise="t"), cases.bilirubin_fit("normal", "t")
+    fit, other = (
+        ngme.arrays.fit(**given, process=ngme.IntegratedRandomWalk("time"), noise="t"),
+        cases.bilirubin_fit("normal", "t"),
+    )
     np.testing.assert_allclose([fit.params, fit.bse], [other.params, other.bse], rtol=1e-6)
     assert fit.loglik() == pytest.approx((other.llf, other.llf_se), rel=1e-4)
     rates = {"X_rate": 0 * given["X"] + [0, 1, 0], "D_rate": 0 * given["D"]}

@@ -106,7 +106,10 @@ def test_identifiers_stay_distinct(tmp_path):
         ("a.csv", b"x,y\n1,2\n3,<0.1\n4,5\n", "'<0.1' in line 3"),
         ("a.csv", b'x,y\n1,"2\n3,4\n', "regular table"),
         ("a.csv.gz", gzip.compress(CSV.encode())[:500], "cannot read"),
-        *((f"a.{ending}", b"not this format", "cannot read") for ending in ("xlsx", "rds", "parquet", "dta", "sav", "sas7bdat")),
+        *(
+            (f"a.{ending}", b"not this format", "cannot read")
+            for ending in ("xlsx", "rds", "parquet", "dta", "sav", "sas7bdat")
+        ),
     ],
 )
 def test_bad_files_are_named(name, content, message, tmp_path):

@@ -36,20 +36,35 @@ def test_reordered_terms():
     same(ngme.fit("albumin ~ (1 | id) + sex + age + years", cases.pbc()), cases.albumin_fit())
 
 
-@pytest.mark.parametrize("name, driver", [("irw", "normal"), ("matern", "normal"), ("irw", "nig"), ("exponential", "cauchy")])
+@pytest.mark.parametrize(
+    "name, driver", [("irw", "normal"), ("matern", "normal"), ("irw", "nig"), ("exponential", "cauchy")]
+)
 def test_time_in_days_years_or_dates(name, driver):
     data = cases.pbc()[:900].assign(date=lambda frame: pd.Timestamp("1980-02-03") + pd.to_timedelta(frame["day"], "D"))
     years, days, dates = (
-        ngme.fit(f"log(bili) ~ {time} + (1 | id)", data, process=cases.process(name, driver, time), control=ngme.Control(tolerance=0.2))
+        ngme.fit(
+            f"log(bili) ~ {time} + (1 | id)",
+            data,
+            process=cases.process(name, driver, time),
+            control=ngme.Control(tolerance=0.2),
+        )
         for time in ("years", "day", "date")
     )
     order = 1 if name == "exponential" else 2
-    powers = {"day": 1, "process.sigma": order - 0.5 * (driver != "cauchy"), "process.mu": order, "process.nu": 1, "process.kappa": 1}
+    powers = {
+        "day": 1,
+        "process.sigma": order - 0.5 * (driver != "cauchy"),
+        "process.mu": order,
+        "process.nu": 1,
+        "process.kappa": 1,
+    }
     in_years = days.params * 365.25 ** pd.Series(powers).reindex(days.params.index, fill_value=0)
     for values in (in_years, dates.params):
         assert (np.abs(values.to_numpy() - years.params) <= 1e-3 * years.bse + 6 * years.mcse).all()
     assert "date in years since 1980-02-03" in str(dates.summary())
-    pd.testing.assert_frame_equal(dates.predict(data[5:9], particles=16), dates.predict(data[5:9].astype({"date": str}), particles=16))
+    pd.testing.assert_frame_equal(
+        dates.predict(data[5:9], particles=16), dates.predict(data[5:9].astype({"date": str}), particles=16)
+    )
 
 
 @pytest.mark.parametrize("noise", ["normal", "nig"])
@@ -82,7 +97,9 @@ def test_missing_values_drop_rows_by_position():
         lambda frame: frame.convert_dtypes(dtype_backend="pyarrow"),
         lambda frame: frame.astype(object),
         lambda frame: frame.astype({"sex": "category", "id": "category"}),
-        lambda frame: frame.assign(sex=" " + frame["sex"].astype(object).where(frame.index % 2 == 0, frame["sex"] + " ")),
+        lambda frame: frame.assign(
+            sex=" " + frame["sex"].astype(object).where(frame.index % 2 == 0, frame["sex"] + " ")
+        ),
         pl.from_pandas,
         lambda frame: pl.from_pandas(frame).with_columns(pl.col("sex").cast(pl.Enum(["f", "m", "unused"]))).lazy(),
         lambda frame: frame.to_dict("list"),
@@ -100,7 +117,9 @@ def test_dotted_names_and_the_caller_s_functions_work():
     data, shift = cases.pbc(), 10  # noqa: F841
     plain = ngme.fit("y ~ x + (1 | id)", data.assign(y=np.log(data["alk.phos"]), x=data["age"] / 2 - 10))
     assert halve(2) == 1
-    np.testing.assert_allclose(ngme.fit("log(alk.phos) ~ I(halve(age) - shift) + (1 | id)", data).params, plain.params, rtol=1e-6)
+    np.testing.assert_allclose(
+        ngme.fit("log(alk.phos) ~ I(halve(age) - shift) + (1 | id)", data).params, plain.params, rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -109,7 +128,10 @@ def test_dotted_names_and_the_caller_s_functions_work():
         ("albumin ~ (1 | id) - 1 + age", ["age"]),
         ("albumin ~ 0 + sex + (0 + years | id)", ["sex[f]", "sex[m]"]),
         ("albumin ~ (1 | id)", ["Intercept"]),
-        ("albumin ~ (age + sex)^2 + I((age > 50) | (day > 9)) + (1|id)", ["Intercept", "age", "sex[T.m]", "I((age > 50) | (day > 9))", "age:sex[T.m]"]),
+        (
+            "albumin ~ (age + sex)^2 + I((age > 50) | (day > 9)) + (1|id)",
+            ["Intercept", "age", "sex[T.m]", "I((age > 50) | (day > 9))", "age:sex[T.m]"],
+        ),
     ],
 )
 def test_formulas_mean_what_they_do_in_lme4(formula, names):
@@ -117,7 +139,11 @@ def test_formulas_mean_what_they_do_in_lme4(formula, names):
 
 
 BAD_DATA = [
-    ("log(bili) ~ age + (1 | id)", lambda d: d.assign(bili=d["bili"].mask(d.index.isin([4, 9]), 0)), r"log\(bili\) is infinite.* rows 4, 9"),
+    (
+        "log(bili) ~ age + (1 | id)",
+        lambda d: d.assign(bili=d["bili"].mask(d.index.isin([4, 9]), 0)),
+        r"log\(bili\) is infinite.* rows 4, 9",
+    ),
     (FORMULA, lambda d: d.assign(age=d["age"].mask(d.index == 7, np.inf)), "'age' is infinite in row 7"),
     (FORMULA, lambda d: d.assign(age=d["age"].astype(object).mask(d.index == 12, "old")), "'age' has 'old' in row 12"),
     (FORMULA, lambda d: d.assign(age=d["age"].astype(str).mask(d.index == 12, "?")), r"'age' has '\?' in row 12"),
@@ -182,7 +208,8 @@ def test_bad_options_are_named(options, message):
 
 
 @pytest.mark.parametrize(
-    "formula, process", [(FORMULA, ngme.IntegratedRandomWalk("years", max_step=1e-9)), ("albumin ~ C(id) * C(day) + (1 | id)", None)]
+    "formula, process",
+    [(FORMULA, ngme.IntegratedRandomWalk("years", max_step=1e-9)), ("albumin ~ C(id) * C(day) + (1 | id)", None)],
 )
 def test_what_is_too_large_is_refused_before_memory_is_taken(formula, process):
     data = cases.pbc()

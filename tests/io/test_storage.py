@@ -28,14 +28,18 @@ def altered(source, target, change):
     return target
 
 
-@pytest.mark.parametrize("make", [cases.bilirubin_fit, lambda: ngme.fit(RICH, cases.pbc(), process=ngme.Exponential("years"))])
+@pytest.mark.parametrize(
+    "make", [cases.bilirubin_fit, lambda: ngme.fit(RICH, cases.pbc(), process=ngme.Exponential("years"))]
+)
 def test_a_loaded_fit_is_the_same_in_a_new_process(make, tmp_path):
     fit = make()
     fit.save(tmp_path / "fit.ngme")
     code = """import ngme, pickle, sys
 fit, data = ngme.load("fit.ngme"), ngme.datasets.pbcseq().assign(years=lambda frame: frame["day"] / 365.25)
 pickle.dump((str(fit.summary()), str(fit.summary("robust")), fit.predict(data[:40], "nowcast"), fit.trace), sys.stdout.buffer)"""
-    summary, robust, predictions, trace = pickle.loads(subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path))
+    summary, robust, predictions, trace = pickle.loads(
+        subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path)
+    )
     assert (summary, robust) == (str(fit.summary()), str(fit.summary("robust")))
     pd.testing.assert_frame_equal(predictions, fit.predict(cases.pbc()[:40], "nowcast"), check_exact=True)
     pd.testing.assert_frame_equal(trace, fit.trace, check_exact=True)
@@ -43,7 +47,9 @@ pickle.dump((str(fit.summary()), str(fit.summary("robust")), fit.predict(data[:4
 
 def test_the_released_format_still_opens():
     fit, expected = ngme.load(FIXTURES / "version1.ngme"), json.loads((FIXTURES / "version1.json").read_text())
-    pd.testing.assert_frame_equal(fit.summary().table, pd.DataFrame(expected["table"]), rtol=1e-9, check_index_type=False)
+    pd.testing.assert_frame_equal(
+        fit.summary().table, pd.DataFrame(expected["table"]), rtol=1e-9, check_index_type=False
+    )
     assert (fit.llf, fit.nobs, fit.converged, len(fit.trace)) == tuple(expected["facts"])
     got = fit.predict(cases.pbc()[:11], "nowcast", "rate", above=0, particles=2**15)
     np.testing.assert_allclose(got, pd.DataFrame(expected["nowcast"]), atol=0.02)
@@ -51,8 +57,12 @@ def test_the_released_format_still_opens():
 
 def test_rows_are_saved_only_on_request(tmp_path):
     data = cases.pbc().assign(id=lambda frame: "patient" + frame["id"].astype(str))
-    data = data.assign(date=pd.Timestamp("1980-01-01") + pd.to_timedelta(data["day"], "D")).set_axis(data.index.astype(str))
-    fit = ngme.fit("log(chol) ~ date + sex + (1 | id)", data, process=ngme.RandomWalk("date", origin=pd.Timestamp("1979-06-01")))
+    data = data.assign(date=pd.Timestamp("1980-01-01") + pd.to_timedelta(data["day"], "D")).set_axis(
+        data.index.astype(str)
+    )
+    fit = ngme.fit(
+        "log(chol) ~ date + sex + (1 | id)", data, process=ngme.RandomWalk("date", origin=pd.Timestamp("1979-06-01"))
+    )
     fit.save(tmp_path / "bare.ngme")
     with zipfile.ZipFile(tmp_path / "bare.ngme") as archive:
         assert archive.namelist() == ["fit.json"]
@@ -97,7 +107,13 @@ def test_damaged_and_newer_files_are_named(tmp_path):
     good, bad = tmp_path / "fit.ngme", tmp_path / "bad.ngme"
     cases.albumin_fit().save(good)
     content = good.read_bytes()
-    for damaged in (b"", content[: len(content) // 2], content[:-5], content[:200] + b"??" + content[202:], pickle.dumps(1)):
+    for damaged in (
+        b"",
+        content[: len(content) // 2],
+        content[:-5],
+        content[:200] + b"??" + content[202:],
+        pickle.dumps(1),
+    ):
         bad.write_bytes(damaged)
         with pytest.raises(ngme.NgmeError, match="truncated, damaged or not"):
             ngme.load(bad)

@@ -21,7 +21,9 @@ def used_rows(own, kind, time):
 
 def dense(own, name, kind, target, window):
     def kernel(s, t, ds=0, dt=0, effects=True):
-        loads = [np.column_stack([np.ones(len(u)) * (1 - d), np.ones(len(u)) if d else u]) for u, d in ((s, ds), (t, dt))]
+        loads = [
+            np.column_stack([np.ones(len(u)) * (1 - d), np.ones(len(u)) if d else u]) for u, d in ((s, ds), (t, dt))
+        ]
         walk = 0.81 * oracles.covariance(name, s, t, 1.3, ds, dt) if name else 0
         return walk + effects * loads[0] @ SIGMA @ loads[1].T
 
@@ -30,7 +32,9 @@ def dense(own, name, kind, target, window):
 
     for time in own["t"]:
         seen, d, whole = used_rows(own, kind, time), int(target == "rate" and not window), target != "process"
-        at, w = (np.array([time, time - window]), np.array([1, -1]) / window) if window else (np.array([time]), np.ones(1))
+        at, w = (
+            (np.array([time, time - window]), np.array([1, -1]) / window) if window else (np.array([time]), np.ones(1))
+        )
         t = seen["t"].to_numpy()
         cross = w @ kernel(at, t, d, 0, whole)
         gain = np.linalg.solve(kernel(t, t) + 0.35**2 * np.eye(len(t)), cross)
@@ -42,7 +46,9 @@ def dense(own, name, kind, target, window):
 @pytest.mark.parametrize("kind", ["smooth", "nowcast", "forecast", "population"])
 def test_gaussian_predictions_match_dense_conditioning(name, kind):
     frame = cases.visits(5, 7, seed=4)
-    extra = frame.iloc[[1, 3, -1, -1]].assign(t=lambda own: own["t"] + [0, 0.07, 0.5, 2], y=[0.2, np.nan, np.nan, np.nan])
+    extra = frame.iloc[[1, 3, -1, -1]].assign(
+        t=lambda own: own["t"] + [0, 0.07, 0.5, 2], y=[0.2, np.nan, np.nan, np.nan]
+    )
     frame = pd.concat([frame, extra], ignore_index=True).sample(frac=1, random_state=0)
     values = VALUES | {key: value for key, value in cases.values_for(name).items() if key.startswith("process")}
     fit = ngme.fit("y ~ t + I(t**2) + (t | id)", frame, process=cases.process(name), fixed=values)
@@ -102,7 +108,10 @@ def test_non_gaussian_predictions_match_brute_force(name, families):
                 if target == "response":
                     sd = np.sqrt(sd**2 + 0.16 * brute.V["noise"][:, row])
                 got = out.loc[row]
-                levels = stats.norm.cdf(np.array([[0.25], *got[["lower", "q0.3", "upper"]].to_numpy()[:, None]]), mean, sd) @ weight
+                levels = (
+                    stats.norm.cdf(np.array([[0.25], *got[["lower", "q0.3", "upper"]].to_numpy()[:, None]]), mean, sd)
+                    @ weight
+                )
                 np.testing.assert_allclose(levels, [got["probability"], 0.025, 0.3, 0.975], atol=0.012)
                 if np.isfinite(got["sd"]) and not {"t", "cauchy"} & set(families.values()):
                     spread = np.sqrt(weight @ (sd**2 + (mean - weight @ mean) ** 2))
@@ -112,7 +121,9 @@ def test_non_gaussian_predictions_match_brute_force(name, families):
 def test_one_step_scores_match_quadrature():
     own, u = pd.DataFrame({"id": 0, "t": [0, 1, 2.0], "y": [0.3, 4.0, -0.4]}), np.linspace(-6, 6, 2401)
     for noise, law in (("t", stats.t(3, scale=0.4)), ("normal", stats.norm(scale=0.4))):
-        scores = cases.held_model(own, None, cases.values_for(None, noise=noise), noise=noise).diagnostics(time="t", particles=2**16)
+        scores = cases.held_model(own, None, cases.values_for(None, noise=noise), noise=noise).diagnostics(
+            time="t", particles=2**16
+        )
         weight, x = stats.norm.pdf(u, scale=0.7), np.linspace(-30, 30, 1201)
         for y, (pit, log_score, crps) in zip(own["y"], scores.to_numpy(), strict=True):
             weight /= weight.sum()
@@ -125,7 +136,9 @@ def test_one_step_scores_match_quadrature():
 
 def test_noise_with_one_v_a_subject_learns_the_subject_s_scale():
     own, v = pd.DataFrame({"id": 0, "t": np.arange(7.0), "y": [2, -2, 1.5, -1, 2, -2.5, np.nan]}), 3.0
-    fit = ngme.fit("y ~ 0", own, groups="id", noise=ngme.StudentT(per_subject=True), fixed={"noise.sigma": 0.4, "noise.nu": v})
+    fit = ngme.fit(
+        "y ~ 0", own, groups="id", noise=ngme.StudentT(per_subject=True), fixed={"noise.sigma": 0.4, "noise.nu": v}
+    )
     law = stats.t(v + 6, scale=np.sqrt((v * 0.16 + (own["y"] ** 2).sum()) / (v + 6)))
     for kind in ("smooth", "forecast"):
         last = fit.predict(own, kind, "response", time="t", particles=2**15).iloc[-1]

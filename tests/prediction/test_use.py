@@ -39,9 +39,14 @@ def test_new_patients_are_calibrated():
 def test_later_rows_change_nothing(kind):
     data = simulate_renal(1, seed=3).iloc[[0] * 12].reset_index(drop=True).assign(fu=np.arange(12) ** 1.3 / 5)
     data["egfr"] = 60 * np.exp(-0.06 * data["fu"] + 0.1 * np.sin(np.arange(12)))
-    changed = data.assign(egfr=data["egfr"].where(data.index < 7 - (kind == "forecast"), 5), fu=data["fu"] * (1 + (data.index > 6)))
+    changed = data.assign(
+        egfr=data["egfr"].where(data.index < 7 - (kind == "forecast"), 5), fu=data["fu"] * (1 + (data.index > 6))
+    )
     for family, tolerance in (("normal", 1e-12), ("nig", 0.01)):
-        whole, *others = (renal(family).predict(own, **REFER | {"kind": kind}, particles=2**15, seed=i)[:7] for i, own in enumerate((data, changed, data[:7])))
+        whole, *others = (
+            renal(family).predict(own, **REFER | {"kind": kind}, particles=2**15, seed=i)[:7]
+            for i, own in enumerate((data, changed, data[:7]))
+        )
         for other in others:
             np.testing.assert_allclose(other, whole, atol=tolerance)
 
@@ -98,7 +103,10 @@ def test_new_rows_get_the_fit_s_knots_centres_and_levels():
     fit = ngme.fit("albumin ~ bs(years, df=4) + center(age) + sex + C(edema) + (1 | id)", data)
     few = data[data["id"] == 2]
     pd.testing.assert_frame_equal(fit.predict(few), fit.predict().loc[few.index], atol=1e-10)
-    means = [fit.predict(few.assign(years=few["years"] + e).drop(columns=["id", "albumin"]), "population") for e in (1e-4, -1e-4)]
+    means = [
+        fit.predict(few.assign(years=few["years"] + e).drop(columns=["id", "albumin"]), "population")
+        for e in (1e-4, -1e-4)
+    ]
     rate = fit.predict(few, "population", "rate", time="years", derivatives={"edema": 0})
     np.testing.assert_allclose(rate["mean"], (means[0]["mean"] - means[1]["mean"]) / 2e-4, atol=1e-6)
     assert np.isfinite(fit.predict(few.assign(years=15.0))["mean"]).all()
@@ -113,7 +121,9 @@ def test_a_row_to_predict_changes_no_other():
     own = patient([4.2, 4.1, 4.15], [1.0, 2.0, 2.5])
     wider = pd.concat([own, patient(np.nan, [0.0, 1.5, 4.0])], ignore_index=True)
     for kind in ("smooth", "nowcast"):
-        pd.testing.assert_frame_equal(renal("normal").predict(wider, kind)[:3], renal("normal").predict(own, kind), atol=1e-10)
+        pd.testing.assert_frame_equal(
+            renal("normal").predict(wider, kind)[:3], renal("normal").predict(own, kind), atol=1e-10
+        )
 
 
 def test_draws_follow_the_quantiles():
@@ -151,7 +161,12 @@ def test_cross_validation_leaves_each_subject_out():
     out = scores["fold"] == 1
     expected = ngme.fit(cases.ALBUMIN, data[~out]).diagnostics(data[out], time="years")
     pd.testing.assert_frame_equal(scores[out].drop(columns="fold"), expected, atol=1e-5)
-    assert stats.ttest_1samp(cases.albumin_fit("t").diagnostics(time="years")["log_score"] - scores["log_score"], 0).statistic > 2
+    assert (
+        stats.ttest_1samp(
+            cases.albumin_fit("t").diagnostics(time="years")["log_score"] - scores["log_score"], 0
+        ).statistic
+        > 2
+    )
 
 
 @pytest.mark.parametrize("what, panels", [("trace", 8), ("qq", 1), ("pit", 1), ("density", 3), ("patient", 2)])
@@ -162,7 +177,9 @@ def test_plots(what, panels):
     assert all(axes.has_data() for axes in figure.axes)
     if what == "patient":
         own = cases.pbc().query("id == 32")
-        np.testing.assert_allclose(figure.axes[0].lines[1].get_xydata(), np.column_stack([own["years"], np.log(own["bili"])]))
+        np.testing.assert_allclose(
+            figure.axes[0].lines[1].get_xydata(), np.column_stack([own["years"], np.log(own["bili"])])
+        )
     plt.close(figure)
 
 

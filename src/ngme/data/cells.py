@@ -19,7 +19,9 @@ _CLOCK = r"(?:[ T,]+(?P<clock>\d{1,2}:\d{2}.*))?"
 _YEAR_FIRST = rf"(?P<year>\d{{4}})[-/.](?P<month>\d{{1,2}})[-/.](?P<day>\d{{1,2}}){_CLOCK}"
 _YEAR_LAST = rf"(?P<a>\d{{1,2}})(?P<mark>[-/.]) ?(?P<b>\d{{1,2}})[-/.] ?(?P<year>\d{{4}}|\d{{2}}){_CLOCK}"
 _COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
-_MONTH_NAME = r"(?i).*\d.*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d\d.*|[a-z]{3,9}\.? \d{1,2}\w*,? \d{4}.*"
+_MONTH_NAME = (
+    r"(?i).*\d.*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d\d.*|[a-z]{3,9}\.? \d{1,2}\w*,? \d{4}.*"
+)
 
 Locate = Callable[[int], str]
 

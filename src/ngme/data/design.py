@@ -70,10 +70,12 @@ def _sort_subjects(y: Floats, X: Floats, labels: pd.Series | np.ndarray, time: F
     the ids or the rows' places, so shuffling or relabelling a table leaves the order of its numbers alone.
     """
     subject, ids = pd.factorize(labels)
-    key = np.nan_to_num(y)
-    order, starts = sort_rows(subject.astype(np.int64), np.ascontiguousarray(time), key)
+    key = np.where(np.isnan(y), 0, y)
+    order, starts = sort_rows(subject.astype(np.int64, copy=False), np.ascontiguousarray(time), key)
     counts, key, when = np.diff(starts), key[order], time[order[starts[1:] - 1]]
-    rank = np.lexsort((X[order[starts[:-1]]].sum(axis=1), when, np.add.reduceat(key, starts[:-1]), key[starts[:-1]], -counts))
+    rank = np.lexsort(
+        (X[order[starts[:-1]]].sum(axis=1), when, np.add.reduceat(key, starts[:-1]), key[starts[:-1]], -counts)
+    )
     new_starts = np.concatenate([[0], np.cumsum(counts[rank])])
     order = order[np.arange(len(order)) + np.repeat(starts[rank] - new_starts[:-1], counts[rank])]
     return order, new_starts, pd.Index(np.asarray(ids))[rank]

@@ -1,6 +1,5 @@
 """From a table to a design. The encoder remembers a fit's levels, knots and centres, and applies them to new rows."""
 
-
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -68,7 +67,10 @@ class Encoder:
         """The named columns as numbers and factors, indexed by position."""
         declared = _only_as_factors(self.formula) - {self.time}
         return pd.DataFrame(
-            {name: self._convert(table, name, table.column(name, name in declared, self._wants_time(name))) for name in names},
+            {
+                name: self._convert(table, name, table.column(name, name in declared, self._wants_time(name)))
+                for name in names
+            },
             index=pd.RangeIndex(len(table.frame)),
             copy=False,
         )
@@ -96,7 +98,7 @@ class Encoder:
         terms = self.formula.parts[part]
         if not len(terms) or not len(frame):
             return np.empty((len(frame), len(self.names[part])))
-        data = self._prepared(frame)
+        data = self._prepared(frame[self.variables(part)])
         known = {e.text: self.levels[e.text] for e in expressions(terms) if e.text in self.levels}
         for expression in (e for e in expressions(terms) if e.text in known):
             values = self._evaluate(expression, data)
@@ -156,7 +158,7 @@ class Encoder:
         """The rows that have every value that the model needs, and their subjects."""
         frame = self.frame(table, self.kinds)
         labels = table.labels(self.group) if self.group else pd.Series(frame.index)
-        keep = frame.notna().all(axis=1).to_numpy() & labels.notna().to_numpy()
+        keep = ~np.logical_or.reduce([column.isna().to_numpy() for column in (labels, *dict(frame.items()).values())])
         if not keep.any():
             empty = [name for name in self.columns if table.raw(name).isna().all()]
             reason = f": column {listed(empty)} is empty" if empty and len(table.frame) else ""
@@ -182,7 +184,9 @@ def _kind_of(column: pd.Series) -> str:
 
 def _only_as_factors(formula: MixedFormula) -> set[str]:
     """The columns that the formula uses only within C(...)."""
-    inside, outside = ({n for e in formula.expressions if e.declares_factor == side for n in e.names} for side in (1, 0))
+    inside, outside = (
+        {n for e in formula.expressions if e.declares_factor == side for n in e.names} for side in (1, 0)
+    )
     return inside - outside
 
 
@@ -194,7 +198,9 @@ def describe(
     if groups is not None and not isinstance(groups, str):
         raise ModelError("groups must be the name of a column")
     if groups and formula.group and groups != formula.group:
-        raise FormulaError(f"ngme fits one grouping factor, but the formula has {formula.group!r} and groups={groups!r}")
+        raise FormulaError(
+            f"ngme fits one grouping factor, but the formula has {formula.group!r} and groups={groups!r}"
+        )
     columns, context = [], {}
     for expression in formula.expressions:
         for name in expression.functions:
@@ -229,7 +235,10 @@ def learn(encoder: Encoder, table: Table) -> Encoder:
     frame = encoder.complete(table)[0]
     data, widths = encoder._prepared(frame), {}
     for expression in encoder.formula.expressions:
-        values = encoder._evaluate(expression, data)
+        # Two rows tell the type of an expression. All are needed only for levels, knots or centres.
+        values = None if expression.stateful else encoder._evaluate(expression, data.iloc[:2])
+        if not (isinstance(values, pd.Series) and values.dtype.kind in "fiub") or expression.declares_factor:
+            values = encoder._evaluate(expression, data)
         widths[expression.text] = len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
         if isinstance(values, pd.Series) and (expression.declares_factor or values.dtype.kind not in "fiub"):
             levels = values.astype("category").cat.remove_unused_categories().cat.categories.tolist()

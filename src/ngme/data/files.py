@@ -43,7 +43,9 @@ def as_table(data: Any) -> Table:
     library = type(data).__module__.split(".")[0]
     if library == "polars" and hasattr(data, "lazy"):
         columns = data.lazy().collect().get_columns()
-        data = {c.name: pd.Categorical(c, c.dtype.categories) if "Enum" in str(c.dtype) else c.to_numpy() for c in columns}
+        data = {
+            c.name: pd.Categorical(c, c.dtype.categories) if "Enum" in str(c.dtype) else c.to_numpy() for c in columns
+        }
     elif library == "pyarrow":
         data = data.to_pandas()
     elif library.startswith("dask"):

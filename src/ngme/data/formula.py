@@ -61,6 +61,12 @@ class Expression:
         return [self._parsed[1].get(n.id, n.id) for n in nodes if isinstance(n, ast.Name) and n not in called]
 
     @property
+    def stateful(self) -> bool:
+        """Whether it may learn something, such as knots, from the rows."""
+        plain = {"I", "C", "log", "log2", "log10", "exp", "sqrt", "abs", "Treatment", "Sum"}
+        return not set(self.functions) <= plain
+
+    @property
     def declares_factor(self) -> bool:
         return not self.is_column and self.text.startswith("C(")
 

@@ -40,7 +40,9 @@ class Table:
         return replace(self, frame=self.frame.copy(deep=int(pd.__version__.split(".")[0]) < 3))
 
     def take(self, positions: Ints) -> "Table":
-        return replace(self, frame=self.frame.iloc[positions], lines=None if self.lines is None else self.lines[positions])
+        return replace(
+            self, frame=self.frame.iloc[positions], lines=None if self.lines is None else self.lines[positions]
+        )
 
     def raw(self, name: str) -> pd.Series:
         if name not in self.names:

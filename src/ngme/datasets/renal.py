@@ -63,7 +63,9 @@ def simulate_renal(subjects: int = 22_910, seed: int = 0, *, truth: bool = False
 
     sex = (rng.random(subjects) < 0.483).astype(int)[subject]
     bage = np.clip(rng.normal(65.4, 15, subjects), 14, 102)[subject]
-    frame = pd.DataFrame({"id": subject + 1, "sex": sex, "bage": bage, "fu": fu, "pwl": np.maximum(bage + fu - 56.5, 0)})
+    frame = pd.DataFrame(
+        {"id": subject + 1, "sex": sex, "bage": bage, "fu": fu, "pwl": np.maximum(bage + fu - 56.5, 0)}
+    )
     signal = true["Intercept"] + sum(true[name] * frame[name] for name in ("sex", "bage", "fu", "pwl")) + level
     signal += true["effects.sd[Intercept]"] * rng.standard_normal(subjects)[subject]
     noise = true["noise.sigma"] * np.sqrt(rng.wald(1, true["noise.nu"], len(fu))) * rng.standard_normal(len(fu))

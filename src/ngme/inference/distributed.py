@@ -28,7 +28,6 @@ Recipe = tuple[tuple[str, Callable[..., Any], tuple[Any, ...]], ...]
 
 _SHARD_ROWS = 4_000_000
 _SAMPLE_ROWS = 200_000  # from which knots and centres are learnt
-_STATEFUL = {"bs", "cr", "cs", "cc", "poly", "center", "scale", "standardize"}
 
 
 class _Held:
@@ -61,10 +60,14 @@ class DaskPool(Generic[T]):
         return list(self._client.gather(self.submit(function, *arguments)))
 
     def derive(self, function: Callable[..., R], *arguments: Any) -> "DaskPool[R]":
-        return DaskPool(self._client, self._parts, self._homes, (*self._recipe, (uuid.uuid4().hex, function, arguments)))
+        return DaskPool(
+            self._client, self._parts, self._homes, (*self._recipe, (uuid.uuid4().hex, function, arguments))
+        )
 
     def only(self, keep: list[bool]) -> "DaskPool[T]":
-        parts, homes = ([item for item, kept in zip(items, keep, strict=True) if kept] for items in (self._parts, self._homes))
+        parts, homes = (
+            [item for item, kept in zip(items, keep, strict=True) if kept] for items in (self._parts, self._homes)
+        )
         return DaskPool(self._client, parts, homes, self._recipe)
 
 
@@ -114,7 +117,9 @@ class DaskSource:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # scattered data could not be made again
             parts = [
-                client.submit(_Held, piece, part, key=f"ngme-{uuid.uuid4().hex}", workers=[home], allow_other_workers=True)
+                client.submit(
+                    _Held, piece, part, key=f"ngme-{uuid.uuid4().hex}", workers=[home], allow_other_workers=True
+                )
                 for part, (piece, home) in enumerate(zip(pieces, homes, strict=True))
             ]
         self._pool: DaskPool[Table] = DaskPool(client, parts, homes)
@@ -123,7 +128,9 @@ class DaskSource:
         subject = pd.factorize(table.labels(group))[0] + 1 if group else np.arange(len(table.frame))
         by_length = np.argsort(np.argsort(-np.bincount(subject), kind="stable"))
         count = workers * -(-len(subject) // (workers * _SHARD_ROWS))
-        self._positions = [rows for part in range(count) if len(rows := np.flatnonzero(by_length[subject] % count == part))]
+        self._positions = [
+            rows for part in range(count) if len(rows := np.flatnonzero(by_length[subject] % count == part))
+        ]
         return [table.take(rows) for rows in self._positions]
 
     @property
@@ -136,7 +143,7 @@ class DaskSource:
         if not sum(counts):
             raise DataError("no row has every value that the model needs")
         self._pool = self._pool.only([count > 0 for count in counts])
-        stateful = any(_STATEFUL & set(expression.functions) for expression in encoder.formula.expressions)
+        stateful = any(expression.stateful for expression in encoder.formula.expressions)
         return Table(pd.concat(self._pool.map(_telling_rows, encoder, stateful * _SAMPLE_ROWS / sum(counts))))
 
     def by_row(self, function: Callable[..., pd.DataFrame], *arguments: Any) -> Any:

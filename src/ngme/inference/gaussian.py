@@ -75,7 +75,7 @@ def fit_gaussian(cohort: Cohort, chart: Chart, starts: list[Floats], tracker: Tr
     z, here, converged = max(ends, key=lambda end: np.nan_to_num(end[1].loglik, nan=-np.inf))
     if pilot != EVERYONE and not rough:
         guess = cohort.measure(chart, z, Run(probe_every=1), pilot).curvature
-        z, here, converged = _climb(cohort, chart, _off_zero(chart, z), EVERYONE, 1e-7, tracker, guess)
+        z, here, converged = _climb(cohort, chart, _off_zero(chart, z), EVERYONE, 1e-6, tracker, guess)
     if not rough:
         here = cohort.measure(chart, z, Run(probe_every=int(chart.size > 0), loglik=True))
     zero, none = np.zeros((chart.size, chart.size)), np.zeros(len(chart.model.names))

@@ -37,13 +37,15 @@ def _by_filter(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | 
     subjects that would add up to many standard errors. The jackknife over independent runs removes it.
     """
     rng, mesh = np.random.default_rng([estimate.seed, rows.part, 1]), mesh_of(rows, estimate.model, estimate.units)
-    posterior = Posterior(mesh, estimate.centred(rows), rows.D, estimate.model.families, estimate.theta, engine.thread_count)
+    posterior = Posterior(
+        mesh, estimate.centred(rows), rows.D, estimate.model.families, estimate.theta, engine.thread_count
+    )
     lengths, share = np.diff(mesh.first), len(rows.y) / estimate.census.rows
     pilot = posterior.filter(_PILOT_PARTICLES, stream_key(rng), np.repeat(np.arange(len(lengths)), 4)).reshape(-1, 4)
     unit_variance = _PILOT_PARTICLES * np.minimum(pilot.var(axis=1, ddof=1), 25)
     unit_variance += 0.1 * lengths * unit_variance.sum() / lengths.sum()  # four runs can agree by luck
     effort = np.sqrt(unit_variance / lengths) + 1e-12
-    budget = max(2e8 * share, 4000 * lengths.sum())
+    budget = max(8e7 * share, 4000 * lengths.sum())
     wanted = effort * min(effort @ lengths / (_GOAL**2 * share), budget / (effort @ lengths)) / _RUNS
     level = np.searchsorted(2 * np.array(_PARTICLES[:-1]), wanted)
 

@@ -37,7 +37,10 @@ def shape_bounds(chart: Chart) -> tuple[Floats, Floats]:
 
 def _switch(chart: Chart, part: str, family: Family, reason: str) -> Switch:
     was = chart.model.parts[part].title
-    return Switch(chart.with_model(chart.model.with_family(part, family)), f"{part}: switched from {was} to {family.title}, because {reason}.")
+    return Switch(
+        chart.with_model(chart.model.with_family(part, family)),
+        f"{part}: switched from {was} to {family.title}, because {reason}.",
+    )
 
 
 def at_limit(chart: Chart, z: Floats) -> Switch | None:
@@ -72,7 +75,9 @@ def indistinct(chart: Chart, state: Review, subjects: int) -> Switch | None:
         others = np.setdiff1d(np.arange(chart.size), chart.index(part.mus))
         # Louis's estimate is noisy just here, so with enough subjects the outer product may speak too.
         matrices = [state.information] + [ridged(state.meat)] * (subjects > 10 * chart.size)
-        variance = max(np.diag(np.linalg.inv(matrix[np.ix_(others, others)]))[others == i].item() for matrix in matrices)
+        variance = max(
+            np.diag(np.linalg.inv(matrix[np.ix_(others, others)]))[others == i].item() for matrix in matrices
+        )
         if np.exp(state.z[i]) > part.family.normal_nu / 50 and variance > 1 / 2:
             return _switch(chart, name, Normal(skew=False), "the data cannot tell it from the Normal limit")
     return None

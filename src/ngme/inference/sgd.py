@@ -101,7 +101,11 @@ class Ascent:
             self.cohort.restart()
 
     def _learn(self, measured: Measurement, rate: float) -> None:
-        """The larger, in each direction, of the outer product and Louis's estimate. Few subjects make the first poor."""
+        """Louis's estimate, but no less than a share of the outer product of the subjects' scores.
+
+        The first is noisy and need not be positive. The second is poor with few subjects, and can be several
+        times too large under a wrong model.
+        """
         n, first = self.cohort.subjects, self.preconditioner is None
         rate = 1.0 if first else rate
         outer = (measured.outer - np.outer(measured.score, measured.score) / n) * n / (n + 10 * self.chart.size)
@@ -110,7 +114,7 @@ class Ascent:
         if measured.curvature is not None:
             louis = measured.curvature - measured.square + measured.outer
             self.curvature = self.curvature + rate * (louis - self.curvature)
-        self.preconditioner = at_least(self.curvature, self.outer + 1e-3 * self.missing)
+        self.preconditioner = at_least(self.curvature, self.outer * (1.0 if first else 0.25) + 1e-3 * self.missing)
 
     def _move(self, preconditioner: Floats, score: Floats, gain: float, radius: float) -> Floats:
         step = bounded_step(preconditioner, gain * score, radius)
@@ -163,7 +167,9 @@ class Ascent:
             if len(window) < 2 or (spread := self.cohort.spread([batch.number for batch in window])) is None:
                 continue
             self.state = state = review(self.chart, window, *spread, self.cohort.subjects)
-            switch = (self.control.switch and indistinct(self.chart, state, self.cohort.subjects)) or most_skewed(self.chart, state)
+            switch = (self.control.switch and indistinct(self.chart, state, self.cohort.subjects)) or most_skewed(
+                self.chart, state
+            )
             if switch and len(window) >= fewest:
                 raise Switched(switch, state.z)
             if np.abs((window[0].centre - state.z) / np.minimum(state.se, 1)).max() > max(1, 5 * tolerance):
@@ -171,7 +177,7 @@ class Ascent:
                 length = min(1.3 * length, self.budget / 10)
                 continue
             # The standard errors get the same tolerance, and a finer one for as long as that is cheap.
-            cheap = state.sweeps * steps < 2 * _LEAST_WORK and self.tracker.sweeps < self.budget / 2
+            cheap = max(state.sweeps, 8000) * steps < 2 * _LEAST_WORK and self.tracker.sweeps < self.budget / 2
             finer = 0.15 if cheap else 1.0
             self.probe_more = state.se_noise.max() > finer * max(state.error.max(), tolerance)
             shortfall = (max(state.error.max(), state.se_noise.max() / finer) / tolerance) ** 2
@@ -185,11 +191,15 @@ class Ascent:
             if hopeless >= 3 and state.sweeps * sampling.share > self.budget / 8:
                 raise _Stopped(f"it would need far more than its {self.budget:,} sweeps{self._slowest()}")
             if len(window) >= fewest:
-                length = np.clip(1.05 * needed, 0.15 * state.sweeps, 0.6 * state.sweeps)
+                length = np.clip(
+                    1.05 * needed, 0.1 * state.sweeps, (0.6 if cheap or shortfall > 2 else 0.25) * state.sweeps
+                )
 
     def _batch(self, length: float, sampling: Sampling) -> Batch:
         """About `length` sweeps. The gain keeps the iterates within a third of a standard error of their mean."""
-        longest = max(_CALL * self.cohort.parts / self.cohort.steps, 8) if sampling == EVERYONE else max(length / 200, 4)
+        longest = (
+            max(_CALL * self.cohort.parts / self.cohort.steps, 8) if sampling == EVERYONE else max(length / 200, 4)
+        )
         # More sweeps than this in an iteration would be wasted at the largest gain.
         longest = min(longest, max(3 * self._noise_ratio(1, EVERYONE), _ITERATION / self.cohort.steps, 25))
         iterations = max(_BATCH, int(np.ceil(length / longest)))
@@ -203,8 +213,8 @@ class Ascent:
             batch.measurements.append(measured)
             assert self.preconditioner is not None
             known = self.preconditioner
-            if self.state:  # by now Louis's estimate is the better one, unless it is very much lower
-                known = at_least(self.state.information, 0.3 * known)
+            if self.state:  # by now the window's estimate is the better one, unless it is much lower
+                known = at_least(self.state.information, 0.6 * known)
             self._move(known, measured.score, gain, 0.3)
             self._learn(measured, 0.2 * sampling.share)
         return batch

@@ -116,7 +116,10 @@ class Shard:
             weighted = swept.scores if weights is None else swept.scores * swept.weights[:, None]
             if request.batch is not None:
                 p = self._X.shape[1]
-                total, sweeps = self._batches.get(request.batch) or (np.zeros((self._subjects, p + len(request.curved))), 0)
+                total, sweeps = self._batches.get(request.batch) or (
+                    np.zeros((self._subjects, p + len(request.curved))),
+                    0,
+                )
                 total[swept.subjects] += run.sweeps * np.hstack([weighted[:, :p], weighted @ request.curved.T])
                 self._batches[request.batch] = total, sweeps + run.sweeps
             loglik = np.nan if swept.logliks is None else float(swept.logliks @ swept.weights)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from ngme.data.design import Rows
 from ngme.errors import DataError, listed
@@ -14,7 +14,7 @@ from ngme.model.chart import Basis
 from ngme.model.model import Model, Units
 from ngme_core.codes import Floats
 
-_CHUNK = 1024
+_CHUNK = 8192
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,12 @@ class _Counts(NamedTuple):
 
 def _triangle(*columns: Floats) -> Floats:
     """R of a QR factorisation, taken over chunks that fit in cache. Stacked triangles combine the same way."""
-    n, k = len(columns[0]), sum(part.shape[1] for part in columns)
-    if not k:
-        return np.empty((0, 0))
-    matrix = np.zeros((-(-n // _CHUNK) * _CHUNK, k))
-    np.concatenate(columns, axis=1, out=matrix[:n])
-    return np.linalg.qr(np.linalg.qr(matrix.reshape(-1, _CHUNK, k), mode="r").reshape(-1, k), mode="r")
+    k = sum(part.shape[1] for part in columns)
+    triangles = [np.zeros((k, k))]
+    for start in range(0, len(columns[0]) if k else 0, _CHUNK):
+        chunk = np.concatenate([part[start : start + _CHUNK].T for part in columns]).T
+        triangles.append(np.triu(lapack.dgeqrf(chunk, overwrite_a=True)[0][:k]))
+    return np.linalg.qr(np.vstack(triangles), mode="r")
 
 
 def _look(rows: Rows) -> tuple[_Counts, Floats, Floats]:
@@ -57,10 +57,15 @@ def _look(rows: Rows) -> tuple[_Counts, Floats, Floats]:
     return _Counts(*counts), _triangle(rows.X, rows.y[:, None]), _triangle(rows.D)
 
 
-def _roughness(rows: Rows, beta: Floats) -> float:
-    steps = np.diff(rows.y - rows.X @ beta)
-    steps[rows.starts[1:-1] - 1] = 0
-    return float(steps @ steps)
+def _roughness(rows: Rows, beta: Floats, in_time: bool) -> float:
+    """The residuals' sum of squares within subjects: from one row to the next, or else about the subject's mean."""
+    residual = rows.y - rows.X @ beta
+    if in_time:
+        steps = np.diff(residual)
+        steps[rows.starts[1:-1] - 1] = 0
+        return float(steps @ steps) / 2
+    residual -= np.repeat(np.add.reduceat(residual, rows.starts[:-1]) / rows.counts, rows.counts)
+    return float(residual @ residual)
 
 
 def _whitener(R: Floats, names: list[str], n: int, what: str) -> Floats:
@@ -120,7 +125,7 @@ def survey(pool: Pool[Rows], model: Model, held: Mapping[str, float]) -> tuple[C
         effects = _whitener(R_effects, list(model.effect_names), n, "random-effects") if q else np.empty((0, 0))
 
     pairs = n - counts.subjects
-    within = np.sqrt(sum(pool.map(_roughness, origin)) / (2 * pairs)) / scale if pairs else 1.0
+    within = np.sqrt(sum(pool.map(_roughness, origin, model.process is not None)) / pairs) / scale if pairs else 1.0
     if within < 1e-7 and "noise.sigma" in free_names and len(model.parts) > 1:
         raise DataError("the response never changes within a subject, so there is no noise to estimate")
     span = counts.follow_up / counts.followed if counts.followed else 1.0

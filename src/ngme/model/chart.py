@@ -49,14 +49,23 @@ class _Shape(NamedTuple):
 class _Part:
     """One part's coordinates. The process and the noise are effects of dimension 1."""
 
-    def __init__(self, part: str, model: Model, units: Units, columns: Floats, held: Mapping[str, float], pins: Mapping[str, float]) -> None:
+    def __init__(
+        self,
+        part: str,
+        model: Model,
+        units: Units,
+        columns: Floats,
+        held: Mapping[str, float],
+        pins: Mapping[str, float],
+    ) -> None:
         self.part, self.family, self.names = part, model.parts[part], model.part_names(part)
         self.process = model.process if part == "process" else None
         self.columns, self.d = columns, len(columns)
         self.units = {name: model.unit_of(name, units) for name in self.names}
         self.held = {name: held[name] / self.units[name] for name in self.names if name in held}
         self.sds, self.corrs, self.mus = (
-            [name for name in self.names if model.role(name) in roles] for roles in (("sd", "sigma"), ("corr",), ("mu",))
+            [name for name in self.names if model.role(name) in roles]
+            for roles in (("sd", "sigma"), ("corr",), ("mu",))
         )
         self.nu, self.kappa = f"{part}.nu", f"{part}.kappa"
         self.plain = any(name in held for name in self.sds + self.corrs + self.mus)
@@ -80,7 +89,9 @@ class _Part:
                 out[:, i] = self.held[name] if name in self.held else values[name]
             return out
 
-        own = {name: z[name] for name in self.coordinates} | {name: np.full(batch, at) for name, at in self.pins.items()}
+        own = {name: z[name] for name in self.coordinates} | {
+            name: np.full(batch, at) for name, at in self.pins.items()
+        }
         nu, kappa = np.full(batch, self.held.get(self.nu, 1.0)), np.full(batch, self.held.get(self.kappa, 1.0))
         if self.nu in own:
             nu = np.exp(own[self.nu])
@@ -154,7 +165,14 @@ class Chart:
     `held` are natural values that the user gave. `pins` are coordinates that have reached a boundary and stay there.
     """
 
-    def __init__(self, model: Model, units: Units, basis: Basis, held: Mapping[str, float], pins: Mapping[str, float] | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        units: Units,
+        basis: Basis,
+        held: Mapping[str, float],
+        pins: Mapping[str, float] | None = None,
+    ) -> None:
         self.pins = {name: at for name, at in (pins or {}).items() if name in model.names}
         self.model, self.units, self.basis = model, units, basis
         self.held = {name: value for name, value in held.items() if name in model.names}
@@ -194,7 +212,9 @@ class Chart:
         """(batch, coordinates after the fixed effects, size): d theta / d z."""
         steps = _STEP * np.eye(self.size)[self.layout.p :]
         around = z[:, None, None, :] + np.stack([steps, -steps])
-        theta = self.theta(around.reshape(2 * len(z) * len(steps), self.size)).reshape(len(z), 2, len(steps), self.layout.size)
+        theta = self.theta(around.reshape(2 * len(z) * len(steps), self.size)).reshape(
+            len(z), 2, len(steps), self.layout.size
+        )
         return (theta[:, 0] - theta[:, 1]) / (2 * _STEP)
 
     def natural(self, z: Floats) -> Floats:

@@ -23,7 +23,7 @@ class Units:
     """The scales that make a problem's numbers of order 1."""
 
     y: float  # the standard deviation of the least-squares residuals
-    within: float  # their standard deviation from one row of a subject to the next, over `y`
+    within: float  # their standard deviation within a subject, over `y`
     span: float  # the mean follow-up
     gap: float  # the mean time between visits, over `span`
     step: float  # the widest mesh cell, over `span`
@@ -78,7 +78,7 @@ class Model:
         return [*self.fixed_names, *(name for part in self.parts for name in self.part_names(part))]
 
     def role(self, name: str) -> str:
-        """"fixed", or what follows the part in a name: "sd", "corr", "mu", "sigma", "kappa" or "nu"."""
+        """ "fixed", or what follows the part in a name: "sd", "corr", "mu", "sigma", "kappa" or "nu"."""
         return "fixed" if name in self.fixed_names else name.split(".", 1)[1].split("[")[0]
 
     def checked(self, values: Mapping[str, float], argument: str) -> dict[str, float]:

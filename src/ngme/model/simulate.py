@@ -23,9 +23,13 @@ def simulate_variation(rows: Rows, model: Model, units: Units, theta: Floats, rn
     total = mixture("noise", V[subject] if shared else V, 1.0)
     if layout.q:
         V = mixing("effects", np.ones(len(rows.ids)))[:, None]
-        U = (V - 1) * theta[layout.skew] + np.sqrt(V) * rng.standard_normal((len(V), layout.q)) @ layout.root_of(theta).T
+        U = (V - 1) * theta[layout.skew] + np.sqrt(V) * rng.standard_normal((len(V), layout.q)) @ layout.root_of(
+            theta
+        ).T
         total += (rows.D * U[subject]).sum(axis=1)
     if model.process:
         kappa = float(np.exp(theta[LOG_KAPPA]))
-        total += model.process.simulate(rows, units.span, units.step, kappa, lambda h: mixture("process", mixing("process", h), h))
+        total += model.process.simulate(
+            rows, units.span, units.step, kappa, lambda h: mixture("process", mixing("process", h), h)
+        )
     return units.y * total

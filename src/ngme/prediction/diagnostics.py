@@ -35,7 +35,9 @@ def one_step_scores(table: Table, predictor: Predictor, query: Query) -> pd.Data
     levels, weights = np.sin(np.pi / 4 * (nodes + 1)) ** 2, np.pi / 4 * np.cos(np.pi / 2 * nodes) * weights
     gaussian = estimate.model.families.gaussian
     query = replace(query, level=None, below=0.0, quantiles=() if gaussian else tuple(levels))
-    out = predict_rows(rows, found[1]._replace(threshold=rows.y), estimate, query, predictor.threads, predictor.progress)
+    out = predict_rows(
+        rows, found[1]._replace(threshold=rows.y), estimate, query, predictor.threads, predictor.progress
+    )
     if gaussian:
         z = (rows.y - out["mean"]) / out["sd"]
         crps = out["sd"] * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
@@ -73,7 +75,9 @@ def latent_means(table: Table, predictor: Predictor) -> Latent:
             stretches = _stretches(rows, plan, ratios[:, 0])
     conditional = posterior.answers[:, MEAN] * estimate.units.y
     effects[:, :-1] *= estimate.units.y
-    by_row = pd.DataFrame({"fitted": conditional, "resid": rows.y - conditional, "V": noise}, rows.position).sort_index()
+    by_row = pd.DataFrame(
+        {"fitted": conditional, "resid": rows.y - conditional, "V": noise}, rows.position
+    ).sort_index()
     by_subject = pd.DataFrame(effects, rows.ids.rename(predictor.encoder.group))
     return Latent(
         by_row.set_axis(table.frame.index[by_row.index]),
@@ -97,5 +101,10 @@ def _stretches(rows: Rows, plan: Plan, ratios: Floats) -> pd.DataFrame:
     start[rows.starts[:-1]] = rows.time[rows.starts[:-1]] if rows.origin is None else rows.origin
     mass, total = (np.bincount(ending, weights, len(rows.y)) for weights in (h, h * ratios))
     real = (rows.time > start) & (mass > 0)
-    columns = {"subject": rows.ids[rows.subject], "start": start, "end": rows.time, "V": total / np.where(real, mass, 1)}
+    columns = {
+        "subject": rows.ids[rows.subject],
+        "start": start,
+        "end": rows.time,
+        "V": total / np.where(real, mass, 1),
+    }
     return pd.DataFrame(columns)[real]

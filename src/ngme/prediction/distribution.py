@@ -74,7 +74,10 @@ def predict_rows(
     if model.families.gaussian:
         spread, probability, log_density = _gaussian_answers(mean, variance, plan, target, query, rng)
     else:
-        spread, log_density = answers[:, predictive.QUANTILES :] * unit, answers[:, predictive.LOG_DENSITY] - np.log(unit)
+        spread, log_density = (
+            answers[:, predictive.QUANTILES :] * unit,
+            answers[:, predictive.LOG_DENSITY] - np.log(unit),
+        )
         probability = answers[:, predictive.BELOW if query.above is None else predictive.ABOVE]
         if query.kind == "population":
             mean, variance = target.offset, _prior_variance(rows, target, estimate, query, threads, variance)
@@ -106,7 +109,9 @@ def _gaussian_answers(
         return mean[:, None] + sd[:, None] * standard, probability, -(z**2 + np.log(2 * np.pi * variance)) / 2
 
 
-def _prior_variance(rows: Rows, target: Target, estimate: Estimate, query: Query, threads: int, sampled: Floats) -> Floats:
+def _prior_variance(
+    rows: Rows, target: Target, estimate: Estimate, query: Query, threads: int, sampled: Floats
+) -> Floats:
     """With no data the variance is that of a Gaussian model with the same covariances, and needs no sampling."""
     if lacks_variance(estimate):
         return sampled
@@ -130,7 +135,10 @@ def _moment_order(rows: Rows, estimate: Estimate, query: Query, has_past: bool) 
     seen = np.concatenate([[0], np.cumsum(~np.isnan(rows.y) & (query.kind != "population"))])
     stop = {"nowcast": latest + 1, "forecast": earliest}.get(query.kind, rows.starts[1:][subject])
     used = seen[stop] - seen[rows.starts[:-1]][subject] + has_past * (1 + len(model.effect_names))
-    before, after = seen[latest + 1] > seen[rows.starts[:-1]][subject], seen[np.maximum(stop, earliest)] > seen[earliest]
+    before, after = (
+        seen[latest + 1] > seen[rows.starts[:-1]][subject],
+        seen[np.maximum(stop, earliest)] > seen[earliest],
+    )
     loose = {"noise": np.full(len(subject), query.target == "response")}
     loose["effects"] = (used < len(model.effect_names)) & (query.target != "process")
     if isinstance(model.process, Walk) and rows.origin is not None:

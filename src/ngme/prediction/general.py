@@ -17,7 +17,9 @@ from ngme_core.predictive import SMOOTHER_BURN, Posterior
 _CELLS = 2**24  # components times rows that are kept, at most
 
 
-def smooth_custom(plan: Plan, posterior: Posterior, estimate: Estimate, query: Query, key: int) -> tuple[Floats, Floats, Elements]:
+def smooth_custom(
+    plan: Plan, posterior: Posterior, estimate: Estimate, query: Query, key: int
+) -> tuple[Floats, Floats, Elements]:
     """Fill in the answers, and return what `Posterior.smooth` records, with V / h of the nodes after the rows'.
 
     Each question becomes one more unobserved row, whose loadings are the target's.

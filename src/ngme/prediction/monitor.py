@@ -87,7 +87,9 @@ class Monitor:
         settled = seen & (rows.time <= latest - (query.window or 0))
 
         def only(keep: np.ndarray) -> Rows:
-            return replace(rows, **{name: getattr(rows, name)[keep] for name in _ARRAYS}, starts=np.array([0, keep.sum()]))
+            return replace(
+                rows, **{name: getattr(rows, name)[keep] for name in _ARRAYS}, starts=np.array([0, keep.sum()])
+            )
 
         patient = replace(patient, latest=latest, recent=only(seen & ~settled), updates=patient.updates + 1)
         if not settled.any():
@@ -97,5 +99,7 @@ class Monitor:
         mesh = mesh_of(past, estimate.model, estimate.units, exact=families.process == Mixing.NORMAL)
         posterior = Posterior(mesh, estimate.centred(past), past.D, families, estimate.theta, 1)
         cloud = posterior.new_state(particles) if patient.cloud is None else patient.cloud.copy()
-        posterior.filter(particles, stream_key(np.random.default_rng(query.seed)), None, cloud, patient.cloud is not None)
+        posterior.filter(
+            particles, stream_key(np.random.default_rng(query.seed)), None, cloud, patient.cloud is not None
+        )
         return replace(patient, cloud=cloud, cloud_time=past.time[-1])

@@ -23,7 +23,9 @@ class Target(NamedTuple):
     threshold: Floats
 
 
-def target_of(rows: Rows, estimate: Estimate, query: Query, slopes: tuple[Floats, Floats] | None, threshold: Floats) -> Target:
+def target_of(
+    rows: Rows, estimate: Estimate, query: Query, slopes: tuple[Floats, Floats] | None, threshold: Floats
+) -> Target:
     """`slopes` is the rate of change of X and of D."""
     X, D = slopes or (rows.X, rows.D)
     keep = float(query.target != "process")

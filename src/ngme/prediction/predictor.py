@@ -66,7 +66,9 @@ class Predictor:
         slopes = self._slopes(encoder, frame.loc[rows.position], table, rows, query) if query.target == "rate" else None
         return rows, target_of(rows, self.estimate, query, slopes, threshold)
 
-    def _slopes(self, encoder: Encoder, frame: pd.DataFrame, table: Table, rows: Rows, query: Query) -> tuple[Floats, Floats]:
+    def _slopes(
+        self, encoder: Encoder, frame: pd.DataFrame, table: Table, rows: Rows, query: Query
+    ) -> tuple[Floats, Floats]:
         """The rate of change of X and D: a central difference in time, or the change over the window."""
         variables = encoder.variables("fixed", "effects")
         speeds: dict[Any, Any] = {encoder.time: 1.0}
@@ -128,7 +130,9 @@ def _by_row(value: Any, table: Table, what: str) -> Floats:
             value = value.loc[table.frame.index]
         return np.broadcast_to(np.asarray(value, dtype=float), len(table.frame))
     except (ValueError, TypeError, SyntaxError, NameError, KeyError, AttributeError) as error:
-        raise ModelError(f"{what} must be a number, one number for each row, or an expression on the columns: {error}") from None
+        raise ModelError(
+            f"{what} must be a number, one number for each row, or an expression on the columns: {error}"
+        ) from None
 
 
 def predict(table: Table, predictor: Predictor, query: Query) -> pd.DataFrame:
@@ -145,4 +149,6 @@ def simulate(table: Table, predictor: Predictor, seed: int | None) -> pd.DataFra
     rows = anchored(found[0], estimate, query)
     rng = np.random.default_rng(None if seed is None else [seed, rows.part])
     y = found[1].offset + simulate_variation(rows, estimate.model, estimate.units, estimate.theta, rng)
-    return pd.DataFrame({predictor.encoder.names["response"][0]: y}, index=rows.position).reindex(range(len(table.frame)))
+    return pd.DataFrame({predictor.encoder.names["response"][0]: y}, index=rows.position).reindex(
+        range(len(table.frame))
+    )

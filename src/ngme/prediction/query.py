@@ -68,4 +68,6 @@ class Query:
                 "on its increments and mesh at later ones. Use kind='smooth', or fit Matern(..., causal=True)"
             )
         if self.target == "rate" and process.order < 2 and self.window is None:
-            raise ModelError(f"the {process.title} process has no derivative; give window=, to get the change over that time")
+            raise ModelError(
+                f"the {process.title} process has no derivative; give window=, to get the change over that time"
+            )

@@ -37,11 +37,15 @@ def cross_validate(table: Table, predictor: Predictor, query: Query, recipe: Rec
     for number in range(folds):
         training = LocalPool(rows.take(np.flatnonzero(fold != number)))
         try:
-            refit = estimate(training, recipe.model, held, {}, recipe.control, recipe.engine, whole.seed, predictor.progress)
+            refit = estimate(
+                training, recipe.model, held, {}, recipe.control, recipe.engine, whole.seed, predictor.progress
+            )
         except DataError as error:
             raise DataError(f"without the subjects of fold {number}, {error}") from None
         if refit.failure:
-            warnings.warn(f"the fit without fold {number} has not converged: {refit.failure}", ConvergenceWarning, stacklevel=2)
+            warnings.warn(
+                f"the fit without fold {number} has not converged: {refit.failure}", ConvergenceWarning, stacklevel=2
+            )
         positions = rows.position[fold[rows.subject] == number]
         scored = one_step_scores(table.take(positions), replace(predictor, estimate=refit), query)
         scores.append(scored.set_axis(positions[scored.index]).assign(fold=number))

@@ -51,5 +51,8 @@ def _as_text(cell: Any) -> Any:
 
 
 def as_csv(frame: pd.DataFrame) -> str:
-    columns = {_as_text(name): column if column.dtype.kind in "fiubM" else column.map(_as_text) for name, column in frame.items()}
+    columns = {
+        _as_text(name): column if column.dtype.kind in "fiubM" else column.map(_as_text)
+        for name, column in frame.items()
+    }
     return pd.DataFrame(columns).to_csv(index=False, lineterminator="\n")

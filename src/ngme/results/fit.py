@@ -159,7 +159,9 @@ class Fit:
             raise ModelError("the sandwich needs more than one subject")
         if kind == "expected" and kind not in self._known:
             self._known[kind] = expected_covariance(self._rows(), estimate, self._recipe.engine)
-        matrix = {"observed": estimate.covariance, "robust": estimate.robust_covariance}.get(kind, self._known.get(kind))
+        matrix = {"observed": estimate.covariance, "robust": estimate.robust_covariance}.get(
+            kind, self._known.get(kind)
+        )
         return pd.DataFrame(matrix, estimate.model.names, estimate.model.names, copy=True)
 
     def _se(self, kind: str) -> np.ndarray:
@@ -184,7 +186,9 @@ class Fit:
         if "likelihood" not in self._known:
             if self._source is None:
                 raise DataError("the likelihood was not computed before this fit was saved; ask for llf, then save")
-            self._known["likelihood"] = list(log_likelihood(self._rows(), self._estimate, self._recipe.engine, self._progress))
+            self._known["likelihood"] = list(
+                log_likelihood(self._rows(), self._estimate, self._recipe.engine, self._progress)
+            )
         return list(self._known["likelihood"])
 
     def _cheap_likelihood(self) -> bool:
@@ -265,7 +269,9 @@ class Fit:
 
     # Diagnostics
 
-    def diagnostics(self, data: Any = None, *, time: str | None = None, particles: int = 1024, seed: int = 0) -> pd.DataFrame:
+    def diagnostics(
+        self, data: Any = None, *, time: str | None = None, particles: int = 1024, seed: int = 0
+    ) -> pd.DataFrame:
         """`pit`, `log_score` (higher is better) and `crps` (lower is better) of each row's one-step forecast."""
         query, source = Query("forecast", "response", time=time, particles=particles, seed=seed), self._data(data)
         return source.by_row(one_step_scores, self._predictor(query, source), query)
@@ -321,7 +327,7 @@ class Fit:
         return (rows["V"] if part == "noise" else subjects.iloc[:, -1]).rename("V")
 
     def plot(self, what: str = "trace", **options: Any) -> "Figure":
-        """"trace", "qq", "pit", "density", or "patient" with subject= and the options of `predict`."""
+        """ "trace", "qq", "pit", "density", or "patient" with subject= and the options of `predict`."""
         from ngme.results.plots import PLOTS
 
         if what not in PLOTS:

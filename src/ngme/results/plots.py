@@ -39,7 +39,9 @@ def trace(fit: "Fit") -> Figure:
     x = path.index.get_level_values("sweeps") if sampled else np.arange(1, len(path) + 1)
     figure, panels = _panels(len(names))
     for name, axes in zip(names, panels, strict=True):
-        axes.axhspan(fit.params[name] - fit.bse[name], fit.params[name] + fit.bse[name], color=_ACCENT, alpha=0.15, lw=0)
+        axes.axhspan(
+            fit.params[name] - fit.bse[name], fit.params[name] + fit.bse[name], color=_ACCENT, alpha=0.15, lw=0
+        )
         axes.plot(x, path.reindex(columns=[name])[name], color=_INK, lw=1.2)
         axes.set(title=name, xscale="log" if sampled else "linear")
     figure.supxlabel("Gibbs sweeps" if sampled else "Newton steps")

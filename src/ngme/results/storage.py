@@ -181,7 +181,17 @@ def load(path: str | os.PathLike[str]) -> Saved:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise StorageError(f"cannot read {path}: {error.strerror}") from error
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, LookupError, TypeError, ValueError, AttributeError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        RuntimeError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+    ) as error:
         raise StorageError(f"{path} is truncated, damaged or not a saved ngme fit ({error})") from error
 
 
@@ -192,7 +202,9 @@ def _estimate(record: dict[str, Any], encoder: Encoder) -> Estimate:
         process = PROCESSES[options.pop("name")](**options)
     columns = tuple(encoder.names["fixed"]), tuple(encoder.names["effects"])
     model = Model(*columns, _family(parts["effects"]), process, _family(parts["noise"]))
-    if model.names != record["names"] or any(record[name].shape != (len(model.names),) * n for name, n in _ARRAYS.items()):
+    if model.names != record["names"] or any(
+        record[name].shape != (len(model.names),) * n for name, n in _ARRAYS.items()
+    ):
         raise ValueError("its parameters do not match its model")
     model.checked(dict(zip(model.names, record["params"], strict=True)), "it")
     units = Units(**record["units"])

@@ -39,7 +39,10 @@ class Summary:
         lines = []
         for name, row in self.table.iterrows():
             held = self.remarks.get(str(name)) == "held"
-            numbers = [f"{row['estimate']:.5g}", *("" if held else f"{row[key]:.4g}" for key in ("se", "lower", "upper"))]
+            numbers = [
+                f"{row['estimate']:.5g}",
+                *("" if held else f"{row[key]:.4g}" for key in ("se", "lower", "upper")),
+            ]
             numbers += ["" if held else f"{row['mcse']:.2g}"] * sampled
             lines.append([str(name), *numbers, *(_p_text(row[key]) for key in tests), self.remarks.get(str(name), "")])
         sections = {"Fixed effects": lines[: self.fixed], "Variation": lines[self.fixed :]}
@@ -47,14 +50,20 @@ class Summary:
 
     def as_text(self) -> str:
         sections = self._sections()
-        widths = [max(map(len, column)) for column in zip(*(row for rows in sections.values() for row in rows), strict=True)]
+        widths = [
+            max(map(len, column)) for column in zip(*(row for rows in sections.values() for row in rows), strict=True)
+        ]
         lines = [_TITLE, "", *(f"{name + ':':<17}{value}" for name, value in self.facts.items())]
         for rows in sections.values():
             cells = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]] for row in rows]
             header, *body = ("  ".join(row).rstrip() for row in cells)
             lines += ["", header, "-" * len(header), *body]
         if self.notes:
-            lines += ["", "Notes", *(textwrap.fill(note, 100, initial_indent="- ", subsequent_indent="  ") for note in self.notes)]
+            lines += [
+                "",
+                "Notes",
+                *(textwrap.fill(note, 100, initial_indent="- ", subsequent_indent="  ") for note in self.notes),
+            ]
         return "\n".join(lines)
 
     def as_html(self) -> str:
@@ -62,8 +71,12 @@ class Summary:
             rest = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells[1:])
             return f'<tr><th style="text-align:left">{html.escape(cells[0])}</th>{rest}</tr>'
 
-        facts = "".join(row([name, value], "td") for name, value in self.facts.items()).replace("<td>", '<td style="text-align:left">')
-        body = "".join(row(cells, "td" if i else "th") for rows in self._sections().values() for i, cells in enumerate(rows))
+        facts = "".join(row([name, value], "td") for name, value in self.facts.items()).replace(
+            "<td>", '<td style="text-align:left">'
+        )
+        body = "".join(
+            row(cells, "td" if i else "th") for rows in self._sections().values() for i, cells in enumerate(rows)
+        )
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
         return f'<div class="tex2jax_ignore"><table><caption>{_TITLE}</caption>{facts}</table><table>{body}</table><ul>{notes}</ul></div>'
 
@@ -81,7 +94,9 @@ def _model_facts(encoder: Encoder, estimate: Estimate) -> dict[str, str]:
     if model.effect_names:
         facts["Random effects"] = model.effects.describe()
     if model.process:
-        facts["Process"] = f"{model.process.title} in {model.process.time}, driven by {model.process.family.describe()} noise"
+        facts["Process"] = (
+            f"{model.process.title} in {model.process.time}, driven by {model.process.family.describe()} noise"
+        )
     facts["Noise"] = model.noise.describe()
     facts["Rows"] = f"{census.rows:,}" + f" in {census.subjects:,} subjects ({encoder.group})" * bool(encoder.group)
     facts["Rows"] += f"; {census.dropped:,} dropped for missing values" * bool(census.dropped)
@@ -104,7 +119,9 @@ def summarise(
         facts["Log-likelihood"] = f"{llf:.3f}" + f" (Monte Carlo error {error:.2g})" * bool(error)
         facts["AIC, BIC"] = f"{aic:.2f}, {bic:.2f}"
     facts["Standard errors"] = ERRORS[kind]
-    facts["Converged"] = "yes" + f", after {estimate.sweeps:,} Gibbs sweeps (seed {estimate.seed})" * bool(estimate.sweeps)
+    facts["Converged"] = "yes" + f", after {estimate.sweeps:,} Gibbs sweeps (seed {estimate.seed})" * bool(
+        estimate.sweeps
+    )
     notes = estimate.notes
     if estimate.failure:
         facts["Converged"], notes = "NO: do not rely on these numbers", (f"Not converged: {estimate.failure}.", *notes)

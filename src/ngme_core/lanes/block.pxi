@@ -117,7 +117,7 @@ cdef void carve_block(Block* B, Arena* arena, const Cohort* cohort, Model model,
     B.posterior = carve(arena, q * (q + 2))
     B.chol = carve(arena, q * q)
     B.loaded = carve(arena, q * q)
-    B.normals = carve(arena, n + q + 4)
+    B.normals = carve(arena, n + 2 * q + 4)
     B.proposal = carve(arena, 2 * cells * model.refresh)
     B.work = carve(arena, m * (m + 4))
 

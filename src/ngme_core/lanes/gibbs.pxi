@@ -1,6 +1,45 @@
 # One step of the blocked Gibbs sampler, from the factor that `backward` left: (U, W) given V, then V.
 
 
+cdef void leap_effects(Block* B, vd scale) noexcept nogil:
+    """A Metropolis leap of U, in which each row's V is rescaled with its new residual.
+
+    With heavy-tailed noise and no process, the rows near U get small V and hold it there. A long history
+    that drifts would take Gibbs steps thousands of sweeps to cross.
+    """
+    cdef int i, j, q = B.q
+    cdef vd* U = B.posterior + q * q
+    cdef vd* white = B.normals + B.n + q
+    cdef vd* leap = B.work
+    cdef vd* moved = B.noise.evidence
+    cdef Prior prior = prior_of(B.noise.family, B.noise.nu, splat(1.0))
+    cdef vd size = vexp(-3.0 * uniform(&B.rng)), gain = splat(0.0), product = splat(1.0), old, new
+    cdef vd base = B.noise.sigma ** 2 * prior.b
+    cdef Py_ssize_t k
+    clear(leap, q)
+    for j in range(q):
+        white[j] = size * white[j]
+        gain = gain - white[j] * (U[q + j] + 0.5 * white[j])
+        for i in range(q):
+            leap[i] = leap[i] + B.root[i * q + j] * scale * white[j]
+    for k in range(B.n):
+        old = B.centred[k] - dot(B.D + k * q, U, q)
+        new = old - dot(B.D + k * q, leap, q)
+        new = (base + new * new) / (base + old * old)
+        moved[k] = B.noise.V[k] * new
+        gain = gain - 0.5 * prior.a * (moved[k] - B.noise.V[k])
+        product = product * new
+        if k % 16 == 15 or k == B.n - 1:
+            gain = gain + (prior.p - 0.5) * vlog(product)
+            product = splat(1.0)
+    gain = gain - vlog(uniform(&B.rng))
+    for i in range(q):
+        U[i] = blend(gain, U[i] + leap[i], U[i])
+        U[q + i] = blend(gain, U[q + i] + white[i], U[q + i])
+    for k in range(B.n):
+        B.noise.V[k] = blend(gain, moved[k], B.noise.V[k])
+
+
 cdef void draw_effects(Block* B, const double* white_skew) noexcept nogil:
     """Draw U over its mean in `B.posterior`, and update its V. `white_skew` is root⁻¹ mu.
 
@@ -23,7 +62,11 @@ cdef void draw_effects(Block* B, const double* white_skew) noexcept nogil:
     for i in range(q):
         for j in range(q):
             U[i] = U[i] + B.root[i * q + j] * scale * normals[j]
-        shifted = white_skew[i] * V + scale * (U[q + i] + normals[i])
+        U[q + i] = U[q + i] + normals[i]
+    if q and B.r == 0 and B.noise.mu == 0.0 and B.noise.family != NORMAL and B.noise.family != GAL:
+        leap_effects(B, scale)
+    for i in range(q):
+        shifted = white_skew[i] * V + scale * U[q + i]
         evidence = evidence + shifted * shifted
         tilt += white_skew[i] ** 2
     if part.family != NORMAL:
@@ -107,7 +150,7 @@ cdef void update_noise(Block* B) noexcept nogil:
 
 
 cdef void gibbs_step(Block* B, const double* white_skew) noexcept nogil:
-    fill_normals(&B.rng, B.normals + (0 if B.r else B.n), B.q + (B.n if B.r else 0))
+    fill_normals(&B.rng, B.normals + (0 if B.r else B.n), B.q + (B.n if B.r else B.q))
     draw_effects(B, white_skew)
     settle(B, &B.effects)
     if B.model.process == NORMAL and B.model.noise == NORMAL:

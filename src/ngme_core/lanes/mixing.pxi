@@ -197,14 +197,16 @@ cdef void update_student(Part* part, Rng* stream) noexcept nogil:
     cdef Rng rng = stream[0]
     cdef Py_ssize_t stage, start, k
     cdef vf* normals = <vf*>part.scratch
-    cdef vf V, margin
+    cdef vf shape = splatf(0.5 * (part.nu + 1.0)), V, margin
     for stage in range((part.n + STAGE - 1) // STAGE):
         start = stage * STAGE
         for k in range(0, min(STAGE, part.n - start), 4):
             normal_pair(&rng, normals + k // 2, normals + k // 2 + 1)
+        for k in range(min(STAGE, part.n - start) // 2):
+            normals[k] = gamma_try(&rng, shape, normals[k], normals + STAGE + k)
         for k in range(start, min(start + STAGE, part.n), 2):
-            V = rcpf(gamma_try(&rng, splatf(0.5 * (part.nu + 1.0)), normals[(k - start) // 2], &margin))
-            V = V * splatf(0.5) * (splatf(part.nu) + narrow(part.evidence[k], part.evidence[k + 1]))
+            margin = normals[STAGE + (k - start) // 2]
+            V = rcpf(normals[(k - start) // 2]) * splatf(0.5) * (splatf(part.nu) + narrow(part.evidence[k], part.evidence[k + 1]))
             part.V[k] = blend(first_half(margin), part.h[k] * first_half(V), part.V[k])
             part.V[k + 1] = blend(second_half(margin), part.h[k + 1] * second_half(V), part.V[k + 1])
     stream[0] = rng

@@ -62,6 +62,25 @@ cdef void transport_gamma(Part* part) noexcept nogil:
         part.rest[k] = blend(part.h[k], shape * centred + (shape - value) * speed + moments.stretch, splat(0.0))
 
 
+cdef void transport_student(Part* part) noexcept nogil:
+    """The same in single precision, which is enough while nu is modest."""
+    cdef Standardised moments = log_gamma_moments(splat(0.5 * part.nu))
+    cdef vf shape = splatf(0.5 * part.nu), zero = splatf(0.0), V, value, centred, speed
+    cdef vf mean = narrow(moments.mean, moments.mean), shift = narrow(moments.shift, moments.shift)
+    cdef vf stretch = narrow(moments.stretch, moments.stretch)
+    cdef Py_ssize_t k
+    for k in range(0, part.n, 2):
+        V = narrow(part.V[k], part.V[k + 1])
+        value = shape * rcpf(if_lessf(zero, V, V, shape))
+        centred = vlogf(value) - mean
+        speed = shift + stretch * centred
+        value = if_lessf(zero, V, shape * centred + (shape - value) * speed + stretch, zero)
+        part.drift[k] = 1.0 - first_half(speed)
+        part.drift[k + 1] = 1.0 - second_half(speed)
+        part.rest[k] = first_half(value)
+        part.rest[k + 1] = second_half(value)
+
+
 cdef void transport(Part* part) noexcept nogil:
     """Fill `drift` and `rest`. The score for log nu is the sum of drift d log p(y | V) / d log V + rest."""
     cdef Py_ssize_t k
@@ -76,6 +95,8 @@ cdef void transport(Part* part) noexcept nogil:
     elif part.family == CAUCHY:  # no nu, but V scales with h², as an NIG's does when nu h is small
         for k in range(part.n):
             part.drift[k] = splat(1.0)
+    elif part.family == STUDENT and 1.0 <= part.nu < 20.0:
+        transport_student(part)
     elif part.family != NORMAL:
         transport_gamma(part)
 
