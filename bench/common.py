@@ -1,14 +1,19 @@
 """What the benchmarks and studies share."""
 
+import multiprocessing
 import os
 import platform
 import re
+import resource
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+import ngme
 import ngme_core
 from ngme_core.threads import available_threads
 
@@ -49,3 +54,28 @@ def publish(page: str, name: str, text: str, write: bool) -> None:
         path, marks = DOCS / page, (f"<!-- {name} -->", f"<!-- /{name} -->")
         before, rest = path.read_text().split(marks[0])
         path.write_text(f"{before}{marks[0]}\n{text}\n{marks[1]}{rest.split(marks[1])[1]}")
+
+
+def cohort(path: str | None) -> pd.DataFrame:
+    return pd.read_csv(path) if path else ngme.datasets.simulate_renal()
+
+
+def renal_fit(data: pd.DataFrame, **options: Any) -> ngme.Fit:
+    walk = ngme.IntegratedRandomWalk("fu", "nig")
+    fit = ngme.fit(ngme.datasets.RENAL_FORMULA, data, process=walk, noise="nig", progress=False, **options)
+    if not fit.converged:
+        raise SystemExit(f"the renal fit has {fit.message}")
+    return fit
+
+
+def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    result = function(*arguments)
+    if os.path.exists("/proc/self/status"):  # Linux's ru_maxrss would include the parent's peak
+        return result, int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e9
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def alone(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result of a call in a new process, and that process's peak memory in GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *arguments).result()

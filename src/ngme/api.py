@@ -8,6 +8,7 @@ from typing import Any
 
 from ngme.data.encoder import describe, learn
 from ngme.data.files import as_table
+from ngme.data.formula import words
 from ngme.data.table import Table
 from ngme.errors import ModelError
 from ngme.inference import options
@@ -56,13 +57,16 @@ def fit(
     options.check_process(process)
     engine, control = options.engine_from(solver, threads, process), options.control_from(control)
     data = as_table(data) if client is None else open_data(data)
+    time = process.time if process else None
+    if isinstance(data, Table):
+        data = data.spelled_as([*words(formula), groups, time])
     caller = sys._getframe(1)
     columns = data.names if isinstance(data, Table) else list(data.columns)
     # A formula may use its caller's functions and constants, but not those of ngme's own command line.
     names: Mapping[str, Any] = (
         {} if caller.f_globals.get("__name__") == "ngme.cli" else ChainMap(caller.f_locals, caller.f_globals)
     )
-    encoder = describe(formula, columns, groups, process.time if process else None, names)
+    encoder = describe(formula, columns, groups, time, names)
 
     local = LocalSource(data.snapshot()) if isinstance(data, Table) else None
     source: Source

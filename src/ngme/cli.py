@@ -177,6 +177,7 @@ def predict(
     fit = ngme.load(saved)
     if not fit.converged:
         warnings.warn(f"this fit has {fit.message}", ngme.ConvergenceWarning, stacklevel=1)
+    data = data.spelled_as(fit._encoder.columns)
     predictions = fit.predict(data, derivatives=_pairs(derivative, "--derivative"), **options)
     labels = data.keeping(name for name in (fit._encoder.group, fit._encoder.time or options["time"]) if name).frame
     frame = pd.concat([labels.rename(columns={name: f"{name}_" for name in predictions}), predictions], axis=1)

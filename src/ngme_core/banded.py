@@ -99,6 +99,7 @@ class BandedChain:
         return np.unique(np.minimum(np.append(0, cuts) * kernels.LANE_COUNT, len(subjects)))
 
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept:
+        taken: Floats
         if weights is None:
             subjects, chunks, taken, steps = self._order, self._all_chunks, np.ones(len(self._order)), self.steps
         else:

@@ -18,7 +18,7 @@ from ngme_core.codes import Families, Floats, Ints, Layout, Mixing
 from ngme_core.elements import Elements
 from ngme_core.lanes import kernels
 from ngme_core.mixing import draw_mixing
-from ngme_core.normal_equations import NormalEquations
+from ngme_core.normal_equations import NormalEquations, sum_by
 
 _GAL_FLOOR = 1e-6  # added to a GAL's V / h, because this solver forms 1 / V
 _RATE_STEP = 1e-4
@@ -56,11 +56,8 @@ class CholmodChain:
         effect_columns = nodes + own.reshape(self._n, q)[self._of_row].ravel()
         column = [self._K_at[1], self._A_at[1], effect_columns, nodes + own]
         self._order = np.argsort(np.concatenate(row), kind="stable")
-        self._system = NormalEquations(
-            *(np.concatenate(part).astype(np.int64)[self._order] for part in (row, column)),
-            rows=nodes + rows + len(own),
-            columns=nodes + len(own),
-        )
+        at_row, at_column = (np.concatenate(part).astype(np.int64)[self._order] for part in (row, column))
+        self._system = NormalEquations(at_row, at_column, nodes + rows + len(own), nodes + len(own))
         self._of_entry = np.concatenate([self._of_node[self._K_at[0]], self._of_row[self._A_at[0]]])
         self._operator = lru_cache(maxsize=8)(self._compute_operator)
         self.steps = 25 * (max(nodes, rows) + 200)  # what a sweep costs, in steps of the banded kernels
@@ -71,7 +68,7 @@ class CholmodChain:
         self._last: Floats | None = None
 
     def _total(self, owner: Ints, values: Floats) -> Floats:
-        return np.bincount(owner, values, self._n).astype(float)
+        return sum_by(owner, values, self._n)
 
     def _compute_operator(self, log_kappa: float) -> tuple[Floats, Floats, Floats]:
         """The entries of K and A, h, and each subject's log |det K|."""
@@ -123,7 +120,7 @@ class CholmodChain:
         x, covariances = system.colour(fitted.white), system.covariances()
         residual = fitted.target - system.apply(x)
         pull = fitted.weights * residual
-        variance = np.bincount(system.row, covariances * fitted.entries, len(pull))
+        variance = sum_by(system.row, covariances * fitted.entries, len(pull))
         by_log_variance = 0.5 * (pull * residual + fitted.weights * variance - (fitted.weights > 0))
         by_entry = np.empty(len(self._order))
         by_entry[self._order] = pull[system.row] * x[system.column] - fitted.weights[system.row] * covariances
@@ -245,7 +242,7 @@ class CholmodChain:
         system, layout = self._system, self._layout
         for fitted in self._states(families, theta, run):
             x, V = system.colour(fitted.white), self.ratios[0][:, None]
-            variance = np.bincount(system.row, system.covariances() * fitted.entries, len(fitted.target))
+            variance = sum_by(system.row, system.covariances() * fitted.entries, len(fitted.target))
             centre = (V - 1) * theta[layout.skew]
             mean = system.apply(x)[self._rows] + (self._D * centre[self._of_row]).sum(axis=1)
             white = x[self._nodes.stop :].reshape(self._n, layout.q)

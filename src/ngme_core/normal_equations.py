@@ -17,6 +17,10 @@ INSTALL = (
 )
 
 
+def sum_by(owner: Ints, values: Floats, count: int) -> Floats:
+    return np.asarray(np.bincount(owner, values, count), dtype=float)
+
+
 def require_cholmod() -> Any:
     try:
         from sksparse import cholmod
@@ -77,11 +81,11 @@ class NormalEquations:
 
     def apply(self, x: Floats) -> Floats:
         """B x."""
-        return np.bincount(self.row, self._entries * x[self.column], self._shape[0])
+        return sum_by(self.row, self._entries * x[self.column], self._shape[0])
 
     def whiten(self, target: Floats) -> Floats:
         """L⁻¹ B' diag(w) target: `colour` of it is the least-squares fit of B x to the target."""
-        pull = np.bincount(self.column, self._entries * (self._weights * target)[self.row], self._shape[1])
+        pull = sum_by(self.column, self._entries * (self._weights * target)[self.row], self._shape[1])
         return spsolve_triangular(self._L, pull[self._factor.order], lower=True)
 
     def colour(self, white: Floats) -> Floats:
@@ -101,4 +105,4 @@ class NormalEquations:
             keys = np.repeat(np.arange(n), np.diff(start)) * n + index
             self._in_factor = np.searchsorted(keys, np.minimum(a, b) * n + np.maximum(a, b))
         inverse = _sparse.selected_inverse(start, index, values)
-        return np.bincount(self._left, inverse[self._in_factor] * self._entries[self._right], len(self.row))
+        return sum_by(self._left, inverse[self._in_factor] * self._entries[self._right], len(self.row))

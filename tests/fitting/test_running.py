@@ -18,8 +18,9 @@ from ngme_core._cpu import builds
 FIT = """
 import ngme
 def run():
-    walk, control = ngme.IntegratedRandomWalk("day", "nig"), ngme.Control(tolerance=0.2)
-    return ngme.fit("log(bili) ~ day + (1 | id)", ngme.datasets.pbcseq(), process=walk, noise="t", threads=2, control=control)
+    walk, control = ngme.IntegratedRandomWalk("day", ngme.NIG(skew=False)), ngme.Control(tolerance=0.2)
+    data = ngme.datasets.pbcseq()
+    return ngme.fit("log(bili) ~ day + (1 | id)", data, process=walk, noise="t", threads=2, control=control)
 """
 
 
@@ -81,7 +82,8 @@ def test_every_build_that_runs_here_gives_the_same_answer():
 import json, ngme_core
 fit = run()
 rate = fit.predict(kind="nowcast", target="rate", above=0, particles=256)["probability"].mean()
-print(json.dumps([ngme_core.BUILD, fit.params.tolist(), fit.mcse.tolist(), fit.predict(particles=16)["sd"].mean(), rate]))
+spread = fit.predict(particles=64)["sd"].mean()
+print(json.dumps([ngme_core.BUILD, fit.params.tolist(), fit.mcse.tolist(), spread, rate]))
 """
     results = [json.loads(python(FIT + code, NGME_BUILD=build)) for build in builds()]
     assert [result[0] for result in results] == builds()

@@ -59,10 +59,19 @@ def test_each_file_gives_the_clean_result(name, tmp_path):
     check(tmp_path / name)
 
 
-def test_a_legacy_encoding_is_read_with_a_warning(tmp_path):
-    text(CSV, "cp1252")(tmp_path / "old.csv")
-    with pytest.warns(ngme.NgmeWarning, match="Windows-1252"):
-        check(tmp_path / "old.csv")
+@pytest.mark.parametrize(
+    "write, message",
+    [
+        (text(CSV, "cp1252"), "Windows-1252"),
+        (text(DATA.rename(columns=str.upper).to_csv(index=False)), "reading the columns 'CHOL'"),
+        (text(DATA.assign(date=(DATA["date"] - pd.Timestamp("1899-12-30")).dt.days).to_csv()), "day numbers"),
+        (text(CSV + "Total,,,1000,2000\n"), "left out"),
+    ],
+)
+def test_a_likely_reading_comes_with_a_warning(write, message, tmp_path):
+    write(tmp_path / "odd.csv")
+    with pytest.warns(ngme.NgmeWarning, match=message):
+        check(tmp_path / "odd.csv")
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")

@@ -158,6 +158,7 @@ BAD_DATA = [
     (FORMULA, lambda d: pd.concat([d, d["age"]], axis=1), "2 columns named 'age'"),
     (FORMULA, lambda d: d.to_numpy(), "data frame or a file"),
     ("albumen ~ age + (1 | id)", None, "did you mean 'albumin'"),
+    ("albumin ~ log(alk.fos) + (1 | id)", None, "did you mean 'alk.phos'"),
     ("albumin ~ age + (1 | ID)", None, "did you mean 'id'"),
     ("sex ~ age + (1 | id)", None, "must be numeric"),
     ("albumin ~ log(sex) + (1 | id)", None, "'sex' holds text"),

@@ -16,7 +16,8 @@ import pytest
 import ngme
 
 FIXTURES = Path(__file__).parent / "saved"
-RICH = "log(alk.phos) ~ bs(years, df=4) + poly(age, 2) + cr(protime, df=3, constraints='center') + C(stage, Sum) + scale(bili) + sex + (years | id)"
+RICH = """log(alk.phos) ~ bs(years, df=4) + poly(age, 2) + cr(protime, df=3, constraints='center')
+    + C(stage, Sum) + scale(bili) + sex + (years | id)"""
 
 
 def altered(source, target, change):
@@ -36,7 +37,8 @@ def test_a_loaded_fit_is_the_same_in_a_new_process(make, tmp_path):
     fit.save(tmp_path / "fit.ngme")
     code = """import ngme, pickle, sys
 fit, data = ngme.load("fit.ngme"), ngme.datasets.pbcseq().assign(years=lambda frame: frame["day"] / 365.25)
-pickle.dump((str(fit.summary()), str(fit.summary("robust")), fit.predict(data[:40], "nowcast"), fit.trace), sys.stdout.buffer)"""
+results = str(fit.summary()), str(fit.summary("robust")), fit.predict(data[:40], "nowcast"), fit.trace
+pickle.dump(results, sys.stdout.buffer)"""
     summary, robust, predictions, trace = pickle.loads(
         subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path)
     )

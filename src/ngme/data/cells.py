@@ -1,18 +1,20 @@
 """Turning a column of text into numbers, dates or levels. What is ambiguous is never guessed."""
 
 import re
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from ngme.errors import DataError
+from ngme.errors import DataError, NgmeWarning
 
 MISSING = ("", "NA", "N/A", "n/a", "na", ".", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "\\N")
 
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _NUMBER = {
-    point: rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{mark} '’]\d{{3}})+)(?:[{point}]\d*)?|[{point}]\d+){_EXPONENT}|[+-]?[iI]nf"
+    point: rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{mark} '’]\d{{3}})+)(?:[{point}]\d*)?|[{point}]\d+){_EXPONENT}"
+    + "|[+-]?[iI]nf"
     for point, mark in (".,", ",.")
 }
 _CLOCK = r"(?:[ T,]+(?P<clock>\d{1,2}:\d{2}.*))?"
@@ -51,6 +53,9 @@ def parse_text(column: pd.Series, locate: Locate, decimal: str | None, dayfirst:
 
     counts = pd.Series(np.bincount(codes[codes >= 0], minlength=len(uniques)))[text.index]
     values = _dates(text, dayfirst, problem) if _looks_dated(text) else _numbers(text, counts, decimal, problem)
+    if "date" in re.split(r"[\W_]+", str(column.name).lower()) and _are_day_numbers(values):
+        warnings.warn(f"column {column.name!r} was read as a spreadsheet's day numbers", NgmeWarning, stacklevel=2)
+        values = pd.to_datetime(values, unit="D", origin="1899-12-30")
     return values.reindex(codes).set_axis(column.index).rename(column.name)
 
 
@@ -73,6 +78,11 @@ def _numbers(text: pd.Series, counts: pd.Series, decimal: str | None, problem: C
     if plain.str.len().max() > 15 or (plain.str.match(r"0\d").any() and plain.astype(int).nunique() < plain.nunique()):
         return text  # identifiers, which would not survive as numbers
     return plain.astype(float if plain.empty else np.int64)
+
+
+def _are_day_numbers(values: pd.Series) -> bool:
+    """Those of the years 1954 to 2064, which is what a date cell holds when it loses its format."""
+    return values.dtype.kind in "if" and len(values) > 0 and bool(values.between(20_000, 60_000).all())
 
 
 def _looks_dated(text: pd.Series) -> bool:

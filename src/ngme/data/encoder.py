@@ -111,7 +111,7 @@ class Encoder:
             if expression.is_column:
                 data[expression.text] = values.astype("category").cat.set_categories(known[expression.text])
         coded = {text: (Factor.Kind.CATEGORICAL, {"categories": levels}) for text, levels in known.items()}
-        spec = ModelSpec(terms, na_action="ignore", output="numpy", transform_state=self.states, encoder_state=coded)  # type: ignore[arg-type]
+        spec = ModelSpec(terms, na_action="ignore", output="numpy", transform_state=self.states, encoder_state=coded)
         try:
             with np.errstate(all="ignore"):
                 built = spec.get_model_matrix(data, context=BUILT_IN | self.context)

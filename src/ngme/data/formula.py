@@ -114,12 +114,20 @@ def _outside_quotes(text: str) -> str:
 
 
 def _quote_dotted(text: str, columns: Collection[str]) -> str:
+    """R's alk.phos is one name. It is left as Python's attribute only where it can be one."""
+
+    def quote(match: re.Match[str]) -> str:
+        attribute = not columns or match[0].split(".")[0] in (*columns, "np", "numpy", "math", "contr")
+        return match[0] if attribute and match[0] not in columns else f"`{match[0]}`"
+
     pieces = _QUOTED.split(text)
-    for i in range(0, len(pieces), 2):
-        pieces[i] = re.sub(
-            r"(?<![\w.])[^\W\d]\w*(\.\w+)+(?![\w.(])", lambda m: f"`{m[0]}`" if m[0] in columns else m[0], pieces[i]
-        )
+    pieces[::2] = [re.sub(r"(?<![\w.])[^\W\d]\w*(\.\w+)+(?![\w.(])", quote, piece) for piece in pieces[::2]]
     return "".join(pieces)
+
+
+def words(text: str) -> list[str]:
+    """Whatever in a formula could be a column's name."""
+    return [a or b for a, b in re.findall(r"`([^`]*)`|([^\W\d][\w.]*)(?![\w.]|\s*\()", str(text))]
 
 
 def _refuse_r_spellings(text: str) -> None:
@@ -154,7 +162,8 @@ def _split(text: str, separator: str) -> list[str]:
 
 
 def _take_random_term(right: str) -> tuple[str, str, str | None]:
-    fixed, random = [], []
+    fixed: list[str] = []
+    random = []
     for term in _split(right, "+"):
         head, *removed = (piece.strip() for piece in _split(term, "-"))
         inner = _outside_quotes(head)

@@ -127,7 +127,7 @@ def from_grid(grid: pd.DataFrame, decimal: str | None, dayfirst: bool | None, us
 
 def _header_row(grid: pd.DataFrame, candidates: list[int], counts: np.ndarray) -> int:
     """The fullest of the rows of words that come before the first row with a number."""
-    words = []
+    words: list[int] = []
     for row in candidates:
         numbers = tidy(grid.iloc[row]).str.fullmatch(r"[-+]?[\d.,/:-]*\d").sum()
         if 3 * numbers >= counts[row] or len(words) == 10:

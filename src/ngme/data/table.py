@@ -35,6 +35,20 @@ class Table:
     def keeping(self, names: Iterable[str]) -> "Table":
         return replace(self, frame=self.frame[[name for name in dict.fromkeys(names) if name in self.names]])
 
+    def spelled_as(self, wanted: Iterable[str | None]) -> "Table":
+        """Exports change the case of a header, so in a file a name also finds its only match in another case."""
+        names, renamed = [name for name in wanted if isinstance(name, str)], {}
+        for name in names if self.lines is not None else ():
+            matches = [column for column in self.names if column.casefold() == name.casefold()]
+            if len(matches) == 1 and matches[0] not in names:
+                renamed[matches[0]] = name
+        if not renamed:
+            return self
+        message = f"reading the columns {listed(renamed)} as {listed(renamed.values())}"
+        warnings.warn(message, NgmeWarning, stacklevel=2)
+        problems = {renamed.get(name, name): problem for name, problem in self.problems.items()}
+        return replace(self, frame=self.frame.rename(columns=renamed), problems=problems)
+
     def snapshot(self) -> "Table":
         """A table that later changes to the user's frame leave alone. From pandas 3 on, that copies nothing."""
         return replace(self, frame=self.frame.copy(deep=int(pd.__version__.split(".")[0]) < 3))

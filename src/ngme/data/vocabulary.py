@@ -39,7 +39,7 @@ def _extending(spline: Callable[..., Any]) -> Callable[..., Any]:
 BUILT_IN: dict[str, Any] = {
     **{name: TRANSFORMS[name] for name in (*FUNCTIONS, *ATTRIBUTES) if name in TRANSFORMS},
     **{name: getattr(np, name) for name in NUMPY_FUNCTIONS},
-    "bs": _extending(TRANSFORMS["bs"]),  # type: ignore[arg-type]
+    "bs": _extending(TRANSFORMS["bs"]),
 }
 
 

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,7 @@ class _Held:
         return 8 * self.table.frame.size
 
 
-class DaskPool(Generic[T]):
+class DaskPool(Pool[T]):
     def __init__(self, client: Any, parts: list[Any], homes: list[str], recipe: Recipe = ()) -> None:
         self._client, self._parts, self._homes, self._recipe = client, parts, homes, recipe
 

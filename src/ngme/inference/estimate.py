@@ -75,7 +75,8 @@ def _gaussian_version(model: Model) -> Model:
 def _optimise(cohort: Cohort, chart: Chart, start: Mapping[str, float], control: Control, tracker: Tracker) -> Optimum:
     if chart.model.families.gaussian:
         return fit_gaussian(cohort, chart, starting_points(chart, start), tracker)
-    z, notes = np.zeros(chart.size), []
+    z: Floats = np.zeros(chart.size)
+    notes: list[str] = []
     if not chart.size:
         nothing = np.empty((0, 0))
         return Optimum(chart, z, nothing, nothing, nothing, np.zeros(len(chart.model.names)), None)

@@ -48,7 +48,7 @@ def _climb(
     for _ in range(_MOST_ITERATIONS):
         if curvature is None or not (here.finite and np.isfinite(here.loglik)):
             break
-        gain = here.score @ np.linalg.solve(ridged(absolute(curvature)), here.score) / 2
+        gain = float(here.score @ np.linalg.solve(ridged(absolute(curvature)), here.score) / 2)
         if gain < goal or radius < 1e-7:
             return z, here, bool(gain < max(goal, 1e-4))
         stale = gain > 0.1 * before

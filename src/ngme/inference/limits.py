@@ -85,7 +85,7 @@ def indistinct(chart: Chart, state: Review, subjects: int) -> Switch | None:
 
 def most_skewed(chart: Chart, state: Review) -> Switch | None:
     """A skew that is close to its limit, and within a standard error of it, stays there: sigma has all but vanished."""
-    for name, part in chart.parts.items():
+    for part in chart.parts.values():
         for i in chart.index(part.mus if part.d == 1 and not part.plain else []):
             if abs(np.cos(state.z[i])) < min(0.35, state.se[i]):
                 return Switch(chart.with_pin(part.mus[0], np.copysign(np.pi / 2, np.sin(state.z[i]))), "")

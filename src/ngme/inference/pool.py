@@ -1,21 +1,24 @@
 """Where a cohort lives. The inference code only ever maps functions over its parts and adds up the results."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, TypeVar
 
-T = TypeVar("T", covariant=True)
+T = TypeVar("T")
 R = TypeVar("R")
 
 
-class Pool(Protocol[T]):
+class Pool(ABC, Generic[T]):
+    @abstractmethod
     def map(self, function: Callable[..., R], *arguments: Any) -> list[R]:
         """function(part, *arguments) of every part, brought here."""
 
+    @abstractmethod
     def derive(self, function: Callable[..., R], *arguments: Any) -> "Pool[R]":
         """The same, left where the parts are."""
 
 
-class LocalPool(Generic[T]):
+class LocalPool(Pool[T]):
     """One part, in this process."""
 
     def __init__(self, part: T) -> None:

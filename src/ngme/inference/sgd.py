@@ -60,7 +60,8 @@ class Ascent:
 
     def run(self) -> Optimum:
         control, failure = self.control, None
-        sampling = Sampling(control.subsample, control.sampler) if (control.subsample or 1) < 1 else EVERYONE
+        share = control.subsample or 1.0
+        sampling = Sampling(share, control.sampler) if share < 1 else EVERYONE
         try:
             pilot = self.cohort.pilot(max(_PILOT, 100 * self.chart.size))
             if control.subsample is None and pilot != EVERYONE:
@@ -136,7 +137,8 @@ class Ascent:
     def _approach(self, sampling: Sampling) -> None:
         sweeps = int(np.clip(_ITERATION / (self.cohort.steps * sampling.share), 6, 60))
         recent: deque[Floats] = deque(maxlen=3)
-        gain, last = 1.0, np.zeros(self.chart.size)
+        gain = 1.0
+        last: Floats = np.zeros(self.chart.size)
         # A pilot's own optimum is this many squared standard errors off, so more precision would be wasted.
         slack = 1 / sampling.share
         for iteration in range(300):

@@ -1,5 +1,6 @@
 """A share of the subjects with their Gibbs chain. Parameters come in, and only sums over subjects go out."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -126,7 +127,7 @@ class Shard:
             return Sums(swept.weights @ swept.scores, weighted.T @ swept.scores, swept.square, swept.change, loglik)
 
     def spread(self, batches: list[int]) -> tuple[Floats, Floats] | None:
-        """Over these batches: the sum of s s' for the subjects' mean scores, and the Monte Carlo covariance of their sum.
+        """Over these batches: the sum of s s' for the subjects' mean scores s, and the covariance of their sum.
 
         Subjects are independent, so a few batches of each give that covariance many degrees of freedom. Other
         batches are forgotten. None means that this shard has too few of them, because it was rebuilt.
@@ -135,7 +136,7 @@ class Shard:
         if len(self._batches) < 2:
             return None
         count = sum(sweeps for _, sweeps in self._batches.values())
-        mean = sum(total for total, _ in self._batches.values()) / count
+        mean = functools.reduce(np.add, (total for total, _ in self._batches.values())) / count
         noise = np.zeros((mean.shape[1],) * 2)
         for total, sweeps in self._batches.values():
             deviation = total / sweeps - mean

@@ -42,7 +42,7 @@ def _triangle(*columns: Floats) -> Floats:
     for start in range(0, len(columns[0]) if k else 0, _CHUNK):
         chunk = np.concatenate([part[start : start + _CHUNK].T for part in columns]).T
         triangles.append(np.triu(lapack.dgeqrf(chunk, overwrite_a=True)[0][:k]))
-    return np.linalg.qr(np.vstack(triangles), mode="r")
+    return np.linalg.qr(np.vstack(triangles)).R
 
 
 def _look(rows: Rows) -> tuple[_Counts, Floats, Floats]:

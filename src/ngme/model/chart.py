@@ -146,7 +146,7 @@ class _Part:
         else:
             root = np.linalg.solve(self.columns, covariance_root(sd[None], corr[None])[0])
             skew = np.linalg.solve(self.columns, mu) / np.sqrt(nu) if self.mus else np.zeros(self.d)
-            root = np.linalg.qr(np.column_stack([root, skew]).T, mode="r").T
+            root = np.linalg.qr(np.column_stack([root, skew]).T).R.T
             root *= np.where(np.diag(root) < 0, -1, 1)
             share = np.linalg.lstsq(root, skew)[0] / MOST_SKEW
             length = float(np.linalg.norm(share))

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -213,8 +213,8 @@ class CustomProcess(Process):
     list [K0, K1, ...] that stands for K0 + kappa K1 + ...; `kappa` is then the value to start from.
     """
 
-    matrices: Callable[[Floats], Matrices]
-    kappa: float | None
+    matrices: Callable[[Floats], Matrices] = field(kw_only=True)
+    kappa: float | None = None
     name, banded = "custom", False
 
     def __init__(

@@ -66,7 +66,9 @@ class Monitor:
             )
         rows = new
         if patient.recent is not None:
-            joined = {name: np.concatenate([getattr(patient.recent, name), getattr(new, name)]) for name in _ARRAYS}
+            joined: dict[str, Any] = {
+                name: np.concatenate([getattr(patient.recent, name), getattr(new, name)]) for name in _ARRAYS
+            }
             rows = replace(new, **joined, starts=np.array([0, len(joined["y"])]))
         if patient.cloud is not None:
             rows = replace(rows, origin=np.array([patient.cloud_time]))

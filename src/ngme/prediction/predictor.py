@@ -86,7 +86,7 @@ class Predictor:
             warnings.warn(message, NgmeWarning, stacklevel=2)
         # Steps in time have to be exact in floating point, hence a power of two.
         scale = self.estimate.units.span if self.estimate.model.process else np.ptp(rows.time) or 1.0
-        nudge = 2.0 ** np.round(np.log2(1e-5 * scale))
+        nudge = float(2.0 ** np.round(np.log2(1e-5 * scale)))
         ahead, behind = (0.0, -query.window) if query.window else (nudge, -nudge)
 
         def shifted(part: str, step: float) -> Floats:

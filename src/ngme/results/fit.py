@@ -68,7 +68,11 @@ class Fit:
         if data is None and self._source is None:
             raise DataError("this fit holds no rows. Pass the data, or save the fit with include_data=True")
         if client is None or (data is None and not isinstance(self._source, LocalSource)):
-            return self._source if data is None and self._source else LocalSource(as_table(data))
+            return (
+                self._source
+                if data is None and self._source
+                else LocalSource(as_table(data).spelled_as(self._encoder.columns))
+            )
         return DaskSource(client, self._table() if data is None else open_data(data), self._encoder.group, None)
 
     def _table(self) -> Table:

@@ -210,11 +210,13 @@ def _estimate(record: dict[str, Any], encoder: Encoder) -> Estimate:
     units = Units(**record["units"])
     if not all(value > 0 for value in dataclasses.astuple(units)):
         raise ValueError("its units are not positive")
+    plain: dict[str, Any] = {
+        name: tuple(record[name]) if name in _LISTS else record[name] for name in (*_ARRAYS, *_SCALARS, *_LISTS)
+    }
     return Estimate(
         model=model,
         units=units,
         census=Census(**record["census"]),
         trace=_frame(record["trace"]),
-        **{name: record[name] for name in (*_ARRAYS, *_SCALARS)},
-        **{name: tuple(record[name]) for name in _LISTS},
+        **plain,
     )

@@ -78,7 +78,8 @@ class Summary:
             row(cells, "td" if i else "th") for rows in self._sections().values() for i, cells in enumerate(rows)
         )
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
-        return f'<div class="tex2jax_ignore"><table><caption>{_TITLE}</caption>{facts}</table><table>{body}</table><ul>{notes}</ul></div>'
+        tables = f"<table><caption>{_TITLE}</caption>{facts}</table><table>{body}</table>"
+        return f'<div class="tex2jax_ignore">{tables}<ul>{notes}</ul></div>'
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html

@@ -14,7 +14,7 @@ if BUILD not in builds():
     raise ImportError(f"NGME_BUILD is {BUILD!r}, but this processor runs only {', '.join(builds())}")
 
 if TYPE_CHECKING:
-    from ngme_core.lanes import _baseline as kernels
+    from . import kernels as kernels
 else:
     kernels = importlib.import_module(f"ngme_core.lanes._{BUILD}")
 

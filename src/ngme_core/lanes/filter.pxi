@@ -46,7 +46,8 @@ cdef void take_row(Cloud* cloud, const Cohort* cohort, Py_ssize_t row, const dou
 
 
 cdef double follow(
-    Cloud* cloud, Mixture* mixture, const Cohort* cohort, const Request* request, Py_ssize_t subject, const double* theta
+    Cloud* cloud, Mixture* mixture, const Cohort* cohort, const Request* request, Py_ssize_t subject,
+    const double* theta,
 ) noexcept nogil:
     """Run the cloud through a subject's steps, answering on the way, and return the log of its total weight."""
     cdef int m = cloud.r + cloud.q

@@ -206,7 +206,8 @@ cdef void update_student(Part* part, Rng* stream) noexcept nogil:
             normals[k] = gamma_try(&rng, shape, normals[k], normals + STAGE + k)
         for k in range(start, min(start + STAGE, part.n), 2):
             margin = normals[STAGE + (k - start) // 2]
-            V = rcpf(normals[(k - start) // 2]) * splatf(0.5) * (splatf(part.nu) + narrow(part.evidence[k], part.evidence[k + 1]))
+            V = splatf(0.5) * (splatf(part.nu) + narrow(part.evidence[k], part.evidence[k + 1]))
+            V = V * rcpf(normals[(k - start) // 2])
             part.V[k] = blend(first_half(margin), part.h[k] * first_half(V), part.V[k])
             part.V[k + 1] = blend(second_half(margin), part.h[k + 1] * second_half(V), part.V[k + 1])
     stream[0] = rng

@@ -45,7 +45,9 @@ cdef inline void logistic_node(const Law* law, double centre, double scale, vd u
     V[0] = vmin(vmax(ratio, splat(1e-12)), splat(1e12))
 
 
-cdef void spread_prior(Rng* rng, int family, double nu, double stride, Py_ssize_t n, vd* V, vd* log_weight) noexcept nogil:
+cdef void spread_prior(
+    Rng* rng, int family, double nu, double stride, Py_ssize_t n, vd* V, vd* log_weight
+) noexcept nogil:
     """n vectors of nodes with weights of mean 1, at the quantiles shift + i stride, modulo 1.
 
     Strides that are rationally independent make a lattice, in which two sets of nodes cover a plane evenly.

@@ -95,7 +95,8 @@ cdef inline void propagate(Cloud* cloud, const Move* move, double h, const int r
             u = uniform(&cloud.rng)
             x = splat(plain)
             if any_less(u, splat(share)):
-                V = if_less(u, splat(share), least * vexp(vlog(vmax(1.0 - u * (mass / share), splat(1e-9))) * (-1.0 / JUMP_INDEX)), V)
+                excess = vlog(vmax(1.0 - u * (mass / share), splat(1e-9))) * (-1.0 / JUMP_INDEX)
+                V = if_less(u, splat(share), least * vexp(excess), V)
             if any_less(splat(least), V):
                 excess = vlog(V * (1.0 / least))
                 u = vexp(-JUMP_INDEX * excess - log_density(&law, start + excess, V * (1.0 / h)))

@@ -184,7 +184,7 @@ cdef void steer(Block* B, Part* part, vd* scores) noexcept nogil:
     cdef Py_ssize_t k
     cdef bint process = part == &B.process
     cdef double mu = part.mu, variance = part.sigma ** 2, total = variance + mu * mu / part.nu
-    cdef vd V, h, u, n, m, slope, share, speed, by_mu = splat(0.0), by_nu = splat(0.0)
+    cdef vd V, h, u, n, m, slope, bend, share, speed, by_mu = splat(0.0), by_nu = splat(0.0)
     for k in range(process and B.cohort.kind == GALERKIN_MATERN, B.n):
         V, h, u, n = part.V[k], part.h[k], part.pull[k], part.firmness[k]
         if process:
@@ -199,7 +199,8 @@ cdef void steer(Block* B, Part* part, vd* scores) noexcept nogil:
         m = mu + variance * u
         slope = mu * u + 0.5 * variance * (u * u - n)
         by_mu = by_mu + speed * V * (u * slope - n * m) - share * (V - h) * u
-        by_nu = by_nu + share * (V - h) * slope - speed * V * (slope * slope - n * (m * m - 0.5 * variance * variance * n))
+        bend = n * (0.5 * variance * variance * n - m * m)
+        by_nu = by_nu + share * (V - h) * slope - speed * V * (bend + slope * slope)
         part.steer[2 * k] = -0.5 * speed * slope
         part.steer[2 * k + 1] = speed * u
     scores[0] = scores[0] + by_mu

@@ -47,7 +47,7 @@ cdef void record_sweep(Block* B, double share, double* ratios, double* effects) 
     cdef int i
     for k in range(B.n):
         if B.r:
-            ratios[2 * k] += share * lane_sum(blend(B.process.h[k], B.process.V[k] / or_one(B.process.h[k]), splat(1.0)))
+            ratios[2 * k] += share * lane_sum(or_one(B.process.V[k] / or_one(B.process.h[k])))
         ratios[2 * k + 1] += share * lane_sum(B.noise.V[k])
     for i in range(B.q):
         effects[i] += share * lane_sum(B.posterior[B.q * B.q + i])

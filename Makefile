@@ -1,0 +1,48 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+SOURCES := pyproject.toml meson.build $(shell find src -type f ! -name '*.pyc')
+export PATH := $(BIN):$(PATH)
+
+.PHONY: demo test lint bench calibrate clean
+
+demo: $(VENV)/installed
+	$(BIN)/ngme demo
+
+test: $(VENV)/extra-test
+	$(BIN)/pytest
+
+lint: $(VENV)/extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint $(filter %.pyx %.pxd %.pxi,$(SOURCES))
+	$(BIN)/mypy
+
+bench: $(VENV)/extra-bench
+	$(BIN)/python bench/run.py --write $(ARGS)
+
+calibrate: $(VENV)/installed
+	$(BIN)/python bench/calibration.py --write
+	$(BIN)/python bench/referral.py --write
+	$(BIN)/python bench/combinations.py --max-sweeps 1000 --write
+	$(BIN)/python bench/combinations.py --sample 40 --write
+
+clean:
+	rm -rf build dist $(VENV)
+
+$(VENV)/tools:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --upgrade pip meson-python ninja Cython
+	touch $@
+
+# The build folder is kept, so that only what changed is compiled again.
+INSTALL = $(BIN)/pip install --quiet --no-build-isolation -Cbuild-dir=$(abspath $(VENV))/build
+
+$(VENV)/installed: $(VENV)/tools $(SOURCES)
+	@echo "Building ngme. The first time takes a few minutes."
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/extra-%: pyproject.toml | $(VENV)/installed
+	$(INSTALL) '.[$*]'
+	touch $@

@@ -1,0 +1,51 @@
+"""What Dask adds to an iteration, on a cluster of local processes."""
+
+import importlib.util
+
+import numpy as np
+from common import renal_fit, timed
+from kernels import renal_chain
+
+import ngme
+from ngme.inference.cohort import Cohort
+from ngme.inference.distributed import DaskSource
+from ngme.inference.shard import Engine, Shard
+from ngme.inference.sources import LocalSource
+from ngme.inference.survey import survey
+from ngme.model.chart import Chart
+from ngme_core.banded import Run
+
+PATIENTS, CORES, SWEEPS, ITERATIONS = 10_000_000, 64, 1000, 150
+
+
+def report() -> str:
+    if not importlib.util.find_spec("distributed"):
+        return "Skipped: Dask is not installed."
+    from distributed import Client, LocalCluster
+
+    # With so few subjects, an iteration is nearly all overhead.
+    fit = renal_fit(ngme.datasets.simulate_renal(200), fixed=ngme.datasets.RENAL_TRUTH)
+    model, encoder = fit._estimate.model, fit._encoder
+
+    def iteration(source) -> float:
+        rows = source.tables.derive(encoder.rows)
+        _, units, basis = survey(rows, model, {})
+        chart = Chart(model, units, basis, {})
+        cohort = Cohort(rows.derive(Shard, model, units, basis, Engine(threads=1)), np.random.default_rng(0))
+        z = chart.encode(np.zeros(chart.size), ngme.datasets.RENAL_TRUTH)
+        return float(np.median([timed(lambda: cohort.measure(chart, z, Run(1)))[0] for _ in range(50)]))
+
+    local = iteration(LocalSource(fit._table()))
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        overhead = iteration(DaskSource(client, fit._table(), "id", encoder.columns)) - local
+    _, sweep, _ = renal_chain(5000, Engine(threads=1))
+    each = 1.3 * timed(lambda: sweep(20), 3)[0] / (20 * 5000)
+    work, talk = SWEEPS * each * PATIENTS / CORES, ITERATIONS * overhead * CORES / 2
+    return (
+        f"Measured: with 2 workers, an iteration takes {1000 * overhead:.0f} ms longer than the {1000 * local:.0f} ms "
+        f"of its local overhead.\n\n**An estimate, not a measurement:** {PATIENTS:,} such patients on {CORES} workers "
+        f"of one core would take about {(work + talk) / 60:.0f} minutes,\nonce the rows are loaded. That is {SWEEPS:,} "
+        f"sweeps at the speed measured here, plus 30% for the Hessians ({work:.0f} s), and\n{ITERATIONS} iterations "
+        f"whose overhead is assumed to grow in proportion to the workers ({talk:.0f} s)."
+    )

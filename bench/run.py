@@ -1,0 +1,32 @@
+"""Every benchmark, in one run. Leave the machine otherwise idle."""
+
+import argparse
+
+import cluster
+import growth
+import kernels
+import peers
+from common import hardware, publish
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", help="a CSV of a simulated renal cohort; by default ngme.datasets.simulate_renal()")
+    parser.add_argument("--only", nargs="+", help="the names of some of the tables")
+    parser.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
+    options = parser.parse_args()
+    sections = {
+        "hardware": lambda: f"Hardware: {hardware()}.",
+        "peers": lambda: peers.report(options.data),
+        "kernels": kernels.report,
+        "growth": growth.larger_cohort,
+        "shapes": growth.shapes,
+        "subsampling": lambda: growth.subsampling(options.data),
+        "cluster": cluster.report,
+    }
+    for name in options.only or sections:
+        publish("benchmarks.md", name, sections[name](), options.write)
+
+
+if __name__ == "__main__":
+    main()

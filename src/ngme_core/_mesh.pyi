@@ -1,0 +1,6 @@
+from ngme_core.codes import Floats, Ints
+
+def count_steps(kind: int, time: Floats, starts: Ints, origin: Floats, max_step: float, exact: bool) -> Ints: ...
+def lay_steps(
+    kind: int, time: Floats, starts: Ints, origin: Floats, max_step: float, exact: bool
+) -> tuple[Ints, Floats, Floats]: ...
