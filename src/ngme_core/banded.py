@@ -95,7 +95,7 @@ class BandedChain:
     def _chunks(self, subjects: Ints) -> Ints:
         work = np.cumsum(self._lengths[subjects[:: kernels.LANE_COUNT]] + 4)
         pieces = int(np.clip(len(work) // 2, 1, min(256, max(16, 200_000 // self._layout.size**2))))
-        cuts = np.searchsorted(work, np.linspace(0, work[-1], pieces + 1)[1:]) + 1
+        cuts = np.searchsorted(work, np.linspace(0, work.max(initial=0), pieces + 1)[1:]) + 1
         return np.unique(np.minimum(np.append(0, cuts) * kernels.LANE_COUNT, len(subjects)))
 
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept:

@@ -116,6 +116,7 @@ def test_threads_and_sub_samples_leave_a_subject_s_chain_alone():
     chain, weights = BandedChain(mesh, *arrays), 2.0 * (np.arange(600) % 2)
     assert set(chain.sweep(ALL_NIG, points, run, weights).subjects) == set(np.flatnonzero(weights))
     np.testing.assert_array_equal(chain.state[1][::2, 0], 1)
+    assert not chain.sweep(ALL_NIG, points, run, 0 * weights).square.any()
 
 
 def test_a_subject_catches_up_with_the_nu_that_it_missed():

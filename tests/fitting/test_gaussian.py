@@ -76,6 +76,11 @@ def test_a_variance_at_zero_gives_least_squares_and_a_note():
     assert lower == 0 < upper < 1
 
 
+def test_a_start_at_zero_does_not_stay_there():
+    fit = ngme.fit(cases.ALBUMIN, cases.pbc(), start={"effects.sd[Intercept]": 0})
+    assert fit.llf == pytest.approx(cases.albumin_fit().llf, abs=1e-6)
+
+
 def test_many_random_effects():
     frame = cases.visits(150, 20, seed=3)
     names = ["Intercept", "t", "x", "I(x ** 2)"]

@@ -108,6 +108,18 @@ def test_nig_with_tails_beyond_cauchy_becomes_cauchy():
     assert fit.params["noise.sigma"] == pytest.approx(stats.cauchy.fit(frame["y"])[1], rel=0.02)
 
 
+def test_one_enormous_jump_does_not_derail_a_heavy_tailed_fit():
+    values, model = (
+        {"Intercept": 1, "t": -0.3} | cases.values_for("rw", driver="cauchy"),
+        {"process": cases.process("rw", "cauchy")},
+    )
+    frame = cases.simulated("y ~ t + (1 | id)", cases.visits(200, 12), values, **model)
+    frame.loc[(frame["id"] == frame["id"].mode()[0]) & (frame["t"] > 1), "y"] += 1e5
+    fit = ngme.fit("y ~ t + (1 | id)", frame, **model)
+    assert fit.converged
+    assert ((fit.params - pd.Series(values)) / fit.bse).abs().max(skipna=False) < 4
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_gaussian_data_fitted_as_all_nig_give_the_gaussian_answer(seed):
     values = {"Intercept": 0, "x": 1} | cases.values_for("irw")

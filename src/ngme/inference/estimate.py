@@ -12,7 +12,7 @@ from ngme.errors import ModelError, listed
 from ngme.inference.boundaries import settle_boundaries
 from ngme.inference.cohort import Cohort
 from ngme.inference.control import Control
-from ngme.inference.gaussian import fit_gaussian, start_from, starting_points
+from ngme.inference.gaussian import fit_gaussian, off_zero, start_from, starting_points
 from ngme.inference.newton import Optimum
 from ngme.inference.pool import Pool
 from ngme.inference.progress import Tracker, progress_bar
@@ -82,8 +82,10 @@ def _optimise(cohort: Cohort, chart: Chart, start: Mapping[str, float], control:
         return Optimum(chart, z, nothing, nothing, nothing, np.zeros(len(chart.model.names)), None)
     if not set(chart.coordinates) <= set(start):
         gaussian = chart.with_model(_gaussian_version(chart.model))
-        z = start_from(chart, fit_gaussian(cohort, gaussian, starting_points(gaussian, {}), tracker, rough=True))
-    z = chart.encode(z, start) if start else z
+        points = starting_points(gaussian, {})
+        first = points[0] if chart.basis.robust else fit_gaussian(cohort, gaussian, points, tracker, rough=True).z
+        z = start_from(chart, gaussian, first)
+    z = off_zero(chart, chart.encode(z, start)) if start else z
     while not chart.model.families.gaussian:
         try:
             return replace(Ascent(cohort, chart, z, control, tracker).run(), notes=notes)

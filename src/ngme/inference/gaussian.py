@@ -25,11 +25,11 @@ def starting_points(chart: Chart, start: Mapping[str, float]) -> list[Floats]:
         size = units.within * (0.8 if model.process else 1.0) if name == "noise" else between
         z[chart.index(part.sds)] = np.arcsinh(size * (units.process if name == "process" else 1) / part.knee)
     if not (model.process and "process.kappa" in chart.coordinates) or "process.kappa" in start:
-        return [chart.encode(z, start) if start else z]
+        return [off_zero(chart, chart.encode(z, start)) if start else z]
     rate = chart.coordinates.index("process.kappa")
     points = np.tile(z, (len(starts := model.process.rate_starts(units.span, units.gap)), 1))
     points[:, rate] = [chart.encode(z, {"process.kappa": kappa / units.span})[rate] for kappa in starts]
-    return [chart.encode(point, start) if start else point for point in points]
+    return [off_zero(chart, chart.encode(point, start)) if start else point for point in points]
 
 
 def _climb(
@@ -75,7 +75,7 @@ def fit_gaussian(cohort: Cohort, chart: Chart, starts: list[Floats], tracker: Tr
     z, here, converged = max(ends, key=lambda end: np.nan_to_num(end[1].loglik, nan=-np.inf))
     if pilot != EVERYONE and not rough:
         guess = cohort.measure(chart, z, Run(probe_every=1), pilot).curvature
-        z, here, converged = _climb(cohort, chart, _off_zero(chart, z), EVERYONE, 1e-6, tracker, guess)
+        z, here, converged = _climb(cohort, chart, off_zero(chart, z), EVERYONE, 1e-6, tracker, guess)
     if not rough:
         here = cohort.measure(chart, z, Run(probe_every=int(chart.size > 0), loglik=True))
     zero, none = np.zeros((chart.size, chart.size)), np.zeros(len(chart.model.names))
@@ -86,16 +86,16 @@ def fit_gaussian(cohort: Cohort, chart: Chart, starts: list[Floats], tracker: Tr
     return Optimum(chart, z, information, here.outer, zero, none, failure, here.loglik)
 
 
-def _off_zero(chart: Chart, z: Floats, least: float = 0.05) -> Floats:
+def off_zero(chart: Chart, z: Floats, least: float = 0.05) -> Floats:
     """A scale of zero is a stationary point, which an ascent could not leave."""
     z, scales = z.copy(), chart.index([name for part in chart.parts.values() for name in part.sds])
     z[scales] = np.copysign(np.maximum(np.abs(z[scales]), least), z[scales])
     return z
 
 
-def start_from(chart: Chart, gaussian: Optimum) -> Floats:
-    """The start of a non-Gaussian fit."""
-    z = _off_zero(chart, chart.carry(gaussian.chart, gaussian.z), least=1.0)
+def start_from(chart: Chart, gaussian: Chart, z: Floats) -> Floats:
+    """The start of a non-Gaussian fit, from a point of its Gaussian version."""
+    z = off_zero(chart, chart.carry(gaussian, z), least=1.0)
     for part in chart.parts.values():
         scales = chart.index(part.sds + ([] if part.plain else part.corrs))
         z[scales] = np.arcsinh(np.sinh(z[scales]) * part.family.start_scale)

@@ -34,7 +34,7 @@ def ridged(matrix: Floats) -> Floats:
 def at_least(matrix: Floats, floor: Floats) -> Floats:
     """`matrix`, raised to the positive semi-definite `floor`, plus the ridge, in each direction where it is lower."""
     values, vectors = np.linalg.eigh(floor)
-    values = np.maximum(values, 0) + RIDGE
+    values = np.maximum(values, 1e-13 * values.max(initial=0)) + RIDGE
     root, inverse = vectors * np.sqrt(values), vectors / np.sqrt(values)
     values, vectors = np.linalg.eigh(inverse.T @ ridged(matrix) @ inverse)
     root = root @ vectors

@@ -70,6 +70,8 @@ class Ascent:
             self._average(sampling)
         except _Stopped as stop:
             failure = str(stop)
+        except np.linalg.LinAlgError:
+            failure = "its information matrix became singular; the likelihood may have no maximum for this model"
         if state := self.state:
             z = np.clip(state.z, *self.bounds)
             return Optimum(self.chart, z, state.information, state.meat, state.noise, state.se_noise, failure)
@@ -169,9 +171,8 @@ class Ascent:
             if len(window) < 2 or (spread := self.cohort.spread([batch.number for batch in window])) is None:
                 continue
             self.state = state = review(self.chart, window, *spread, self.cohort.subjects)
-            switch = (self.control.switch and indistinct(self.chart, state, self.cohort.subjects)) or most_skewed(
-                self.chart, state
-            )
+            switch = indistinct(self.chart, state, self.cohort.subjects) if self.control.switch else None
+            switch = switch or most_skewed(self.chart, state)
             if switch and len(window) >= fewest:
                 raise Switched(switch, state.z)
             if np.abs((window[0].centre - state.z) / np.minimum(state.se, 1)).max() > max(1, 5 * tolerance):

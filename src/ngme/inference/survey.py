@@ -68,6 +68,35 @@ def _roughness(rows: Rows, beta: Floats, in_time: bool) -> float:
     return float(residual @ residual)
 
 
+def _typical(rows: Rows, beta: Floats) -> tuple[float, float]:
+    """Robust standard deviations of the residuals, and of their change from one row of a subject to the next."""
+    residual = rows.y - rows.X @ beta
+    steps = np.delete(np.diff(residual), rows.starts[1:-1] - 1)
+    return 1.48 * float(np.median(np.abs(residual))), 1.05 * float(np.median(np.abs(steps))) if len(steps) else 0.0
+
+
+def _reweighted(rows: Rows, beta: Floats, basis: Floats, scale: float) -> Floats:
+    residual = rows.y - rows.X @ beta
+    root = 1 / np.hypot(1, residual / scale)[:, None]
+    return _triangle(root * (rows.X @ basis), root * residual[:, None])
+
+
+def _without_outliers(
+    pool: Pool[Rows], beta: Floats, basis: Floats, scale: float
+) -> tuple[Floats, float, float] | None:
+    """beta and both scales by reweighted least squares, if a few huge values have swamped the plain ones."""
+    for iteration in range(25):
+        typical, within = np.median(pool.map(_typical, beta), axis=0)
+        if not typical > 1e-12 * scale or (iteration == 0 and scale < 4 * typical):
+            return None
+        R = _triangle(np.vstack(pool.map(_reweighted, beta, basis, typical)))
+        change = np.linalg.lstsq(R[:-1, :-1], R[:-1, -1])[0]
+        beta = beta + basis @ change
+        if np.linalg.norm(change) < 0.02 * typical:
+            break
+    return beta, typical, float(np.clip(within / typical, 0.05, 1))
+
+
 def _whitener(R: Floats, names: list[str], n: int, what: str) -> Floats:
     """M such that the columns times M are orthogonal with mean square 1."""
     norms = np.linalg.norm(R, axis=0)
@@ -128,6 +157,8 @@ def survey(pool: Pool[Rows], model: Model, held: Mapping[str, float]) -> tuple[C
     within = np.sqrt(sum(pool.map(_roughness, origin, model.process is not None)) / pairs) / scale if pairs else 1.0
     if within < 1e-7 and "noise.sigma" in free_names and len(model.parts) > 1:
         raise DataError("the response never changes within a subject, so there is no noise to estimate")
+    robust = None if model.families.gaussian else _without_outliers(pool, origin, fixed, scale)
+    origin, scale, within = robust or (origin, scale, within)
     span = counts.follow_up / counts.followed if counts.followed else 1.0
     gap = counts.followed / counts.gaps if counts.gaps else 1.0
     step, hint = np.inf, 1.0
@@ -136,4 +167,4 @@ def survey(pool: Pool[Rows], model: Model, held: Mapping[str, float]) -> tuple[C
         hint = float(np.median(pool.map(process.size_hint, span)))
     units = Units(*map(float, (scale, within if within > 1e-7 else 1.0, span, gap, step, hint)))
     census = Census(n, counts.subjects, counts.dropped, f"{counts.hashed % 2**64:016x}")
-    return census, units, Basis(origin, fixed, effects)
+    return census, units, Basis(origin, fixed, effects, robust is not None)

@@ -35,6 +35,7 @@ class Basis:
     origin: Floats
     fixed: Floats
     effects: Floats
+    robust: bool  # outliers are so large that the origin and units ignore them, and a Gaussian fit is no guide
 
 
 class _Shape(NamedTuple):

@@ -22,7 +22,7 @@ LOG_NU = {"effects": codes.EFFECTS_LOG_NU, "process": codes.PROCESS_LOG_NU, "noi
 class Units:
     """The scales that make a problem's numbers of order 1."""
 
-    y: float  # the standard deviation of the least-squares residuals
+    y: float  # the standard deviation of the residuals from the fixed effects
     within: float  # their standard deviation within a subject, over `y`
     span: float  # the mean follow-up
     gap: float  # the mean time between visits, over `span`

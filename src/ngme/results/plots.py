@@ -11,6 +11,7 @@ from scipy import stats
 from ngme.data.files import as_table
 from ngme.errors import DataError, ModelError
 from ngme.model.density import density
+from ngme.model.families import Normal
 from ngme.prediction.query import Query
 
 if TYPE_CHECKING:
@@ -91,7 +92,8 @@ def densities(fit: "Fit") -> Figure:
         x = middle + sd * np.linspace(-7, 7, 400)
         fitted = density(family, x, *shape)
         axes.semilogy(x, fitted, color=_INK, label=family.describe())
-        axes.semilogy(x, stats.norm.pdf(x, middle, sd), "--", color=_GREY, label="Normal")
+        if not isinstance(family, Normal):
+            axes.semilogy(x, stats.norm.pdf(x, middle, sd), "--", color=_GREY, label="Normal")
         axes.set(title=title, ylim=(1e-4 / sd, 2 * max(fitted.max(), 0.4 / sd)))
         axes.legend(loc="lower center", fontsize=8, frameon=False)
     panels[0].set_ylabel("density")

@@ -161,7 +161,9 @@ cdef void update_inverse_gaussian(Part* part, Rng* stream) noexcept nogil:
             at.old_bottom = (y + at.omega) * (vabsf(y - at.omega) + vsqrtf(y * at.omega))
         for k in range((stop - start) // 2):
             at = attempts + k
-            y = quarter_sine(uniformf(&rng))
+            coarse_pair(&rng, &y, &s)
+            at.old_top = s * at.old_top
+            y = quarter_sine(y)
             s = splatf(1e-12) - splatf(2.0) * vlogf(uniformf(&rng))
             at.s = if_lessf(uniformf(&rng) * (one + splatf(1.2533141373) * at.root), one, s, s * y * y)
         for k in range((stop - start) // 2):
@@ -170,7 +172,7 @@ cdef void update_inverse_gaussian(Part* part, Rng* stream) noexcept nogil:
             total = at.s + at.omega + at.omega
             s = vsqrtf(at.s)
             large = splatf(0.5) * (total + s * wide)
-            at.old_top = uniformf(&rng) * at.old_top * wide * (s + at.root) - total * at.old_bottom
+            at.old_top = at.old_top * wide * (s + at.root) - total * at.old_bottom
             at.s = large
             at.root = uniformf(&rng) * total
         for k in range(start, stop, 2):

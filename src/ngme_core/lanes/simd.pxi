@@ -38,6 +38,7 @@ cdef extern from "simd_math.h" nogil:
     void seed_lane(Rng* rng, int lane, uint64_t key, uint64_t stream)
     vd uniform(Rng* rng)
     vf uniformf(Rng* rng)
+    void coarse_pair(Rng* rng, vf* x, vf* y)
     void normal_pair(Rng* rng, vf* x, vf* y)
 
     unsigned flush_subnormals()

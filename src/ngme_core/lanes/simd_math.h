@@ -115,6 +115,13 @@ PRIMITIVE vf uniformf(Rng *rng) {
     return __builtin_convertvector(bits, vf) * 0x1p-31f + 0x1p-32f;
 }
 
+/* Two uniforms with steps of 2^-16, for uses in which no small probability matters. */
+PRIMITIVE void coarse_pair(Rng *rng, vf *x, vf *y) {
+    vi bits = (vi)random_bits(rng);
+    *x = __builtin_convertvector(bits & 0xffff, vf) * 0x1p-16f + 0x1p-17f;
+    *y = __builtin_convertvector(bits >> 16, vf) * 0x1p-16f + (0.5f + 0x1p-17f);
+}
+
 /* Two independent standard Normal vectors, by Box and Muller's transform. */
 PRIMITIVE void normal_pair(Rng *rng, vf *x, vf *y) {
     vf square = 1e-30f - 2.0f * vlogf(uniformf(rng)), radius = square * rsqrtf(square);

@@ -107,7 +107,7 @@ cdef void run_block(Block* B, const Plan* plan, Tally* tally, vd weight, vd* log
             scaled = tally.score[i] * (1.0 / count)
             tally.total[i] = tally.total[i] + scaled
             scaled = weight * scaled
-            for j in range(i + 1):
+            for j in range(i + 1 if plan.sweeps else 0):
                 tally.square[i * size + j] = tally.square[i * size + j] + scaled * tally.score[j]
         if every and plan.probes and (sweep + 1) % every == 0:
             probe(B, plan, tally, weight * (1.0 / probed))
@@ -129,7 +129,7 @@ def sweep(
     Chunk c is subjects[chunks[c]:chunks[c + 1]], and has its own row of `squares` and `changes`, so no sum
     depends on which thread took it. The chain's state, `ratios` and `carried`, is updated in place. The
     outputs are `scores` and `logliks` (or None), a row for each of `subjects`, and the weighted sums
-    `squares`, of E[s s'], and `changes`, of E[s(probe) - s].
+    `squares`, of E[s s'] if there are sweeps, and `changes`, of E[s(probe) - s].
     """
     cdef const Cohort* cohort = &packed.cohort
     cdef Model model = model_of(cohort, codes)
