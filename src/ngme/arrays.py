@@ -104,9 +104,7 @@ class ArrayFit:
         target="rate" needs `X_rate`, and `D_rate` if there are random effects: the rates of change of X and D.
         """
         model = self._estimate.model
-        query = Query(
-            kind, target, level, below, above, tuple(quantiles), draws, window, particles=particles, seed=seed
-        )
+        query = Query(kind, target, level, below, above, quantiles, draws, window, particles=particles, seed=seed)
         query.check(model)
         rows = _rows(y, X, subject, D, time, model.process)
         if (rows.X.shape[1], rows.D.shape[1]) != (len(model.fixed_names), len(model.effect_names)):

@@ -52,9 +52,10 @@ def test_a_parquet_folder_gets_one_design_for_all_shards(client, tmp_path):
     fit, local = ngme.fit(formula, tmp_path / "rows", client=client), ngme.fit(formula, data)
     pd.testing.assert_series_equal(fit.params, local.params, atol=1e-5)
     assert fit.summary().facts == local.summary().facts
-    for lazy in (fit.predict(), fit.predict(dd.read_parquet(tmp_path / "rows"), client=client)):
+    for given, own in ((None, None), (dd.read_parquet(tmp_path / "rows"), data)):
+        lazy = fit.predict(given, client=client)
         assert isinstance(lazy, dd.DataFrame)
-        pd.testing.assert_frame_equal(lazy.compute().sort_index(), local.predict().sort_index(), atol=1e-5)
+        pd.testing.assert_frame_equal(lazy.compute().sort_index(), local.predict(own).sort_index(), atol=1e-5)
     with pytest.raises(ngme.NgmeError, match="did you mean 'age'"):
         ngme.fit("albumin ~ agee + (1 | id)", tmp_path / "rows", client=client)
 

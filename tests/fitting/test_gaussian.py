@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import ngme
+from ngme.inference import gaussian
 from ngme.inference.pool import LocalPool
 from ngme.inference.survey import survey
 from ngme.model.chart import Chart
@@ -79,6 +80,16 @@ def test_a_variance_at_zero_gives_least_squares_and_a_note():
 def test_a_start_at_zero_does_not_stay_there():
     fit = ngme.fit(cases.ALBUMIN, cases.pbc(), start={"effects.sd[Intercept]": 0})
     assert fit.llf == pytest.approx(cases.albumin_fit().llf, abs=1e-6)
+
+
+def test_a_large_cohort_s_shortcuts_reach_the_same_maximum(monkeypatch):
+    data, formula = ngme.datasets.simulate_renal(7000), "log(egfr) ~ sex + bage + fu + pwl + (fu | id)"
+    fit = ngme.fit(formula, data)
+    monkeypatch.setattr(gaussian, "_PILOT", 10**9)
+    plain = ngme.fit(formula, data)
+    assert fit.llf == pytest.approx(plain.llf, abs=1e-5)
+    assert ((fit.params - plain.params) / plain.bse).abs().max() < 1e-3
+    np.testing.assert_allclose(fit.bse, plain.bse, rtol=2e-3)
 
 
 def test_many_random_effects():

@@ -86,7 +86,8 @@ def test_missing_values_drop_rows_by_position():
     same(fit, ngme.fit(formula, clean.reset_index(drop=True)))
     assert f"{1945 - len(clean)} dropped for missing values" in str(fit.summary())
     assert fit.resid.index.equals(clean.index)
-    assert fit.predict().index.equals(data.index)
+    assert fit.predict().index.equals(clean.index)
+    assert fit.predict(data).index.equals(data.index)
     pd.testing.assert_frame_equal(data, before)
 
 

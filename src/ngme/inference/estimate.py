@@ -111,7 +111,7 @@ def estimate(
         census, units, basis = survey(pool, model, held)
         chart, tracker = Chart(model, units, basis, held), Tracker(bar)
         if not np.isfinite(chart.theta(chart.encode(np.zeros(chart.size), start)[None])).all():
-            raise ModelError("the correlations in fixed= or start= cannot all hold at once")
+            raise ModelError("the correlations in fixed= or start= are impossible together, with the others at 0")
         cohort = Cohort(pool.derive(Shard, model, units, basis, engine), np.random.default_rng(seed))
         optimum = _optimise(cohort, chart, start, control, tracker)
 

@@ -14,6 +14,7 @@ from ngme_core.codes import Floats
 
 _MOST_ITERATIONS = 200
 _PILOT = 1500
+_LAST_STEP = 4e-3  # a Newton step that gains less than this needs no pass over the data to check it
 
 
 def starting_points(chart: Chart, start: Mapping[str, float]) -> list[Floats]:
@@ -75,15 +76,19 @@ def fit_gaussian(cohort: Cohort, chart: Chart, starts: list[Floats], tracker: Tr
     z, here, converged = max(ends, key=lambda end: np.nan_to_num(end[1].loglik, nan=-np.inf))
     if pilot != EVERYONE and not rough:
         guess = cohort.measure(chart, z, Run(probe_every=1), pilot).curvature
-        z, here, converged = _climb(cohort, chart, off_zero(chart, z), EVERYONE, 1e-6, tracker, guess)
+        z, here, converged = _climb(cohort, chart, off_zero(chart, z), EVERYONE, _LAST_STEP / 2, tracker, guess)
     if not rough:
         here = cohort.measure(chart, z, Run(probe_every=int(chart.size > 0), loglik=True))
     zero, none = np.zeros((chart.size, chart.size)), np.zeros(len(chart.model.names))
     if not (here.finite and np.isfinite(here.loglik)):
         return Optimum(chart, z, ridged(zero), zero, zero, none, "the likelihood is not finite at these parameters")
-    information = zero if here.curvature is None else at_least(here.curvature, zero)
+    information = at_least(zero if here.curvature is None else here.curvature, zero)
     failure = None if converged else "Newton's method stalled; the likelihood may have no maximum for this model"
-    return Optimum(chart, z, information, here.outer, zero, none, failure, here.loglik)
+    step = np.linalg.solve(information, here.score)
+    gain, loglik = float(here.score @ step / 2), here.loglik
+    if converged and not rough and gain < _LAST_STEP and np.abs(step).max(initial=0) < 0.02:
+        z, loglik = z + step, loglik + gain
+    return Optimum(chart, z, information, here.outer, zero, none, failure, loglik)
 
 
 def off_zero(chart: Chart, z: Floats, least: float = 0.05) -> Floats:

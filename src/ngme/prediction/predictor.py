@@ -135,20 +135,23 @@ def _by_row(value: Any, table: Table, what: str) -> Floats:
         ) from None
 
 
-def predict(table: Table, predictor: Predictor, query: Query) -> pd.DataFrame:
+def _laid_out(columns: Columns, rows: Rows, table: Table, only_observed: bool) -> pd.DataFrame:
+    frame = pd.DataFrame(columns, index=rows.position)
+    return frame[~np.isnan(rows.y)] if only_observed else frame.reindex(range(len(table.frame)))
+
+
+def predict(table: Table, predictor: Predictor, query: Query, only_observed: bool) -> pd.DataFrame:
     if len(table.frame) * (query.draws + len(query.quantiles)) > _MOST_CELLS:
         raise ModelError(f"so many draws would fill more than {_MOST_CELLS:,} cells; ask for fewer, or for fewer rows")
     found = predictor.rows(table, query)
     columns = predictor.columns(*found, query)
-    return pd.DataFrame(columns, index=found[0].position).reindex(range(len(table.frame)))
+    return _laid_out(columns, found[0], table, only_observed)
 
 
-def simulate(table: Table, predictor: Predictor, seed: int | None) -> pd.DataFrame:
+def simulate(table: Table, predictor: Predictor, seed: int | None, only_observed: bool) -> pd.DataFrame:
     query, estimate = Query("population"), predictor.estimate
     found = predictor.rows(table, query)
     rows = anchored(found[0], estimate, query)
     rng = np.random.default_rng(None if seed is None else [seed, rows.part])
     y = found[1].offset + simulate_variation(rows, estimate.model, estimate.units, estimate.theta, rng)
-    return pd.DataFrame({predictor.encoder.names["response"][0]: y}, index=rows.position).reindex(
-        range(len(table.frame))
-    )
+    return _laid_out({predictor.encoder.names["response"][0]: y}, rows, table, only_observed)

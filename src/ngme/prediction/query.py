@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from ngme.errors import ModelError, nearest
 from ngme.inference.control import whole_number
 from ngme.model.model import Model
@@ -35,6 +37,7 @@ class Query:
         for name, value, choices in (("kind", self.kind, KINDS), ("target", self.target, TARGETS)):
             if value not in choices:
                 raise ModelError(f"unknown {name} {value!r}; {nearest(value, choices)}")
+        object.__setattr__(self, "quantiles", tuple(np.atleast_1d(self.quantiles).tolist()))
         if self.below is not None and self.above is not None:
             raise ModelError("give below= or above=, not both")
         for level in [*self.quantiles, *([] if self.level is None else [self.level])]:

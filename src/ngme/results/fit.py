@@ -253,10 +253,10 @@ class Fit:
         particles: the Monte Carlo effort for a non-Gaussian model.
         """
         query = Query(
-            kind, target, level, below, above, tuple(quantiles), draws, window, derivatives or {}, time, particles, seed
+            kind, target, level, below, above, quantiles, draws, window, derivatives or {}, time, particles, seed
         )
         source = self._data(data, client)
-        return source.by_row(predictor.predict, self._predictor(query, source), query)
+        return source.by_row(predictor.predict, self._predictor(query, source), query, data is None)
 
     def monitor(self, history: Any = None, target: str = "rate", **options: Any) -> Monitor:
         """An object whose `update` nowcasts each new result. The options are those of `predict`."""
@@ -269,7 +269,9 @@ class Fit:
     def simulate(self, data: Any = None, seed: int | None = None) -> pd.Series:
         """A new response, on the scale of the formula's left side, with new random effects, process and noise."""
         seed = None if seed is None else whole_number(seed, "seed", 0)
-        return self._data(data).by_row(predictor.simulate, self._predictor(), seed)[self._encoder.names["response"][0]]
+        return self._data(data).by_row(predictor.simulate, self._predictor(), seed, data is None)[
+            self._encoder.names["response"][0]
+        ]
 
     # Diagnostics
 
