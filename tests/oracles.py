@@ -1,5 +1,7 @@
 """Independent calculations by dense algebra and brute force. Nothing here imports the product."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import special, stats
 
@@ -50,10 +52,22 @@ def cells(process, times, kappa, step):
     return (edges[1:] + edges[:-1]) / 2, np.diff(edges)
 
 
+def galerkin(times, kappa, step):
+    """A K⁻¹ and h for K = kappa² C + G, with lumped masses and Neumann ends, on the Matérn's own mesh."""
+    margin = np.cumsum([0.15, 0.25, 0.35, 0.5, 0.7, 0.9, 1.15]) / kappa
+    centres, widths = cells("rw", times, kappa, step)
+    nodes = np.concatenate([times[0] - margin[::-1], times[:1], centres + widths / 2, times[-1] + margin])
+    difference = np.diff(np.eye(len(nodes)), axis=0)
+    h = np.diff(nodes) @ np.abs(difference) / 2
+    K = kappa**2 * np.diag(h) + difference.T / np.diff(nodes) @ difference
+    return np.linalg.inv(K)[np.abs(times[:, None] - nodes).argmin(axis=1)], h
+
+
 def prior(family, nu, h):
     return {
         "nig": lambda: stats.invgauss(1 / (nu * h), scale=nu * h**2),
         "gal": lambda: stats.gamma(nu * h, scale=1 / nu),
+        "cauchy": lambda: stats.invgamma(0.5, scale=h**2 / 2),
         "t": lambda: stats.invgamma(nu / 2 * np.ones_like(h), scale=nu / 2),
     }[family]()
 
@@ -68,6 +82,9 @@ class BruteForce:
         self.process, self.times, self.y = process, np.asarray(times, float), np.asarray(y, float)
         self.families, self.values, rng = families, values, np.random.default_rng(seed)
         self.centres, width = cells(process, times, values.get("process.kappa", 1), step) if process else ([], [])
+        self.step = step
+        if process == "galerkin":
+            width = galerkin(self.times, values["process.kappa"], step)[1]
         self.h = {"effects": np.ones(1), "process": np.asarray(width), "noise": np.ones(1 if shared else len(y))}
         self.V = {part: np.broadcast_to(h, (draws, len(h))) for part, h in self.h.items()}
         for part, family in families.items():
@@ -86,11 +103,14 @@ class BruteForce:
         get, V, n = values.get, self.V, len(self.times)
         lags = self.times[:, None] - np.asarray(self.centres)
         G, d = np.zeros((n, 0)), np.ones(n)
-        if self.process:
+        h = self.h["process"]
+        if self.process == "galerkin":
+            G, h = galerkin(self.times, get("process.kappa"), self.step)
+        elif self.process:
             G = impulse(self.process, lags, get("process.kappa"))
         if slope_at is not None:
             G, d = np.vstack([G, impulse(self.process, lags[slope_at], get("process.kappa"), True)]), np.append(d, 0)
-        mean = get("process.mu", 0) * (V["process"] - self.h["process"]) @ G.T
+        mean = get("process.mu", 0) * (V["process"] - h) @ G.T
         mean = mean + get("effects.mu[Intercept]", 0) * (V["effects"] - 1) * d
         pairs = (G[:, None, :] * G[None, :, :]).reshape(len(d) ** 2, -1)
         cov = get("process.sigma", 0) ** 2 * (V["process"] @ pairs.T).reshape(-1, len(d), len(d))
@@ -112,9 +132,13 @@ class BruteForce:
             np.einsum("nii->ni", cov) - explained,
         )
 
+    @cached_property
+    def logs(self):
+        return self.condition(self.values, range(len(self.y)))[0]
+
     def loglik(self):
         """The estimate and its standard error."""
-        logs = self.condition(self.values, range(len(self.y)))[0]
+        logs = self.logs
         weights = special.softmax(logs)
         return special.logsumexp(logs) - np.log(len(logs)), np.sqrt((weights**2).sum())
 
@@ -126,9 +150,13 @@ class BruteForce:
             values, part = self.values | {name: self.values[name] + change}, name.split(".")[0]
             if name.endswith(".nu"):
                 return prior(self.families[part], values[name], self.h[part]).logpdf(self.V[part]).sum(axis=1)
-            return self.condition(values, range(len(self.y)))[0]
+            logs = self.condition(values, range(len(self.y)))[0]
+            if self.process == "galerkin" and name == "process.kappa":  # its margins are sized by kappa
+                h = galerkin(self.times, values[name], self.step)[1]
+                logs += prior(self.families[part], values.get("process.nu"), h).logpdf(self.V[part]).sum(axis=1)
+            return logs
 
-        weights = special.softmax(self.condition(self.values, range(len(self.y)))[0])
+        weights = special.softmax(self.logs)
         slopes = (complete(step) - complete(-step)) / (2 * step)
         mean = weights @ slopes
         return mean, np.sqrt(weights**2 @ (slopes - mean) ** 2)

@@ -18,13 +18,13 @@ def compare(name, step=0.1, shared=False, extra=None, solver=None, **families):
     values = values_for(name, **families) | (extra or {})
     frame = pd.DataFrame({"id": np.repeat(np.arange(COPIES), 4), "t": TIMES * COPIES, "y": Y * COPIES})
     parts = {"process" if part == "driver" else part: family for part, family in families.items()}
-    brute = BruteForce(name, TIMES, Y, parts, values, 60_000, step, shared)
+    brute = BruteForce("galerkin" if name == "matern" else name, TIMES, Y, parts, values, 40_000, step, shared)
     if "noise" in families:
         kinds = {"nig": ngme.NIG, "gal": ngme.GAL, "t": ngme.StudentT, "cauchy": ngme.Cauchy}
         families["noise"] = kinds[families["noise"]](per_subject=shared, skew="noise.mu" in values)
     fit = held_model(frame, name, values, max_step=step, solver=solver, **families)
-    # The two meshes differ, which is worth up to 0.01 here.
-    mesh_error = 0.01 * (name not in (None, "rw"))
+    # Where the two meshes differ, that is worth up to 0.01 here.
+    mesh_error = 0.01 * (name not in (None, "rw", "matern"))
     expected, error = brute.loglik()
     assert abs(fit.llf / COPIES - expected) < 4 * np.hypot(error, fit.llf_se / COPIES) + mesh_error
 

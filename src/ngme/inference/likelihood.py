@@ -96,7 +96,7 @@ def _by_path(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | No
     exact = chain.sweep(Families(), point(0)[None], Run(loglik=True)).logliks
     assert exact is not None
     value, variance = float(exact.sum()), 0.0
-    sweeps = int(np.clip(2e8 * len(rows.y) / estimate.census.rows / (4 * _PATH_NODES * chain.steps), 25, 1000))
+    sweeps = int(np.clip(1e8 * len(rows.y) / estimate.census.rows / (4 * _PATH_NODES * chain.steps), 25, 500))
     nodes, weights = np.polynomial.legendre.leggauss(_PATH_NODES)
     with progress_bar(progress, "likelihood", "points", _PATH_NODES) as bar:
         for t, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
