@@ -25,7 +25,6 @@ calibrate: $(VENV)/installed
 	$(BIN)/python bench/calibration.py --write
 	$(BIN)/python bench/referral.py --write
 	$(BIN)/python bench/combinations.py --max-sweeps 1000 --write
-	$(BIN)/python bench/combinations.py --sample 40 --write
 
 clean:
 	rm -rf build dist $(VENV)

@@ -84,7 +84,7 @@ def main() -> None:
     header = ["process", "fits", "converged", "said why not", "exception or NaN", "median s", "longest s"]
     publish(
         "calibration.md",
-        "capped" if options.max_sweeps else "combinations",
+        "capped",
         f"{table(header, rows)}\n\nOne thread a fit. {hardware()}.",
         options.write,
     )
