@@ -78,14 +78,13 @@ def main() -> None:
         results.to_csv(options.csv, index=False)
     rows = [
         [name, len(own), own["converged"].sum(), (~own["converged"] & ~own["broken"]).sum(), own["broken"].sum()]
-        + [f"{own['seconds'].median():.1f}", f"{own['seconds'].max():.0f}"]
         for name, own in [*results.groupby("process"), ("all", results)]
     ]
-    header = ["process", "fits", "converged", "said why not", "exception or NaN", "median s", "longest s"]
+    header = ["process", "fits", "converged", "said why not", "exception or NaN"]
     publish(
         "calibration.md",
         "capped",
-        f"{table(header, rows)}\n\nOne thread a fit. {hardware()}.",
+        f"{table(header, rows)}\n\n{hardware()}.",
         options.write,
     )
     if results["broken"].any():
