@@ -60,6 +60,7 @@ cdef struct Block:
     Part noise
     Part shared
 
+    const double* zeros  # a row of them, for padding
     vd* cells
     vd* y
     vd* X
@@ -104,6 +105,7 @@ cdef void carve_block(Block* B, Arena* arena, const Cohort* cohort, Model model,
     carve_part(&B.shared, arena, model.noise if model.shared_noise else NORMAL, 2)
     carve_part(&B.process, arena, model.process, cells)
     carve_part(&B.noise, arena, NORMAL if model.shared_noise else model.noise, n)
+    B.zeros = lanes(carve(arena, max(cohort.p, q, CELL_SIZE)))
     B.cells = carve(arena, CELL_SIZE * cells)
     B.y = carve(arena, n)
     B.X = carve(arena, n * cohort.p)
@@ -124,41 +126,56 @@ cdef void carve_block(Block* B, Arena* arena, const Cohort* cohort, Model model,
 
 cdef void load_rows(Block* B) noexcept nogil:
     """Copy in the subjects of `B.subject`. Lanes are padded with steps that change nothing."""
-    cdef const Cohort* C = B.cohort
-    cdef int lane, i, p = C.p, q = C.q
-    cdef Py_ssize_t k, n = 0, start, row
-    cdef double* y = lanes(B.y)
-    cdef double* seen = lanes(B.noise.h)
-    cdef double* X = lanes(B.X)
-    cdef double* D = lanes(B.D)
-    cdef double* cells = lanes(B.cells)
+    cdef Cohort C = B.cohort[0]
+    cdef int lane, i
+    cdef Py_ssize_t k, n = 0, row
+    cdef Py_ssize_t start[LANES]
+    cdef Py_ssize_t length[LANES]
+    cdef const double* cells[LANES]
+    cdef const double* y[LANES]
+    cdef const double* X[LANES]
+    cdef const double* D[LANES]
+    cdef const double* seen[LANES]
+    cdef double one = 1.0
     for lane in range(LANES):
-        n = max(n, C.first[B.subject[lane] + 1] - C.first[B.subject[lane]])
+        start[lane] = C.first[B.subject[lane]]
+        length[lane] = C.first[B.subject[lane] + 1] - start[lane]
+        n = max(n, length[lane])
     B.n = n
     B.noise.n = even(n)
     B.process.n = even(n) if B.r else 0
-    clear(B.cells, CELL_SIZE * B.process.n)
-    clear(B.noise.h, B.noise.n)
-    clear(B.y, n)
-    clear(B.X, n * p)
-    clear(B.D, n * q)
     B.effects.h[0] = splat(1.0)
     B.shared.h[0] = splat(1.0)
-    for lane in range(LANES):
-        start = C.first[B.subject[lane]]
-        for k in range(C.first[B.subject[lane] + 1] - start):
-            if B.r:
-                for i in range(CELL_SIZE):
-                    cells[(CELL_SIZE * k + i) * LANES + lane] = C.cells[CELL_SIZE * (start + k) + i]
-            row = C.row[start + k]
+    for k in range(even(n)):
+        for lane in range(LANES):
+            row = C.row[start[lane] + k] if k < length[lane] else -1
+            cells[lane] = C.cells + CELL_SIZE * (start[lane] + k) if k < length[lane] else B.zeros
             if row < 0 or isnan(C.y[row]):
-                continue
-            seen[k * LANES + lane] = 1.0
-            y[k * LANES + lane] = C.y[row]
-            for i in range(p):
-                X[(i * n + k) * LANES + lane] = C.X[row * p + i]
-            for i in range(q):
-                D[(k * q + i) * LANES + lane] = C.D[row * q + i]
+                y[lane] = X[lane] = D[lane] = seen[lane] = B.zeros
+            else:
+                y[lane], X[lane], D[lane], seen[lane] = C.y + row, C.X + row * C.p, C.D + row * C.q, &one
+        B.noise.h[k] = gather(seen, 0)
+        for i in range(CELL_SIZE if B.r else 0):
+            B.cells[CELL_SIZE * k + i] = gather(cells, i)
+        if k == n:
+            break
+        B.y[k] = gather(y, 0)
+        for i in range(C.p):
+            B.X[i * n + k] = gather(X, i)
+        for i in range(C.q):
+            B.D[k * C.q + i] = gather(D, i)
+
+
+cdef void prefetch_subject(const Cohort* C, int64_t subject) noexcept nogil:
+    """Start to read a subject that `load_rows` will soon want. A long one is left to the processor."""
+    cdef int64_t start = C.first[subject], n = min(C.first[subject + 1] - start, 128), row = C.row[start]
+    prefetch(C.row + start, 8 * n)
+    if C.r:
+        prefetch(C.cells + CELL_SIZE * start, 8 * CELL_SIZE * n)
+    if row >= 0:
+        prefetch(C.y + row, 8 * n)
+        prefetch(C.X + row * C.p, 8 * C.p * n)
+        prefetch(C.D + row * C.q, 8 * C.q * n)
 
 
 cdef void set_rate(Block* B) noexcept nogil:
@@ -210,12 +227,14 @@ cdef void set_parameters(Block* B, const double* theta, bint fresh) noexcept nog
 
 
 cdef void start_mixing(Block* B) noexcept nogil:
-    """V = h everywhere."""
+    """V = h everywhere. No sweep writes the evidence of an entry that only makes the count even."""
     cdef Part* parts[4]
     cdef int i
     list_parts(B, parts)
     for i in range(4):
         copy(parts[i].V, parts[i].h, parts[i].n)
+        if parts[i].n:
+            parts[i].evidence[parts[i].n - 1] = splat(0.0)
 
 
 cdef inline void list_parts(Block* B, Part** parts) noexcept nogil:
@@ -236,10 +255,16 @@ cdef void settle(Block* B, Part* part) noexcept nogil:
             B.noise.V[k] = B.noise.h[k] * part.V[0]
             B.noise.drift[k] = part.drift[0]
         B.noise.rest[0] = part.rest[0]
-    elif part == &B.process and B.cohort.kind == GALERKIN_MATERN:  # the flat prior has no V
-        part.V[0] = part.h[0]
-        part.drift[0] = splat(0.0)
-        part.rest[0] = splat(0.0)
+    elif part == &B.process:
+        hold_flat_prior(B)
+
+
+cdef inline void hold_flat_prior(Block* B) noexcept nogil:
+    """The Galerkin Matérn's first step has no V."""
+    if B.cohort.kind == GALERKIN_MATERN:
+        B.process.V[0] = B.process.h[0]
+        B.process.drift[0] = splat(0.0)
+        B.process.rest[0] = splat(0.0)
 
 
 cdef void load_mixing(Block* B, const double* ratios, const double* carried, const double* theta) noexcept nogil:

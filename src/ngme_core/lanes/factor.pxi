@@ -9,15 +9,18 @@
 
 
 cdef inline void eliminate(Block* B, vd* work, const int r, const int q, const bint rate) noexcept nogil:
-    cdef int i, j, m = r + q
+    cdef int i, j, m = r + q, stride = B.stride
     cdef vd* Omega = work
     cdef vd* omega = work + m * m
     cdef vd* a = omega + m
-    cdef vd* kept
+    cdef vd* kept = B.factor + B.n * B.stride
+    cdef const vd* centred = B.centred
+    cdef const vd* D = B.D
+    cdef const Move* move = B.move
     cdef const vd* d
     cdef vd b[2]
-    cdef double noise_variance = B.noise.sigma ** 2, variance = B.process.sigma ** 2
-    cdef double noise_mu = B.noise.mu, mu = B.process.mu, floor = B.floor
+    cdef Part process = B.process, noise = B.noise
+    cdef double noise_variance = noise.sigma ** 2, variance = process.sigma ** 2, floor = B.floor
     cdef Py_ssize_t k
     cdef vd w, e, c, t, v, mean, shrink
     cdef Move back
@@ -25,12 +28,12 @@ cdef inline void eliminate(Block* B, vd* work, const int r, const int q, const b
     if r == 2 and rate and B.cohort.kind == GALERKIN_MATERN:
         Omega[0] = splat(1.0 / variance)
     for k in range(B.n - 1, -1, -1):
-        kept = B.factor + k * B.stride
-        w = B.noise.h[k] / (noise_variance * (B.noise.V[k] + floor + (1.0 - B.noise.h[k])))
-        e = B.centred[k] - noise_mu * (B.noise.V[k] - B.noise.h[k])
+        kept -= stride
+        w = noise.h[k] / (noise_variance * (noise.V[k] + floor + (1.0 - noise.h[k])))
+        e = centred[k] - noise.mu * (noise.V[k] - noise.h[k])
         kept[PRECISION] = w
         kept[RESIDUAL] = e
-        d = B.D + k * q
+        d = D + k * q
         if r:
             Omega[0] = Omega[0] + w
             omega[0] = omega[0] + w * e
@@ -44,13 +47,13 @@ cdef inline void eliminate(Block* B, vd* work, const int r, const int q, const b
         if r == 0:
             continue
 
-        direction(b, r, rate, B.move + k)
+        direction(b, r, rate, move + k)
         multiply(a, Omega, b, r, m)
         if rate:
             keep_direction_slope(kept + GAIN + m, Omega, omega, a, &B.move_slope[k].b0, r, m)
         c = dot(a, b, r)
-        v = variance * B.process.V[k]
-        mean = mu * (B.process.V[k] - B.process.h[k])
+        v = variance * process.V[k]
+        mean = process.mu * (process.V[k] - process.h[k])
         t = dot(omega, b, r) - c * mean
         shrink = rcp(1.0 + v * c)
         kept[PULL] = t
@@ -62,13 +65,13 @@ cdef inline void eliminate(Block* B, vd* work, const int r, const int q, const b
             kept[GAIN + i] = a[i]
             omega[i] = omega[i] - a[i] * mean
         if rate:
-            back = transposed(B.move + k)
+            back = transposed(move + k)
             keep_transition_slope(kept + GAIN + 2 * m + 2, Omega, omega, &back, B.move_slope + k, r, m)
             advance_matrix(Omega, r, m, &back)
             advance_mean(omega, r, &back)
         elif r == 2:
-            shear_matrix(Omega, m, 1, B.move[k].t01)
-            omega[1] = omega[1] + B.move[k].t01 * omega[0]
+            shear_matrix(Omega, m, 1, move[k].t01)
+            omega[1] = omega[1] + move[k].t01 * omega[0]
     for i in range(q):
         B.information[q * q + i] = omega[r + i]
         for j in range(q):

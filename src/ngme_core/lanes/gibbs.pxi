@@ -81,29 +81,33 @@ cdef inline vd collapsed_fit(vd V, vd h, vd pull, vd c, double variance, double 
     return mean * (pull - 0.5 * c * mean) + 0.5 * variance * V * shrink[0] * t * t
 
 
-cdef inline void draw_path(Block* B, const int r, const bint rate, const bint refresh) noexcept nogil:
+cdef inline void draw_path(Block* B, const int r, const int q, const bint rate, const bint refresh) noexcept nogil:
     """Draw each innovation given the state before it, and keep what it and the noise say about their V.
 
     With `refresh`, each V of the process first meets a proposal from its prior, with its innovation and all
     later ones integrated out. A GAL's V of 1e-100 could not climb back by Gibbs steps.
     """
-    cdef int q = B.q
+    cdef int stride = B.stride
     cdef const vd* U = B.posterior + q * q
-    cdef const vd* kept
+    cdef const vd* kept = B.factor
+    cdef const vd* normals = B.normals
+    cdef const vd* centred = B.centred
+    cdef const vd* D = B.D
+    cdef const Move* move = B.move
+    cdef Part process = B.process, noise = B.noise
     cdef vd x[2]
     cdef vd b[2]
-    cdef double variance = B.process.sigma ** 2, mu = B.process.mu, noise_mu = B.noise.mu
-    cdef double scale = 1.0 / B.process.sigma, noise_scale = 1.0 / B.noise.sigma
+    cdef double variance = process.sigma ** 2, mu = process.mu
+    cdef double scale = 1.0 / process.sigma, noise_scale = 1.0 / noise.sigma
     cdef vd V, h, t, c, shrink, other, gain, size, f
     cdef Py_ssize_t k
     clear(x, 2)
     for k in range(B.n):
-        kept = B.factor + k * B.stride
         if r:
-            step_mean(x, r, rate, B.move + k)
-            V = B.process.V[k]
-            h = B.process.h[k]
-            t = kept[PULL] - (kept[GAIN + r] * U[0] if q == 1 else dot(kept + GAIN + r, U, q)) - dot(kept + GAIN, x, r)
+            step_mean(x, r, rate, move + k)
+            V = process.V[k]
+            h = process.h[k]
+            t = kept[PULL] - dot(kept + GAIN + r, U, q) - dot(kept + GAIN, x, r)
             shrink = kept[SHRINK]
             if refresh:
                 c = kept[CURVATURE]
@@ -114,39 +118,60 @@ cdef inline void draw_path(Block* B, const int r, const bint rate, const bint re
                 V = blend(gain, B.proposal[2 * k], V)
                 shrink = blend(gain, other, shrink)
                 t = t - c * mu * (V - h)
-                B.process.V[k] = V
+                process.V[k] = V
             f = variance * V * shrink
-            size = mu * V + vsqrt(f) * B.normals[k] + f * t
-            direction(b, r, rate, B.move + k)
+            size = mu * V + vsqrt(f) * normals[k] + f * t
+            direction(b, r, rate, move + k)
             add_innovation(x, b, size - mu * h, r)
-            B.process.evidence[k] = (scale * size) * (scale * size)
-        size = B.centred[k] + noise_mu - (B.D[k] * U[0] if q == 1 else dot(B.D + k * q, U, q))
-        B.noise.evidence[k] = B.noise.h[k] * noise_scale * (size - x[0] if r else size)
+            process.evidence[k] = (scale * size) * (scale * size)
+            kept += stride
+        size = centred[k] + noise.mu - dot(D + k * q, U, q)
+        size = noise.h[k] * noise_scale * (size - x[0] if r else size)
+        noise.pull[k] = size
+        noise.evidence[k] = size * size
+
+
+cdef inline void draw_path_sized(Block* B, const int r, const bint rate, const bint refresh) noexcept nogil:
+    if B.q == 1:
+        draw_path(B, r, 1, rate, refresh)
+    else:
+        draw_path(B, r, B.q, rate, refresh)
+
+
+cdef void update_each(Part* part, Rng* rng) noexcept nogil:
+    """The Gibbs update of a part in which each V scales one Normal, and the transport at the new V."""
+    if part.family == NIG or part.family == CAUCHY:
+        update_inverse_gaussian(part, rng)
+    elif part.family == STUDENT and part.nu >= 1.0:
+        update_student(part, rng)
+    elif part.family != NORMAL:
+        update_general(part, rng)
+    if part.family != NIG:  # whose update has done it, on numbers already in single precision
+        transport(part)
 
 
 cdef void update_noise(Block* B) noexcept nogil:
-    """On entry `evidence` holds each row's (Z + mu) / sigma."""
+    """On entry `pull` holds each row's (Z + mu) / sigma, and `evidence` its square."""
     cdef Part* part = &B.noise
     cdef double skew = part.mu / part.sigma
-    cdef vd rows = splat(0.0), total = splat(0.0), V, share
+    cdef vd rows = splat(0.0), total = splat(0.0), V, share, size
     cdef Py_ssize_t k
     if B.floor:  # take the floor's own Normal share out of the draw
         fill_normals(&B.rng, B.normals, B.n)
         for k in range(B.n):
             V = part.V[k]
             share = V / (V + B.floor)
-            part.evidence[k] = skew * V + share * (part.evidence[k] - skew * V) + vsqrt(share * B.floor) * B.normals[k]
-    for k in range(B.n):
-        part.evidence[k] = part.evidence[k] * part.evidence[k]
-        total = total + part.evidence[k]
-        rows = rows + part.h[k]
+            size = skew * V + share * (part.pull[k] - skew * V) + vsqrt(share * B.floor) * B.normals[k]
+            part.evidence[k] = size * size
     if B.model.shared_noise:
+        for k in range(B.n):
+            total = total + part.evidence[k]
+            rows = rows + part.h[k]
         B.shared.evidence[0] = total
         update_single(&B.shared, &B.rng, rows, skew * skew * rows)
         settle(B, &B.shared)
     else:
         update_each(part, &B.rng)
-        settle(B, part)
 
 
 cdef void gibbs_step(Block* B, const double* white_skew) noexcept nogil:
@@ -156,22 +181,22 @@ cdef void gibbs_step(Block* B, const double* white_skew) noexcept nogil:
     if B.model.process == NORMAL and B.model.noise == NORMAL:
         return
     if B.r == 0:
-        draw_path(B, 0, False, False)
+        draw_path_sized(B, 0, False, False)
     elif B.model.refresh:
         propose_from_prior(&B.process, &B.rng, B.proposal)
         if B.cohort.kind == GALERKIN_MATERN:
             B.proposal[0] = B.process.h[0]
         if B.r == 1:
-            draw_path(B, 1, True, True)
+            draw_path_sized(B, 1, True, True)
         else:
-            draw_path(B, 2, True, True)
+            draw_path_sized(B, 2, True, True)
     elif B.r == 1:
-        draw_path(B, 1, True, False)
+        draw_path_sized(B, 1, True, False)
     elif B.has_rate:
-        draw_path(B, 2, True, False)
+        draw_path_sized(B, 2, True, False)
     else:
-        draw_path(B, 2, False, False)
+        draw_path_sized(B, 2, False, False)
     update_each(&B.process, &B.rng)
-    settle(B, &B.process)
+    hold_flat_prior(B)
     if B.model.noise != NORMAL:
         update_noise(B)

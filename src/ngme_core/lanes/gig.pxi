@@ -1,5 +1,8 @@
 # The generalised inverse Gaussian distribution: density proportional to v^(p-1) exp(-(a v + b / v) / 2).
 
+cdef enum:
+    MOST_TRIES = 100  # which only parameters that are not numbers use up
+
 
 cdef inline void exp_excess(vd x, vd* above, vd* below) noexcept nogil:
     """e^x - 1 - x and e^-x - 1 + x, without cancellation near zero."""
@@ -73,7 +76,7 @@ cdef vd draw_gig(Rng* rng, vd p, vd a, vd b) noexcept nogil:
     cdef Gig g = gig_setup(p, a, b)
     cdef vd waiting = splat(1.0), kept = splat(NAN), x, margin
     cdef int _
-    for _ in range(100):
+    for _ in range(MOST_TRIES):
         x = gig_try(&g, uniform(rng), -vlog(uniform(rng)), -vlog(uniform(rng)), &margin)
         kept = blend(margin * waiting, x, kept)
         waiting = blend(margin, splat(0.0), waiting)
@@ -81,23 +84,3 @@ cdef vd draw_gig(Rng* rng, vd p, vd a, vd b) noexcept nogil:
             break
     x = vexp(0.5 * kept)
     return g.mode * x * x
-
-
-def sample_gig(const double[::1] p, const double[::1] a, const double[::1] b, uint64_t key, double[::1] out):
-    """Fill `out` with GIG(p, a, b) draws. All four arrays have one length."""
-    cdef Py_ssize_t n = out.shape[0], start, i, j
-    cdef vd vp, va, vb, v
-    cdef Rng rng
-    if not (p.shape[0] == a.shape[0] == b.shape[0] == n):
-        raise ValueError("p, a, b and out must have one length")
-    with nogil:
-        seed_lanes(&rng, key, 0)
-        for start in range((n + LANES - 1) // LANES):
-            for i in range(LANES):
-                j = min(start * LANES + i, n - 1)
-                lanes(&vp)[i] = p[j]
-                lanes(&va)[i] = a[j]
-                lanes(&vb)[i] = b[j]
-            v = draw_gig(&rng, vp, va, vb)
-            for i in range(min(LANES, n - start * LANES)):
-                out[start * LANES + i] = lanes(&v)[i]

@@ -14,8 +14,10 @@ LANE_COUNT = LANES
 
 include "simd.pxi"
 include "gig.pxi"
+include "gig_arrays.pxi"
 include "mixing.pxi"
 include "transport.pxi"
+include "inverse_gaussian.pxi"
 include "transition.pxi"
 include "state.pxi"
 include "block.pxi"

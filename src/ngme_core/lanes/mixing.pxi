@@ -5,7 +5,7 @@ cdef double LEAST_RATIO = 1e-100  # V / h is kept above this, so that its square
 cdef enum:
     # The updates are long chains of dependent steps. Cut into short loops over this many entries, several
     # entries are in flight at once, which doubles the speed.
-    STAGE = 16
+    STAGE = 32
 
 
 cdef struct Part:
@@ -39,6 +39,11 @@ cdef void carve_part(Part* part, Arena* arena, int family, Py_ssize_t n) noexcep
     part.steer = carve(arena, 2 * n)
     part.moments = carve(arena, 4 * n if family == GAL else 4)
     part.scratch = carve(arena, 7 * STAGE)
+
+
+cdef inline Py_ssize_t stage_pairs(const Part* part, Py_ssize_t start) noexcept nogil:
+    """The pairs of entries, each a vector in single precision, of the stage that begins at `start`."""
+    return opaque(min(STAGE, part.n - start) // 2)
 
 
 cdef struct Prior:
@@ -118,73 +123,6 @@ cdef void update_general(Part* part, Rng* stream) noexcept nogil:
     stream[0] = rng
 
 
-cdef struct Attempt:
-    vf b
-    vf V
-    vf omega
-    vf root
-    vf old_top
-    vf old_bottom
-    vf s
-
-
-cdef void update_inverse_gaussian(Part* part, Rng* stream) noexcept nogil:
-    """The NIG and Cauchy update: a Metropolis step for y = b / V, with V ~ GIG(-1, a, b) and omega = sqrt(a b).
-
-    s = (y - omega)² / y has density e^(-s/2) (s + 2 omega) / sqrt(s (s + 4 omega)). It is proposed from
-    e^(-s/2) (1 + sqrt(omega / s)), a mixture of chi-squares with 2 and 1 degrees of freedom, and one of its
-    two roots y is taken in proportion to its size. The two densities' ratio lies between 2/3 and 1, so
-    more than 9 steps in 10 move and successive draws are all but independent. Single precision is ample
-    for a draw, and twice as fast.
-    """
-    cdef Rng rng = stream[0]
-    cdef Py_ssize_t stage, start, k, stop
-    cdef bint nig = part.family == NIG
-    cdef vf nu = splatf(part.nu if nig else 1.0), zero = splatf(0.0), one = splatf(1.0), least = splatf(1e-30)
-    cdef vf a = splatf(part.nu + (part.mu / part.sigma) ** 2 if nig else 0.0), h, y, s, wide, total, large
-    cdef Attempt* attempts = <Attempt*>part.scratch
-    cdef Attempt* at
-    for stage in range((part.n + STAGE - 1) // STAGE):
-        start = stage * STAGE
-        stop = min(start + STAGE, part.n)
-        for k in range(start, stop, 2):
-            at = attempts + (k - start) // 2
-            h = narrow(part.h[k], part.h[k + 1])
-            at.b = vmaxf(nu * h * h + narrow(part.evidence[k], part.evidence[k + 1]), least)
-            at.V = if_lessf(zero, h, vmaxf(narrow(part.V[k], part.V[k + 1]), least), at.b)
-            at.omega = vsqrtf(a * at.b)
-            at.root = vsqrtf(at.omega)
-        for k in range((stop - start) // 2):
-            at = attempts + k
-            y = at.b * rcpf(at.V)
-            at.old_top = y * y + at.omega * at.omega
-            at.old_bottom = (y + at.omega) * (vabsf(y - at.omega) + vsqrtf(y * at.omega))
-        for k in range((stop - start) // 2):
-            at = attempts + k
-            coarse_pair(&rng, &y, &s)
-            at.old_top = s * at.old_top
-            y = quarter_sine(y)
-            s = splatf(1e-12) - splatf(2.0) * vlogf(uniformf(&rng))
-            at.s = if_lessf(uniformf(&rng) * (one + splatf(1.2533141373) * at.root), one, s, s * y * y)
-        for k in range((stop - start) // 2):
-            at = attempts + k
-            wide = vsqrtf(at.s + splatf(4.0) * at.omega)
-            total = at.s + at.omega + at.omega
-            s = vsqrtf(at.s)
-            large = splatf(0.5) * (total + s * wide)
-            at.old_top = at.old_top * wide * (s + at.root) - total * at.old_bottom
-            at.s = large
-            at.root = uniformf(&rng) * total
-        for k in range(start, stop, 2):
-            at = attempts + (k - start) // 2
-            # The two roots multiply to a b, so the other one gives V = large / a.
-            y = if_lessf(at.root, at.s, at.b * rcpf(at.s), at.s * rcpf(vmaxf(a, least)))
-            y = if_lessf(zero, at.old_top, at.V, y)
-            part.V[k] = blend(part.h[k], first_half(y), splat(0.0))
-            part.V[k + 1] = blend(part.h[k + 1], second_half(y), splat(0.0))
-    stream[0] = rng
-
-
 cdef inline vf gamma_try(Rng* rng, vf shape, vf normal, vf* margin) noexcept nogil:
     """One try of Marsaglia and Tsang's sampler, for a shape of at least 1. It succeeds where `margin` is positive."""
     cdef vf d = shape - splatf(1.0 / 3), one = splatf(1.0)
@@ -204,7 +142,7 @@ cdef void update_student(Part* part, Rng* stream) noexcept nogil:
         start = stage * STAGE
         for k in range(0, min(STAGE, part.n - start), 4):
             normal_pair(&rng, normals + k // 2, normals + k // 2 + 1)
-        for k in range(min(STAGE, part.n - start) // 2):
+        for k in range(stage_pairs(part, start)):
             normals[k] = gamma_try(&rng, shape, normals[k], normals + STAGE + k)
         for k in range(start, min(start + STAGE, part.n), 2):
             margin = normals[STAGE + (k - start) // 2]
@@ -240,13 +178,3 @@ cdef void propose_from_prior(Part* part, Rng* stream, vd* out) noexcept nogil:
 
 cdef inline vd gal_value(vd log_V, vd h) noexcept nogil:
     return blend(h, vmax(vexp(log_V), LEAST_RATIO * h), h)
-
-
-cdef void update_each(Part* part, Rng* rng) noexcept nogil:
-    """The Gibbs update of a part in which each V scales one Normal."""
-    if part.family == NIG or part.family == CAUCHY:
-        update_inverse_gaussian(part, rng)
-    elif part.family == STUDENT and part.nu >= 1.0:
-        update_student(part, rng)
-    elif part.family != NORMAL:
-        update_general(part, rng)

@@ -152,7 +152,7 @@ cdef double tail(const Mixture* mixture, double x, double side, double* density)
         z = splatf(side) * (splatf(x) - packed[1]) * packed[2]
         curve = packed[0] * splatf(0.3989422804) * vexpf(splatf(-0.5) * z * z)
         curve = if_lessf(vabsf(z), splatf(13.0), curve, zero)
-        beyond = curve * mills(vabsf(z))
+        beyond = curve * mills(rcpf(splatf(1.0) + splatf(0.25) * vabsf(z)))
         mass = mass + if_lessf(zero, z, packed[0] - beyond, beyond)
         height = height + curve * packed[2]
     density[0] = float_sum(height)

@@ -61,34 +61,33 @@ cdef inline void absorb_innovation(vd* P, const vd* Pa, const vd* b, vd f, vd sp
 
 
 cdef inline void accumulate(Block* B, vd* score, vd* work, const int r, const int q, const bint rate) noexcept nogil:
-    """Given the state s before it, an innovation is N(mean + v u, f) with u = (t - a's) / (1 + v c). Then
+    """Fill each part's `pull` u and `firmness` n, and the scores that need the state's moments.
 
-        d log p / d mean = E u,     d log p / d v = (E u² - c / (1 + v c)) / 2,
+    Given the state s before it, an innovation is N(mean + v u, f) with u = (t - a's) / (1 + v c). Then
 
-    and the like for a row's noise. Every score is a sum of these.
+        d log p / d mean = E u,     d log p / d v = (E u² - c / (1 + v c)) / 2 = ((E u)² - n) / 2,
+
+    and the like for a row's noise.
     """
-    cdef int i, j, m = r + q
+    cdef int i, j, m = r + q, stride = B.stride
     cdef vd* P = work
     cdef vd* x = work + m * m
     cdef vd* Pa = x + m
     cdef vd* out = score + B.size - SCALARS
-    cdef const vd* kept
+    cdef const vd* kept = B.factor
+    cdef const vd* D = B.D
+    cdef const Move* move = B.move
     cdef const vd* a
     cdef const vd* slope
+    cdef Part process = B.process, noise = B.noise
     cdef vd b[2]
-    cdef bint steered = B.model.steer_process or B.model.steer_noise
-    cdef bint rests = B.model.process == GAL or B.model.noise == GAL or B.model.noise == STUDENT
-    cdef double variance = B.process.sigma ** 2, mu = B.process.mu
-    cdef double noise_variance = B.noise.sigma ** 2, noise_mu = B.noise.mu
-    cdef vd zero = splat(0.0), u, v, f, aPa, by_log_v, by_log_V, size, spread, firmness, V, h, w, e
-    cdef vd by_sigma = zero, by_mu = zero, by_nu = zero, by_kappa = zero
-    cdef vd by_noise_sigma = zero, by_noise_mu = zero, by_noise_nu = zero
+    cdef double variance = process.sigma ** 2
+    cdef vd by_kappa = splat(0.0), u, v, f, aPa, size, spread, w
     cdef Py_ssize_t k
     score_effects(B, score, q)
     effects_covariance(B, q)
     start_moments(B, P, x, r, q)
     for k in range(B.n):
-        kept = B.factor + k * B.stride
         if r:
             a = kept + GAIN
             if rate:
@@ -97,66 +96,36 @@ cdef inline void accumulate(Block* B, vd* score, vd* work, const int r, const in
                     by_kappa = by_kappa + x[i] * (slope[m] - dot(slope, x, m))
                     for j in range(m):
                         by_kappa = by_kappa - slope[j] * P[upper(i, j, m)]
-                advance_matrix(P, r, m, B.move + k)
+                advance_matrix(P, r, m, move + k)
             elif r == 2:
-                shear_matrix(P, m, 0, B.move[k].t01)
-            step_mean(x, r, rate, B.move + k)
-            direction(b, r, rate, B.move + k)
+                shear_matrix(P, m, 0, move[k].t01)
+            step_mean(x, r, rate, move + k)
+            direction(b, r, rate, move + k)
             multiply(Pa, P, a, m, m)
             aPa = dot(Pa, a, m)
-            V = B.process.V[k]
-            h = B.process.h[k]
-            v = variance * V
+            v = variance * process.V[k]
             f = v * kept[SHRINK]
             u = (kept[PULL] - dot(a, x, m)) * kept[SHRINK]
-            firmness = kept[SHRINK] * (kept[CURVATURE] - aPa * kept[SHRINK])
-            if steered:
-                B.process.pull[k] = u
-                B.process.firmness[k] = firmness
-            by_log_v = 0.5 * v * (u * u - firmness)
-            by_log_V = by_log_v + mu * V * u
-            e = B.process.drift[k] * by_log_V
-            if rests:
-                e = e + B.process.rest[k]
-            by_sigma = by_sigma + by_log_v
-            by_mu = by_mu + u * (V - h)
-            by_nu = by_nu + e
-            size = mu * (V - h) + v * u
+            size = process.mu * (process.V[k] - process.h[k]) + v * u
             spread = f + f * f * aPa
+            process.pull[k] = u
+            process.firmness[k] = kept[SHRINK] * (kept[CURVATURE] - aPa * kept[SHRINK])
             if rate:
                 slope = a + m
-                by_kappa = by_kappa + B.mass_slope[k] * (by_log_V + e - mu * h * u)
                 by_kappa = by_kappa + size * (slope[m] - dot(slope, x, m) - slope[m + 1] * size)
                 by_kappa = by_kappa + f * dot(slope, Pa, m) - slope[m + 1] * spread
             add_innovation(x, b, size, r)
             absorb_innovation(P, Pa, b, f, spread, r, m)
-
-        multiply_row(Pa, P, B.D + k * q, r, q)
+        multiply_row(Pa, P, D + k * q, r, q)
         w = kept[PRECISION]
-        e = kept[RESIDUAL] - observe(x, B.D + k * q, r, q)
-        u = w * e
-        V = B.noise.V[k]
-        firmness = B.noise.h[k] - w * observe(Pa, B.D + k * q, r, q)
-        B.noise.pull[k] = u
-        if steered:
-            B.noise.firmness[k] = w * firmness
-        by_log_v = 0.5 * (u * e - firmness)
-        by_noise_sigma = by_noise_sigma + by_log_v
-        by_noise_mu = by_noise_mu + u * (V - B.noise.h[k])
-        by_log_V = V * (noise_variance * w * by_log_v + noise_mu * u)
-        by_noise_nu = by_noise_nu + B.noise.drift[k] * by_log_V
-        if rests:
-            by_noise_nu = by_noise_nu + B.noise.rest[k]
+        noise.pull[k] = w * (kept[RESIDUAL] - observe(x, D + k * q, r, q))
+        noise.firmness[k] = w - w * (w * observe(Pa, D + k * q, r, q))
+        kept += stride
+    clear(out + PROCESS_LOG_SIGMA, SCALARS - PROCESS_LOG_SIGMA)
     if r == 2 and rate and B.cohort.kind == GALERKIN_MATERN:
-        by_sigma = by_sigma + (0.5 / variance) * (x[0] * x[0] + P[0])
+        out[PROCESS_LOG_SIGMA] = (1.0 / variance) * (x[0] * x[0] + P[0])
         by_kappa = by_kappa + B.log_jacobian_slope
-    out[PROCESS_LOG_SIGMA] = 2.0 * by_sigma
-    out[PROCESS_MU] = by_mu
-    out[PROCESS_LOG_NU] = by_nu
     out[LOG_KAPPA] = by_kappa
-    out[NOISE_LOG_SIGMA] = 2.0 * by_noise_sigma
-    out[NOISE_MU] = by_noise_mu
-    out[NOISE_LOG_NU] = by_noise_nu
 
 
 cdef inline void accumulate_sized(Block* B, vd* score, const int r, const bint rate) noexcept nogil:
@@ -169,6 +138,57 @@ cdef inline void accumulate_sized(Block* B, vd* score, const int r, const bint r
         accumulate(B, score, work, r, 2, rate)
     else:
         accumulate(B, score, B.work, r, B.q, rate)
+
+
+cdef void score_part(const Part* part, Py_ssize_t n, int family, double floor, vd* scores) noexcept nogil:
+    """Add to `scores`, those of log sigma, mu and log nu, from each entry's u and n."""
+    cdef double variance = part.sigma ** 2
+    cdef vd by_variance = splat(0.0), by_mu = splat(0.0), moved_variance = splat(0.0), moved_mean = splat(0.0)
+    cdef vd rest = splat(0.0), V, u, excess
+    cdef Py_ssize_t k
+    for k in range(n):
+        V, u = part.V[k], part.pull[k]
+        excess = V * (u * u - part.firmness[k])
+        by_variance = by_variance + excess
+        by_mu = by_mu + (V - part.h[k]) * u
+        moved_variance = moved_variance + part.drift[k] * excess
+        moved_mean = moved_mean + part.drift[k] * (V * u)
+    if family == GAL or family == STUDENT:
+        for k in range(n):
+            rest = rest + part.rest[k]
+            by_variance = by_variance + floor * (part.pull[k] * part.pull[k] - part.firmness[k])
+    scores[0] = scores[0] + variance * by_variance
+    scores[1] = scores[1] + by_mu
+    scores[2] = scores[2] + 0.5 * variance * moved_variance + part.mu * moved_mean + rest
+
+
+cdef vd score_masses(const Block* B) noexcept nogil:
+    """kappa's score through the h that it sizes. Each V moves with its h as it would with nu, and in proportion."""
+    cdef const Part* part = &B.process
+    cdef vd total = splat(0.0), u, by_log_V
+    cdef Py_ssize_t k
+    for k in range(B.n):
+        u = part.pull[k]
+        by_log_V = part.V[k] * (0.5 * part.sigma ** 2 * (u * u - part.firmness[k]) + part.mu * u)
+        total = total + B.mass_slope[k] * (by_log_V * (1.0 + part.drift[k]) + part.rest[k] - part.mu * part.h[k] * u)
+    return total
+
+
+cdef void score_fixed(const Block* B, vd* score) noexcept nogil:
+    """X'u, three columns at a time so that no sum waits for its last term."""
+    cdef int i, p = B.cohort.p
+    cdef Py_ssize_t k, n = B.n, second, third
+    cdef const vd* column
+    cdef vd one, two, three, u
+    for i in range(0, p, 3):
+        column, second, third = B.X + i * n, min(1, p - 1 - i), min(2, p - 1 - i)
+        one = two = three = splat(0.0)
+        for k in range(n):
+            u = B.noise.pull[k]
+            one = one + column[k] * u
+            two = two + column[second * n + k] * u
+            three = three + column[third * n + k] * u
+        score[i], score[i + second], score[i + third] = one, two, three
 
 
 cdef void steer(Block* B, Part* part, vd* scores) noexcept nogil:
@@ -209,9 +229,7 @@ cdef void steer(Block* B, Part* part, vd* scores) noexcept nogil:
 
 cdef void evaluate(Block* B, vd* score) noexcept nogil:
     """Factorise at the current V and fill `score`, one entry for each of the kernel's parameters."""
-    cdef int i
-    cdef Py_ssize_t k
-    cdef vd total
+    cdef vd* scalars = score + B.size - SCALARS
     backward(B)
     factor_effects(B, B.effects.V[0], False)
     if B.r == 0:
@@ -224,12 +242,13 @@ cdef void evaluate(Block* B, vd* score) noexcept nogil:
         accumulate_sized(B, score, 2, True)
     else:
         accumulate_sized(B, score, 2, False)
+    if B.r:
+        score_part(&B.process, B.n, B.model.process, 0.0, scalars + PROCESS_LOG_SIGMA)
+    if B.has_rate:
+        scalars[LOG_KAPPA] = scalars[LOG_KAPPA] + score_masses(B)
+    score_part(&B.noise, B.n, B.model.noise, B.floor, scalars + NOISE_LOG_SIGMA)
     if B.model.steer_process:
-        steer(B, &B.process, score + B.size - SCALARS + PROCESS_MU)
+        steer(B, &B.process, scalars + PROCESS_MU)
     if B.model.steer_noise:
-        steer(B, &B.noise, score + B.size - SCALARS + NOISE_MU)
-    for i in range(B.cohort.p):
-        total = splat(0.0)
-        for k in range(B.n):
-            total = total + B.X[i * B.n + k] * B.noise.pull[k]
-        score[i] = total
+        steer(B, &B.noise, scalars + NOISE_MU)
+    score_fixed(B, score)

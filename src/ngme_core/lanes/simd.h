@@ -47,6 +47,7 @@ PRIMITIVE vd vmin(vd a, vd b) { return _mm512_min_pd(a, b); }
 PRIMITIVE vd vmax(vd a, vd b) { return _mm512_max_pd(a, b); }
 PRIMITIVE vf vmaxf(vf a, vf b) { return _mm512_max_ps(a, b); }
 PRIMITIVE vd vsqrt(vd x) { return _mm512_sqrt_pd(x); }
+PRIMITIVE vf vsqrtf(vf x) { return _mm512_sqrt_ps(x); }
 PRIMITIVE vf rcp_guess(vf x) { return _mm512_rcp14_ps(x); }
 PRIMITIVE vf rsqrt_guess(vf x) { return _mm512_rsqrt14_ps(x); }
 PRIMITIVE vf narrow(vd a, vd b) {
@@ -68,6 +69,7 @@ PRIMITIVE vd vmin(vd a, vd b) { return _mm256_min_pd(a, b); }
 PRIMITIVE vd vmax(vd a, vd b) { return _mm256_max_pd(a, b); }
 PRIMITIVE vf vmaxf(vf a, vf b) { return _mm256_max_ps(a, b); }
 PRIMITIVE vd vsqrt(vd x) { return _mm256_sqrt_pd(x); }
+PRIMITIVE vf vsqrtf(vf x) { return _mm256_sqrt_ps(x); }
 PRIMITIVE vf rcp_guess(vf x) { return _mm256_rcp_ps(x); }
 PRIMITIVE vf rsqrt_guess(vf x) { return _mm256_rsqrt_ps(x); }
 PRIMITIVE vf narrow(vd a, vd b) {
@@ -91,10 +93,9 @@ PRIMITIVE vd vmin(vd a, vd b) { return if_less(a, b, a, b); }
 PRIMITIVE vd vmax(vd a, vd b) { return if_less(b, a, a, b); }
 PRIMITIVE vf vmaxf(vf a, vf b) { return if_lessf(b, a, a, b); }
 PRIMITIVE vd vsqrt(vd x) { return (vd){sqrt(x[0]), sqrt(x[1])}; }
+PRIMITIVE vf vsqrtf(vf x) { return (vf){sqrtf(x[0]), sqrtf(x[1]), sqrtf(x[2]), sqrtf(x[3])}; }
 PRIMITIVE vf rcp_guess(vf x) { return 1.0f / x; }
-PRIMITIVE vf rsqrt_guess(vf x) {
-    return 1.0f / (vf){sqrtf(x[0]), sqrtf(x[1]), sqrtf(x[2]), sqrtf(x[3])};
-}
+PRIMITIVE vf rsqrt_guess(vf x) { return 1.0f / vsqrtf(x); }
 PRIMITIVE vf narrow(vd a, vd b) { return (vf){(float)a[0], (float)a[1], (float)b[0], (float)b[1]}; }
 PRIMITIVE vd first_half(vf x) { return (vd){x[0], x[1]}; }
 PRIMITIVE vd second_half(vf x) { return (vd){x[2], x[3]}; }
@@ -102,6 +103,16 @@ PRIMITIVE vd second_half(vf x) { return (vd){x[2], x[3]}; }
 #endif
 
 PRIMITIVE vd rcp(vd x) { return 1.0 / x; }
+PRIMITIVE vf ratiof(vf x, vf y) { return x / y; }
+
+PRIMITIVE vu rotate_24(vu x) {
+#if LANES == 4
+    const uint64_t low = 0x0403020100070605, high = low + 0x0808080808080808;
+    return (vu)_mm256_shuffle_epi8((__m256i)x, (__m256i)(vu){low, high, low, high});
+#else
+    return (x << 24) | (x >> 40);
+#endif
+}
 
 /* 1/x and 1/sqrt(x) to single precision, for positive normal x: a guess and one Newton step. */
 PRIMITIVE vf rcpf(vf x) {
@@ -122,6 +133,27 @@ PRIMITIVE double lane_max(vd x) {
     double top = x[0];
     EACH(i, LANES) top = x[i] > top ? x[i] : top;
     return top;
+}
+
+/* Entry i of each lane's own array. */
+PRIMITIVE vd gather(const double *const *from, int i) {
+#if LANES == 8
+    return (vd){from[0][i], from[1][i], from[2][i], from[3][i], from[4][i], from[5][i], from[6][i], from[7][i]};
+#elif LANES == 4
+    return (vd){from[0][i], from[1][i], from[2][i], from[3][i]};
+#else
+    return (vd){from[0][i], from[1][i]};
+#endif
+}
+
+PRIMITIVE void prefetch(const void *start, int64_t bytes) {
+    for (int64_t i = 0; i < bytes; i += 64) __builtin_prefetch((const char *)start + i, 0, 2);
+}
+
+/* A loop count that the compiler cannot bound. It would unroll a short loop, and overflow the instruction cache. */
+PRIMITIVE int64_t opaque(int64_t n) {
+    __asm__("" : "+r"(n));
+    return n;
 }
 
 /* Subnormal numbers cost a hundred cycles each and carry nothing that the samplers need. */

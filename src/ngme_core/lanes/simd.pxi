@@ -18,6 +18,7 @@ cdef extern from "simd_math.h" nogil:
     vd vsqrt(vd x)
     vd vlog(vd x)
     vd vexp(vd x)
+    vd vsin(vd x)
     double lane_sum(vd x)
     double lane_max(vd x)
 
@@ -25,12 +26,14 @@ cdef extern from "simd_math.h" nogil:
     vf vabsf(vf x)
     vf vmaxf(vf a, vf b)
     vf if_lessf(vf a, vf b, vf x, vf y)
+    vf ratiof(vf x, vf y)
+    vf vsqrtf(vf x)
     vf rcpf(vf x)
     vf rsqrtf(vf x)
     vf vlogf(vf x)
     vf vexpf(vf x)
     vf quarter_sine(vf x)
-    vf mills(vf x)
+    vf mills(vf t)
     vf narrow(vd a, vd b)
     vd first_half(vf x)
     vd second_half(vf x)
@@ -41,6 +44,9 @@ cdef extern from "simd_math.h" nogil:
     void coarse_pair(Rng* rng, vf* x, vf* y)
     void normal_pair(Rng* rng, vf* x, vf* y)
 
+    vd gather(const double** source, int i)
+    void prefetch(const void* start, int64_t size)
+    int64_t opaque(int64_t n)
     unsigned flush_subnormals()
     void restore_subnormals(unsigned mode)
     int64_t take_ticket(int64_t* counter)
@@ -54,10 +60,6 @@ cdef inline double* lanes(vd* x) noexcept nogil:
 cdef inline vd blend(vd mask, vd x, vd y) noexcept nogil:
     """x where mask is positive, else y."""
     return if_less(splat(0.0), mask, x, y)
-
-
-cdef inline vf vsqrtf(vf x) noexcept nogil:
-    return x * rsqrtf(vmaxf(x, splatf(1e-35)))
 
 
 cdef inline void clear(vd* x, Py_ssize_t n) noexcept nogil:

@@ -36,15 +36,31 @@ PRIMITIVE vd vexp(vd x) {
     return (p + r * odd) * (vd)(((vu)shifted + 1023) << 52);
 }
 
+/* sin x on [-pi / 2, pi / 2], from its Taylor series. */
+PRIMITIVE vd vsin(vd x) {
+    static const double term[] = {-1.0 / 121645100408832000.0, 1.0 / 355687428096000, -1.0 / 1307674368000,
+        1.0 / 6227020800, -1.0 / 39916800, 1.0 / 362880, -1.0 / 5040, 1.0 / 120, -1.0 / 6, 1.0};
+    vd z = x * x, zz = z * z, odd = splat(term[0]), even = splat(term[1]);
+    EACH(i, 4) {
+        odd = odd * zz + term[2 * i + 2];
+        even = even * zz + term[2 * i + 3];
+    }
+    return x * (even + z * odd);
+}
+
 /* The single-precision polynomials below are Chebyshev interpolants, good to 2e-7. */
 PRIMITIVE vf vlogf(vf x) {
     static const float c[] = {-0.0989535074f, 0.161262479f, -0.172782061f, 0.199133479f,
         -0.24968907f, 0.33334606f, -0.500003751f, 1.0f};
     vi bits = (vi)x + (0x3f800000 - 0x3f3504f3);
     vf e = __builtin_convertvector((bits >> 23) - 127, vf);
-    vf f = (vf)((bits & 0x007fffff) + 0x3f3504f3) - 1.0f, p = splatf(c[0]);
-    EACH(i, 7) p = p * f + c[i + 1];
-    return e * (float)LN2 + f * p;
+    vf f = (vf)((bits & 0x007fffff) + 0x3f3504f3) - 1.0f, ff = f * f;
+    vf even = splatf(c[0]), odd = splatf(c[1]);
+    EACH(i, 3) {
+        even = even * ff + c[2 * i + 2];
+        odd = odd * ff + c[2 * i + 3];
+    }
+    return e * (float)LN2 + ff * even + f * odd;
 }
 
 /* exp x for x at most 88; exp(-87) stands for anything smaller. */
@@ -65,19 +81,19 @@ PRIMITIVE vf quarter_sine(vf x) {
     return x * p;
 }
 
-/* Mills' ratio Phi(-x) / phi(x) for x >= 0. */
-PRIMITIVE vf mills(vf x) {
+/* Mills' ratio Phi(-x) / phi(x) for x >= 0, from t = 1 / (1 + x / 4). */
+PRIMITIVE vf mills(vf t) {
     static const float c[] = {-0.0010737614f, 0.0557810094f, -0.217516451f, 0.258744584f,
         -0.094160644f, 0.166504614f, 0.145920704f, 0.204849487f, 0.234261753f, 0.250002867f,
         0.249999988f};
-    vf t = rcpf(1.0f + 0.25f * x), tt = t * t, even = splatf(c[0]), odd = splatf(c[1]);
+    vf tt = t * t, even = splatf(c[0]), odd = splatf(c[1]);
     EACH(i, 5) even = even * tt + c[2 * i + 2];
     EACH(i, 4) odd = odd * tt + c[2 * i + 3];
     return t * even + tt * odd;
 }
 
-/* One xoshiro256++ generator (Blackman and Vigna) in each lane, seeded by SplitMix64. */
-typedef struct { vu a, b, c, d; } Rng;
+/* One SFC64 generator (Doty-Humphrey; also in NumPy) in each lane, seeded by SplitMix64. */
+typedef struct { vu a, b, c, count; } Rng;
 
 PRIMITIVE uint64_t split_mix(uint64_t *state) {
     uint64_t z = (*state += 0x9e3779b97f4a7c15ULL);
@@ -92,17 +108,15 @@ PRIMITIVE void seed_lane(Rng *rng, int lane, uint64_t key, uint64_t stream) {
     rng->a[lane] = split_mix(&state);
     rng->b[lane] = split_mix(&state);
     rng->c[lane] = split_mix(&state);
-    rng->d[lane] = split_mix(&state);
+    rng->count[lane] = 1;
 }
 
 PRIMITIVE vu random_bits(Rng *rng) {
-    vu sum = rng->a + rng->d, out = ((sum << 23) | (sum >> 41)) + rng->a, t = rng->b << 17;
-    rng->c ^= rng->a;
-    rng->d ^= rng->b;
-    rng->b ^= rng->c;
-    rng->a ^= rng->d;
-    rng->c ^= t;
-    rng->d = (rng->d << 45) | (rng->d >> 19);
+    vu out = rng->a + rng->b + rng->count;
+    rng->count += 1;
+    rng->a = rng->b ^ (rng->b >> 11);
+    rng->b = rng->c + (rng->c << 3);
+    rng->c = rotate_24(rng->c) + out;
     return out;
 }
 
@@ -124,7 +138,7 @@ PRIMITIVE void coarse_pair(Rng *rng, vf *x, vf *y) {
 
 /* Two independent standard Normal vectors, by Box and Muller's transform. */
 PRIMITIVE void normal_pair(Rng *rng, vf *x, vf *y) {
-    vf square = 1e-30f - 2.0f * vlogf(uniformf(rng)), radius = square * rsqrtf(square);
+    vf radius = vsqrtf(1e-30f - 2.0f * vlogf(uniformf(rng)));
     vi bits = (vi)random_bits(rng);
     vf angle = __builtin_convertvector(bits, vf) * 0x1p-31f;
     *x = radius * quarter_sine(angle);

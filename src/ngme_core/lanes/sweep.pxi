@@ -1,6 +1,10 @@
 # Gibbs sweeps with their scores, and the two terms of Louis's identity.
 
 
+cdef enum:
+    RECENT = 8
+
+
 cdef struct Plan:
     const double* theta  # (1 + probes, size): the parameters, then small steps away from them
     const double* white_skew
@@ -14,6 +18,7 @@ cdef struct Plan:
 cdef struct Tally:
     vd* score
     vd* total
+    vd* recent  # (size, RECENT): scores that are not yet in `square`
     vd* base
     vd* square  # (size, size), lower triangle
     vd* change  # (probes, size)
@@ -23,6 +28,7 @@ cdef struct Tally:
 cdef void carve_tally(Tally* tally, Arena* arena, const Block* B, int probes, Py_ssize_t longest) noexcept nogil:
     tally.score = carve(arena, B.size)
     tally.total = carve(arena, B.size)
+    tally.recent = carve(arena, RECENT * B.size)
     tally.base = carve(arena, B.size)
     tally.square = carve(arena, B.size * B.size)
     tally.change = carve(arena, probes * B.size)
@@ -89,11 +95,24 @@ cdef void probe(Block* B, const Plan* plan, Tally* tally, vd weight) noexcept no
     probe_at(B, tally.saved, plan.theta, plan.theta, moved)
 
 
+cdef void add_squares(Tally* tally, int size, int filled, vd weight) noexcept nogil:
+    """Add the first `filled` of the recent scores to `square`. Several at once cost little more than one."""
+    cdef int i, j, k
+    cdef vd own[RECENT]
+    cdef vd* square = tally.square
+    cdef const vd* recent = tally.recent
+    for i in range(size):
+        clear(tally.recent + RECENT * i + filled, RECENT - filled)
+        for k in range(RECENT):
+            own[k] = weight * recent[RECENT * i + k]
+        for j in range(i + 1):
+            square[i * size + j] = square[i * size + j] + dot(own, recent + RECENT * j, RECENT)
+
+
 cdef void run_block(Block* B, const Plan* plan, Tally* tally, vd weight, vd* loglik) noexcept nogil:
     """Leave each lane's mean score in `tally.total`, and add to the tally's weighted means over sweeps."""
-    cdef int i, j, sweep, size = B.size, count = max(plan.sweeps, 1)
+    cdef int i, sweep, size = B.size, count = max(plan.sweeps, 1)
     cdef int every = min(plan.probe_every, count), probed = count // every if every else 0
-    cdef vd scaled
     clear(tally.total, size)
     for sweep in range(plan.burn):
         backward(B)
@@ -104,11 +123,10 @@ cdef void run_block(Block* B, const Plan* plan, Tally* tally, vd weight, vd* log
         if plan.with_loglik:
             loglik[0] = log_likelihood(B)
         for i in range(size):
-            scaled = tally.score[i] * (1.0 / count)
-            tally.total[i] = tally.total[i] + scaled
-            scaled = weight * scaled
-            for j in range(i + 1 if plan.sweeps else 0):
-                tally.square[i * size + j] = tally.square[i * size + j] + scaled * tally.score[j]
+            tally.total[i] = tally.total[i] + tally.score[i] * (1.0 / count)
+            tally.recent[RECENT * i + sweep % RECENT] = tally.score[i]
+        if plan.sweeps and (sweep % RECENT == RECENT - 1 or sweep == count - 1):
+            add_squares(tally, size, sweep % RECENT + 1, weight * (1.0 / count))
         if every and plan.probes and (sweep + 1) % every == 0:
             probe(B, plan, tally, weight * (1.0 / probed))
             if plan.sweeps:
@@ -177,6 +195,7 @@ def sweep(
                     lanes(&weight)[lane] = weights[start + lane] if lane < used else 0.0
                     if mixes:
                         seed_lane(&B.rng, lane, key, B.subject[lane])
+                    prefetch_subject(cohort, B.subject[lane])
                 load_rows(&B)
                 set_parameters(&B, plan.theta, True)
                 start_mixing(&B)

@@ -1,11 +1,20 @@
 # How each V moves with nu. Holding its quantile fixed, and not V itself, takes most of the noise out of nu's score.
 
 
-cdef inline vf inverse_gaussian_drift(vf V, vf h, vf nu) noexcept nogil:
-    """d log V / d log nu at a fixed quantile: 1 - 2 sqrt(nu V) M(sqrt(nu / V) (V + h)), M Mills' ratio."""
-    cdef vf scaled = vmaxf(nu * V, splatf(1e-35))
-    cdef vf root = rsqrtf(scaled)
-    return splatf(1.0) - splatf(2.0) * scaled * root * mills((scaled + nu * h) * root)
+cdef inline void inverse_gaussian_drift(vf V, vf h, vf nu, vf* root, vf* t) noexcept nogil:
+    """d log V / d log nu at a fixed quantile is 1 - 2 sqrt(nu V) M(sqrt(nu / V) (V + h)), M Mills' ratio.
+
+    This is the first half of it, and `store_drift` the second.
+    """
+    cdef vf own = vsqrtf(nu * V + splatf(1e-35))
+    t[0] = ratiof(own, own + splatf(0.25) * nu * (V + h))
+    root[0] = own + own
+
+
+cdef inline void store_drift(vf root, vf t, vd* pair) noexcept nogil:
+    cdef vf drift = splatf(1.0) - root * mills(t)
+    pair[0] = first_half(drift)
+    pair[1] = second_half(drift)
 
 
 cdef struct Standardised:
@@ -84,14 +93,12 @@ cdef void transport_student(Part* part) noexcept nogil:
 cdef void transport(Part* part) noexcept nogil:
     """Fill `drift` and `rest`. The score for log nu is the sum of drift d log p(y | V) / d log V + rest."""
     cdef Py_ssize_t k
-    cdef vf drift
+    cdef vf V, root, t
     if part.family == NIG:
         for k in range(0, part.n, 2):
-            drift = inverse_gaussian_drift(
-                narrow(part.V[k], part.V[k + 1]), narrow(part.h[k], part.h[k + 1]), splatf(part.nu)
-            )
-            part.drift[k] = first_half(drift)
-            part.drift[k + 1] = second_half(drift)
+            V = narrow(part.V[k], part.V[k + 1])
+            inverse_gaussian_drift(V, narrow(part.h[k], part.h[k + 1]), splatf(part.nu), &root, &t)
+            store_drift(root, t, part.drift + k)
     elif part.family == CAUCHY:  # no nu, but V scales with h², as an NIG's does when nu h is small
         for k in range(part.n):
             part.drift[k] = splat(1.0)
