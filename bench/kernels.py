@@ -1,6 +1,7 @@
 """The sweep and the GIG sampler, against a Normal draw, CHOLMOD and SciPy."""
 
 import importlib.util
+import itertools
 import json
 import os
 import subprocess
@@ -26,7 +27,8 @@ def renal_chain(subjects: int, engine: Engine, data=None):
     chain = chain_of(rows, estimate.model, estimate.units, engine, estimate.centred(rows), rows.X, rows.D)
     theta: Floats = np.concatenate([np.zeros(rows.X.shape[1]), estimate.theta])[None]
     nodes = len(estimate.model.process.mesh(rows, estimate.units.span, estimate.units.step).row)
-    return chain, lambda sweeps: chain.sweep(estimate.model.families, theta, Run(sweeps)), nodes
+    keys = itertools.count()
+    return chain, lambda sweeps: chain.sweep(estimate.model.families, theta, Run(sweeps, key=next(keys))), nodes
 
 
 def this_build() -> list[float]:

@@ -46,12 +46,13 @@ class Chain(Protocol):
 def kernel_codes(families: Families, theta: Floats, steer: bool = False) -> tuple[int, ...]:
     """The families, and which of the kernels' optional steps pay at these parameters.
 
-    They are proposals from the prior for the process's V, and the steering of the process's and the noise's scores.
+    They are proposals from the prior for the process's V, the steering of the process's and the noise's scores,
+    and moves of the process's jumps.
     """
     process_nu, noise_nu = np.exp(theta[[codes.PROCESS_LOG_NU, codes.NOISE_LOG_NU]])
     skew_leads = theta[codes.PROCESS_MU] ** 2 > process_nu * np.exp(2 * theta[codes.PROCESS_LOG_SIGMA])
     refresh = families.process == Mixing.GAL or skew_leads
-    return (*families, *map(int, (refresh, steer and process_nu > 0.5, steer and noise_nu > 1.5)))
+    return (*families, *map(int, (refresh, steer and process_nu > 0.5, steer and noise_nu > 1.5, process_nu <= 0.5)))
 
 
 def pack(mesh: Mesh, y: Floats, X: Floats, D: Floats) -> "kernels.Packed":

@@ -64,9 +64,9 @@ class Cohort:
                 curvature = -(change + change.T) / (2 * step)
             return Measurement(J @ sums.score, J @ sums.outer @ J.T, J @ sums.square @ J.T, curvature, sums.loglik)
 
-    def spread(self, batches: list[int]) -> tuple[Floats, Floats] | None:
+    def spread(self, batches: list[int], width: int) -> tuple[Floats, Floats] | None:
         """See `Shard.spread`."""
-        parts = [part for part in self._shards.map(Shard.spread, batches) if part is not None]
+        parts = [part for part in self._shards.map(Shard.spread, batches, width) if part is not None]
         if len(parts) < self.parts:
             return None
         outer, noise = added(parts)

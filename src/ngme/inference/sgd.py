@@ -23,8 +23,9 @@ from ngme_core.codes import Floats
 
 _PILOT = 2000  # subjects
 _AUTOCORRELATION = 2.0  # sweeps: the first guess, until batches measure it
-_BATCH = 5  # iterations, at least
-_CALL = 30_000_000  # steps of one call, at most, which keeps Ctrl-C and the progress bar alive
+_FIRST_BATCH, _BATCH = 5, 3  # iterations, at least
+_CALL = 30_000_000  # steps of one call, at most, which keeps the progress bar alive
+_SWEEPS = 25  # that a call may have in any case: loading the subjects costs as much as three
 _ITERATION = 200_000  # steps of one iteration, at least, so that Python's share of the time is small
 _LEAST_WORK = 12_000_000  # steps. Small data get more sweeps than the rule needs, as they cost next to nothing.
 
@@ -63,9 +64,10 @@ class Ascent:
         share = control.subsample or 1.0
         sampling = Sampling(share, control.sampler) if share < 1 else EVERYONE
         try:
-            pilot = self.cohort.pilot(max(_PILOT, 100 * self.chart.size))
-            if control.subsample is None and pilot != EVERYONE:
+            subjects = max(_PILOT, 100 * self.chart.size)
+            while control.subsample is None and (pilot := self.cohort.pilot(subjects)) != EVERYONE:
                 self._approach(pilot)
+                subjects *= 10
             self._approach(sampling)
             self._average(sampling)
         except _Stopped as stop:
@@ -79,16 +81,24 @@ class Ascent:
         unknown = np.ones(len(self.chart.model.names))
         return Optimum(self.chart, self.safe, information, self.outer, np.linalg.inv(information), unknown, failure)
 
-    def _measure(self, sweeps: int, sampling: Sampling, batch: int | None) -> Measurement:
+    def _probe_spacing(self, sampling: Sampling) -> int:
         """A probe costs about half a sweep for each parameter, and is spaced to take a fifth of the time, or half
-        when the standard errors are what the fit is waiting for.
+        when the standard errors are what the fit is waiting for. A large cohort needs fewer.
         """
+        size = self.chart.size
+        if self.probe_more:
+            return max(size // 2, 1)
+        if self.cohort.steps * sampling.share <= 200_000:
+            return 2 * size
+        precise = self.state and self.state.se_noise.max() < 0.25 * min(self.control.tolerance, 0.1)
+        return 12 * size if precise else 4 * size
+
+    def _measure(self, sweeps: int, sampling: Sampling, batch: int | None) -> Measurement:
         while True:
             if self.tracker.sweeps >= self.budget:
                 raise _Stopped(f"it used up its {self.budget:,} sweeps (Control's max_sweeps){self._slowest()}")
             sweeps = min(sweeps, int(np.ceil((self.budget - self.tracker.sweeps) / sampling.share)))
-            spacing = 2 * self.chart.size * (2 if self.cohort.steps * sampling.share > 200_000 else 1)
-            spacing = max(self.chart.size // 2, 1) if self.probe_more else spacing
+            spacing = self._probe_spacing(sampling)
             self.since_probe += sweeps
             run = Run(sweeps, probe_every=min(spacing, sweeps) if self.since_probe >= spacing else 0)
             self.since_probe = 0 if run.probe_every else self.since_probe
@@ -168,7 +178,8 @@ class Ascent:
         window: list[Batch] = []
         while True:
             window.append(self._batch(length, sampling))
-            if len(window) < 2 or (spread := self.cohort.spread([batch.number for batch in window])) is None:
+            numbers, width = [batch.number for batch in window], -(-len(window) // fewest)
+            if len(window) < 2 or (spread := self.cohort.spread(numbers, width)) is None:
                 continue
             self.state = state = review(self.chart, window, *spread, self.cohort.subjects)
             switch = indistinct(self.chart, state, self.cohort.subjects) if self.control.switch else None
@@ -201,11 +212,11 @@ class Ascent:
     def _batch(self, length: float, sampling: Sampling) -> Batch:
         """About `length` sweeps. The gain keeps the iterates within a third of a standard error of their mean."""
         longest = (
-            max(_CALL * self.cohort.parts / self.cohort.steps, 8) if sampling == EVERYONE else max(length / 200, 4)
+            max(_CALL * self.cohort.parts / self.cohort.steps, _SWEEPS) if sampling == EVERYONE else max(length / 200, 4)
         )
         # More sweeps than this in an iteration would be wasted at the largest gain.
-        longest = min(longest, max(3 * self._noise_ratio(1, EVERYONE), _ITERATION / self.cohort.steps, 25))
-        iterations = max(_BATCH, int(np.ceil(length / longest)))
+        longest = min(longest, max(3 * self._noise_ratio(1, EVERYONE), _ITERATION / self.cohort.steps, _SWEEPS))
+        iterations = max(_BATCH if self.state else _FIRST_BATCH, int(np.ceil(length / longest)))
         sweeps = max(int(np.ceil(length / iterations)), 4)
         gain = float(np.clip(0.2 / max(self._noise_ratio(sweeps, sampling), 1e-9), 0.01, 0.6))
         batch, self.since_probe = Batch(next(self.batch_numbers)), np.inf

@@ -126,19 +126,21 @@ class Shard:
             loglik = np.nan if swept.logliks is None else float(swept.logliks @ swept.weights)
             return Sums(swept.weights @ swept.scores, weighted.T @ swept.scores, swept.square, swept.change, loglik)
 
-    def spread(self, batches: list[int]) -> tuple[Floats, Floats] | None:
+    def spread(self, batches: list[int], width: int) -> tuple[Floats, Floats] | None:
         """Over these batches: the sum of s s' for the subjects' mean scores s, and the covariance of their sum.
 
-        Subjects are independent, so a few batches of each give that covariance many degrees of freedom. Other
-        batches are forgotten. None means that this shard has too few of them, because it was rebuilt.
+        That comes from the means of each `width` batches in a row, as single ones would miss slow changes.
+        Subjects are independent, so a few means of each give many degrees of freedom. Other batches are
+        forgotten. None means that this shard has too few of them, because it was rebuilt.
         """
         self._batches = {batch: kept for batch, kept in self._batches.items() if batch in batches}
-        if len(self._batches) < 2:
+        if len(self._batches) <= width:
             return None
-        count = sum(sweeps for _, sweeps in self._batches.values())
-        mean = functools.reduce(np.add, (total for total, _ in self._batches.values())) / count
-        noise = np.zeros((mean.shape[1],) * 2)
-        for total, sweeps in self._batches.values():
-            deviation = total / sweeps - mean
-            noise += sweeps * deviation.T @ deviation / ((len(self._batches) - 1) * count)
-        return mean.T @ mean - noise, noise
+        totals, sweeps = zip(*self._batches.values(), strict=True)
+        mean = functools.reduce(np.add, totals) / sum(sweeps)
+        noise, weight = np.zeros((mean.shape[1],) * 2), 0
+        for start in range(len(totals) - width + 1):
+            own = sum(sweeps[start : start + width])
+            deviation = functools.reduce(np.add, totals[start : start + width]) / own - mean
+            noise, weight = noise + own * deviation.T @ deviation, weight + sum(sweeps) - own
+        return mean.T @ mean - noise / weight, noise / weight

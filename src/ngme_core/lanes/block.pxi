@@ -36,6 +36,16 @@ cdef struct Model:
     bint refresh  # also propose the process's V from its prior
     bint steer_process
     bint steer_noise
+    bint jumps  # see jumps.pxi
+
+
+cdef struct Ending:
+    # The cells whose jump could account for a subject's last row.
+    Py_ssize_t first  # of them, in any lane; -1 until it is known
+    vd last  # the step of that row
+    vd* worth  # the V of its noise that is worth a V of 1 in the cell
+    vd* weight  # how often to try the cell
+    vd total
 
 
 cdef struct Block:
@@ -49,6 +59,7 @@ cdef struct Block:
     Py_ssize_t n  # steps of the longest lane
     int64_t subject[LANES]
     Rng rng
+    uint64_t clock  # counts sweeps, from anywhere
 
     const double* beta
     const double* root
@@ -71,6 +82,8 @@ cdef struct Block:
     vd* mass_slope  # d log h / d log kappa
     vd log_jacobian
     vd log_jacobian_slope
+
+    Ending ending
 
     vd* factor
     vd* information  # Omega (q × q) and omega (q) of the random effects
@@ -121,6 +134,8 @@ cdef void carve_block(Block* B, Arena* arena, const Cohort* cohort, Model model,
     B.loaded = carve(arena, q * q)
     B.normals = carve(arena, n + 2 * q + 4)
     B.proposal = carve(arena, 2 * cells * model.refresh)
+    B.ending.worth = carve(arena, cells)
+    B.ending.weight = carve(arena, cells)
     B.work = carve(arena, m * (m + 4))
 
 
@@ -142,6 +157,8 @@ cdef void load_rows(Block* B) noexcept nogil:
         length[lane] = C.first[B.subject[lane] + 1] - start[lane]
         n = max(n, length[lane])
     B.n = n
+    B.clock = 0
+    B.ending.first = -1
     B.noise.n = even(n)
     B.process.n = even(n) if B.r else 0
     B.effects.h[0] = splat(1.0)
@@ -259,6 +276,14 @@ cdef void settle(Block* B, Part* part) noexcept nogil:
         hold_flat_prior(B)
 
 
+cdef void settle_all(Block* B) noexcept nogil:
+    cdef Part* parts[4]
+    cdef int i
+    list_parts(B, parts)
+    for i in range(4):
+        settle(B, parts[i])
+
+
 cdef inline void hold_flat_prior(Block* B) noexcept nogil:
     """The Galerkin Matérn's first step has no V."""
     if B.cohort.kind == GALERKIN_MATERN:
@@ -296,7 +321,7 @@ cdef void load_mixing(Block* B, const double* ratios, const double* carried, con
         if parts[i].family != NORMAL and any_less(splat(0.0), vabs(change[i])):
             transport(parts[i])
             shift_shape(parts[i], change[i])
-        settle(B, parts[i])
+    settle_all(B)
 
 
 cdef void store_mixing(Block* B, int used, double* ratios, double* carried, const double* theta) noexcept nogil:

@@ -20,7 +20,8 @@ cdef inline void eliminate(Block* B, vd* work, const int r, const int q, const b
     cdef const vd* d
     cdef vd b[2]
     cdef Part process = B.process, noise = B.noise
-    cdef double noise_variance = noise.sigma ** 2, variance = process.sigma ** 2, floor = B.floor
+    cdef double precision = 1.0 / noise.sigma ** 2, variance = process.sigma ** 2
+    cdef double floor = B.floor + 1e-300  # a step with no row has V = h = 0
     cdef Py_ssize_t k
     cdef vd w, e, c, t, v, mean, shrink
     cdef Move back
@@ -29,7 +30,7 @@ cdef inline void eliminate(Block* B, vd* work, const int r, const int q, const b
         Omega[0] = splat(1.0 / variance)
     for k in range(B.n - 1, -1, -1):
         kept -= stride
-        w = noise.h[k] / (noise_variance * (noise.V[k] + floor + (1.0 - noise.h[k])))
+        w = precision * noise.h[k] / (noise.V[k] + floor)
         e = centred[k] - noise.mu * (noise.V[k] - noise.h[k])
         kept[PRECISION] = w
         kept[RESIDUAL] = e
@@ -59,19 +60,20 @@ cdef inline void eliminate(Block* B, vd* work, const int r, const int q, const b
         kept[PULL] = t
         kept[CURVATURE] = c
         kept[SHRINK] = shrink
+        copy(kept + GAIN, a, m)
+        if r == 2 and not rate:  # the step back goes first, while the division is under way
+            shear_matrix(Omega, m, 1, move[k].t01)
+            omega[1] = omega[1] + move[k].t01 * omega[0]
+            a[1] = a[1] + move[k].t01 * a[0]
         subtract_outer(Omega, a, v * shrink, m)
-        mean = mean + v * t * shrink
+        mean = mean + v * shrink * t
         for i in range(m):
-            kept[GAIN + i] = a[i]
             omega[i] = omega[i] - a[i] * mean
         if rate:
             back = transposed(move + k)
             keep_transition_slope(kept + GAIN + 2 * m + 2, Omega, omega, &back, B.move_slope + k, r, m)
             advance_matrix(Omega, r, m, &back)
             advance_mean(omega, r, &back)
-        elif r == 2:
-            shear_matrix(Omega, m, 1, move[k].t01)
-            omega[1] = omega[1] + move[k].t01 * omega[0]
     for i in range(q):
         B.information[q * q + i] = omega[r + i]
         for j in range(q):
@@ -197,22 +199,3 @@ cdef vd factor_effects(Block* B, vd V, bint with_value) noexcept nogil:
     if B.q == 2:
         return factor_effects_sized(B, V, with_value, 2)
     return factor_effects_sized(B, V, with_value, B.q)
-
-
-cdef vd log_likelihood(Block* B) noexcept nogil:
-    """log p(y | V), after `backward`."""
-    cdef vd total = factor_effects(B, B.effects.V[0], True), mean, t, determinant
-    cdef const vd* kept
-    cdef Py_ssize_t k
-    for k in range(B.n):
-        kept = B.factor + k * B.stride
-        determinant = blend(B.noise.h[k], kept[PRECISION] * (0.5 / M_PI), splat(1.0))
-        total = total - 0.5 * kept[PRECISION] * kept[RESIDUAL] * kept[RESIDUAL]
-        if B.r:
-            mean = B.process.mu * (B.process.V[k] - B.process.h[k])
-            t = kept[PULL]
-            determinant = determinant * kept[SHRINK]
-            total = total + mean * (t + 0.5 * kept[CURVATURE] * mean)
-            total = total + 0.5 * B.process.sigma ** 2 * B.process.V[k] * kept[SHRINK] * t * t
-        total = total + 0.5 * vlog(determinant)
-    return total + B.log_jacobian if B.cohort.kind == GALERKIN_MATERN else total

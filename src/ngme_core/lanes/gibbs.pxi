@@ -87,7 +87,8 @@ cdef inline void draw_path(Block* B, const int r, const int q, const bint rate, 
     With `refresh`, each V of the process first meets a proposal from its prior, with its innovation and all
     later ones integrated out. A GAL's V of 1e-100 could not climb back by Gibbs steps.
     """
-    cdef int stride = B.stride
+    cdef int i, m = r + q, stride = B.stride
+    cdef bint floored = B.model.noise == GAL
     cdef const vd* U = B.posterior + q * q
     cdef const vd* kept = B.factor
     cdef const vd* normals = B.normals
@@ -107,7 +108,9 @@ cdef inline void draw_path(Block* B, const int r, const int q, const bint rate, 
             step_mean(x, r, rate, move + k)
             V = process.V[k]
             h = process.h[k]
-            t = kept[PULL] - dot(kept + GAIN + r, U, q) - dot(kept + GAIN, x, r)
+            t = kept[PULL]
+            for i in range(m - 1, -1, -1):
+                t = t - kept[GAIN + i] * (x[i] if i < r else U[i - r])
             shrink = kept[SHRINK]
             if refresh:
                 c = kept[CURVATURE]
@@ -127,8 +130,7 @@ cdef inline void draw_path(Block* B, const int r, const int q, const bint rate, 
             kept += stride
         size = centred[k] + noise.mu - dot(D + k * q, U, q)
         size = noise.h[k] * noise_scale * (size - x[0] if r else size)
-        noise.pull[k] = size
-        noise.evidence[k] = size * size
+        noise.evidence[k] = size if floored else size * size
 
 
 cdef inline void draw_path_sized(Block* B, const int r, const bint rate, const bint refresh) noexcept nogil:
@@ -144,14 +146,14 @@ cdef void update_each(Part* part, Rng* rng) noexcept nogil:
         update_inverse_gaussian(part, rng)
     elif part.family == STUDENT and part.nu >= 1.0:
         update_student(part, rng)
+        transport(part)
     elif part.family != NORMAL:
         update_general(part, rng)
-    if part.family != NIG:  # whose update has done it, on numbers already in single precision
         transport(part)
 
 
 cdef void update_noise(Block* B) noexcept nogil:
-    """On entry `pull` holds each row's (Z + mu) / sigma, and `evidence` its square."""
+    """On entry `evidence` holds each row's (Z + mu) / sigma, already squared unless there is a floor."""
     cdef Part* part = &B.noise
     cdef double skew = part.mu / part.sigma
     cdef vd rows = splat(0.0), total = splat(0.0), V, share, size
@@ -161,7 +163,7 @@ cdef void update_noise(Block* B) noexcept nogil:
         for k in range(B.n):
             V = part.V[k]
             share = V / (V + B.floor)
-            size = skew * V + share * (part.pull[k] - skew * V) + vsqrt(share * B.floor) * B.normals[k]
+            size = skew * V + share * (part.evidence[k] - skew * V) + vsqrt(share * B.floor) * B.normals[k]
             part.evidence[k] = size * size
     if B.model.shared_noise:
         for k in range(B.n):
@@ -200,3 +202,5 @@ cdef void gibbs_step(Block* B, const double* white_skew) noexcept nogil:
     hold_flat_prior(B)
     if B.model.noise != NORMAL:
         update_noise(B)
+    if B.model.jumps:
+        move_jumps(B)

@@ -27,7 +27,7 @@ cdef inline void reflect(vf* V, const vf* b, Py_ssize_t n, vf a, Rng* rng) noexc
         V[k] = ratiof(b[k], a * V[k] + (splatf(6e-8) - splatf(2.0) * logs[k]))
 
 
-cdef void metropolis(vf* V, const vf* b, Py_ssize_t n, vf a, Rng* rng) noexcept nogil:
+cdef inline void metropolis(vf* V, const vf* b, Py_ssize_t n, vf a, Rng* rng) noexcept nogil:
     """A step for any omega, at four times the cost.
 
     s = (y - omega)² / y has density e^(-s/2) (s + 2 omega) / sqrt(s (s + 4 omega)). It is proposed from
@@ -71,38 +71,53 @@ cdef void metropolis(vf* V, const vf* b, Py_ssize_t n, vf a, Rng* rng) noexcept 
         V[k] = if_lessf(zero, b[k], if_lessf(zero, at.old_top, V[k], y), zero)
 
 
+cdef inline void take_either(vf* V, const vf* b, Py_ssize_t n, vf a, Rng* rng) noexcept nogil:
+    """Which step a vector takes depends on omega and not on V, so the choice leaves V's distribution alone."""
+    cdef vf hard_V[STAGE]
+    cdef vf hard_b[STAGE]
+    cdef Py_ssize_t place[STAGE]
+    cdef Py_ssize_t k, count = 0
+    for k in range(n):
+        hard_V[count], hard_b[count], place[count] = V[k], b[k], k
+        count += any_lessf(splatf(MOST_OMEGA * MOST_OMEGA), a * b[k])
+    metropolis(hard_V, hard_b, count, a, rng)
+    if count < n:
+        reflect(V, b, n, a, rng)
+    for k in range(count):
+        V[place[k]] = hard_V[k]
+
+
 cdef void update_inverse_gaussian(Part* part, Rng* stream) noexcept nogil:
-    """Which step a stage takes depends on omega and not on V, so the choice leaves V's distribution alone."""
+    """New V, and for an NIG their `drift`."""
     cdef Rng rng = stream[0]
     cdef Py_ssize_t stage, start, k, n
     cdef bint nig = part.family == NIG
     cdef vf nu = splatf(part.nu if nig else 1.0), most, new
     cdef vf a = splatf(part.nu + (part.mu / part.sigma) ** 2 if nig else 0.0)
-    cdef vf h[STAGE]
     cdef vf V[STAGE]
     cdef vf b[STAGE]
     cdef vd* own
+    cdef const vf* h
+    cdef const vd* evidence
     for stage in range((part.n + STAGE - 1) // STAGE):
         start = stage * STAGE
         own, n = part.V + start, stage_pairs(part, start)
-        most = splatf(0.0)
+        h, evidence, most = part.narrow_h + start // 2, part.evidence + start, splatf(0.0)
         for k in range(n):
-            h[k] = narrow(part.h[start + 2 * k], part.h[start + 2 * k + 1])
             V[k] = narrow(own[2 * k], own[2 * k + 1])
-            b[k] = narrow(part.evidence[start + 2 * k], part.evidence[start + 2 * k + 1])
+            b[k] = narrow(evidence[2 * k], evidence[2 * k + 1])
             b[k] = b[k] + (nu * h[k] + splatf(1e-20)) * h[k]
             most = vmaxf(most, b[k])
-        most = a * most
-        if any_less(splat(MOST_OMEGA * MOST_OMEGA), vmax(first_half(most), second_half(most))):
-            metropolis(V, b, n, a, &rng)
+        if any_lessf(splatf(MOST_OMEGA * MOST_OMEGA), a * most):
+            take_either(V, b, n, a, &rng)
         else:
             reflect(V, b, n, a, &rng)
         for k in range(n):
             new = V[k]
             own[2 * k] = first_half(new)
             own[2 * k + 1] = second_half(new)
-            inverse_gaussian_drift(new, h[k], nu, b + k, h + k)
+            inverse_gaussian_drift(new, h[k], nu, b + k, V + k)
         own = part.drift + start
         for k in range(n if nig else 0):
-            store_drift(b[k], h[k], own + 2 * k)
+            store_drift(b[k], V[k], own + 2 * k)
     stream[0] = rng

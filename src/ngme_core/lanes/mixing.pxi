@@ -15,6 +15,7 @@ cdef struct Part:
     double mu
     Py_ssize_t n  # entries in each array, an even number
     vd* h  # 0 marks an entry that does not exist
+    vf* narrow_h  # the same in single precision, as `transport` last saw it
     vd* V
     vd* evidence  # (innovation + mu h)² / sigma²: all that the latent draw says about V
     vd* drift  # d log V / d log nu along the transport
@@ -30,12 +31,13 @@ cdef void carve_part(Part* part, Arena* arena, int family, Py_ssize_t n) noexcep
     part.family = family
     part.n = n
     part.h = carve(arena, n)
+    part.narrow_h = <vf*>carve(arena, n // 2)
     part.V = carve(arena, n)
     part.evidence = carve(arena, n)
     part.drift = carve(arena, n)
     part.rest = carve(arena, n)
     part.pull = carve(arena, n)
-    part.firmness = carve(arena, n)
+    part.firmness = part.evidence  # the two are never needed at once, and the cache is small
     part.steer = carve(arena, 2 * n)
     part.moments = carve(arena, 4 * n if family == GAL else 4)
     part.scratch = carve(arena, 7 * STAGE)

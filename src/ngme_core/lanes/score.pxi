@@ -174,21 +174,35 @@ cdef vd score_masses(const Block* B) noexcept nogil:
     return total
 
 
+cdef inline void score_columns(const Block* B, vd* score, int first, const int count) noexcept nogil:
+    cdef Py_ssize_t k, n = B.n
+    cdef const vd* X = B.X + first * n
+    cdef const vd* pull = B.noise.pull
+    cdef vd totals[5]
+    cdef int i
+    clear(totals, count)
+    for k in range(n):
+        for i in range(count):
+            totals[i] = totals[i] + X[i * n + k] * pull[k]
+    copy(score + first, totals, count)
+
+
 cdef void score_fixed(const Block* B, vd* score) noexcept nogil:
-    """X'u, three columns at a time so that no sum waits for its last term."""
-    cdef int i, p = B.cohort.p
-    cdef Py_ssize_t k, n = B.n, second, third
-    cdef const vd* column
-    cdef vd one, two, three, u
-    for i in range(0, p, 3):
-        column, second, third = B.X + i * n, min(1, p - 1 - i), min(2, p - 1 - i)
-        one = two = three = splat(0.0)
-        for k in range(n):
-            u = B.noise.pull[k]
-            one = one + column[k] * u
-            two = two + column[second * n + k] * u
-            three = three + column[third * n + k] * u
-        score[i], score[i + second], score[i + third] = one, two, three
+    """X'u, several columns at a time so that no sum waits for its last term."""
+    cdef int first = 0, left = B.cohort.p
+    while left > 5:
+        score_columns(B, score, first, 3)
+        first, left = first + 3, left - 3
+    if left == 5:
+        score_columns(B, score, first, 5)
+    elif left == 4:
+        score_columns(B, score, first, 4)
+    elif left == 3:
+        score_columns(B, score, first, 3)
+    elif left == 2:
+        score_columns(B, score, first, 2)
+    elif left == 1:
+        score_columns(B, score, first, 1)
 
 
 cdef void steer(Block* B, Part* part, vd* scores) noexcept nogil:

@@ -43,6 +43,7 @@ PRIMITIVE vf if_lessf(vf a, vf b, vf x, vf y) {
     return _mm512_mask_blend_ps(_mm512_cmp_ps_mask(a, b, _CMP_LT_OQ), y, x);
 }
 PRIMITIVE int any_less(vd a, vd b) { return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ) != 0; }
+PRIMITIVE int any_lessf(vf a, vf b) { return _mm512_cmp_ps_mask(a, b, _CMP_LT_OQ) != 0; }
 PRIMITIVE vd vmin(vd a, vd b) { return _mm512_min_pd(a, b); }
 PRIMITIVE vd vmax(vd a, vd b) { return _mm512_max_pd(a, b); }
 PRIMITIVE vf vmaxf(vf a, vf b) { return _mm512_max_ps(a, b); }
@@ -65,6 +66,7 @@ PRIMITIVE vf if_lessf(vf a, vf b, vf x, vf y) {
     return _mm256_blendv_ps(y, x, _mm256_cmp_ps(a, b, _CMP_LT_OQ));
 }
 PRIMITIVE int any_less(vd a, vd b) { return _mm256_movemask_pd(_mm256_cmp_pd(a, b, _CMP_LT_OQ)); }
+PRIMITIVE int any_lessf(vf a, vf b) { return _mm256_movemask_ps(_mm256_cmp_ps(a, b, _CMP_LT_OQ)) != 0; }
 PRIMITIVE vd vmin(vd a, vd b) { return _mm256_min_pd(a, b); }
 PRIMITIVE vd vmax(vd a, vd b) { return _mm256_max_pd(a, b); }
 PRIMITIVE vf vmaxf(vf a, vf b) { return _mm256_max_ps(a, b); }
@@ -89,6 +91,7 @@ PRIMITIVE vf if_lessf(vf a, vf b, vf x, vf y) {
     return (vf)(((vi)x & mask) | ((vi)y & ~mask));
 }
 PRIMITIVE int any_less(vd a, vd b) { return a[0] < b[0] || a[1] < b[1]; }
+PRIMITIVE int any_lessf(vf a, vf b) { return a[0] < b[0] || a[1] < b[1] || a[2] < b[2] || a[3] < b[3]; }
 PRIMITIVE vd vmin(vd a, vd b) { return if_less(a, b, a, b); }
 PRIMITIVE vd vmax(vd a, vd b) { return if_less(b, a, a, b); }
 PRIMITIVE vf vmaxf(vf a, vf b) { return if_lessf(b, a, a, b); }

@@ -26,6 +26,7 @@ cdef extern from "simd_math.h" nogil:
     vf vabsf(vf x)
     vf vmaxf(vf a, vf b)
     vf if_lessf(vf a, vf b, vf x, vf y)
+    bint any_lessf(vf a, vf b)
     vf ratiof(vf x, vf y)
     vf vsqrtf(vf x)
     vf rcpf(vf x)
@@ -102,13 +103,14 @@ cdef struct Arena:
 
 
 cdef inline vd* carve(Arena* arena, Py_ssize_t n) noexcept nogil:
-    arena.used += n
-    return NULL if arena.base == NULL else arena.base + (arena.used - n)
+    cdef vd* start = NULL if arena.base == NULL else arena.base + arena.used
+    arena.used += n + (n & 1)
+    return start
 
 
 cdef object allocate(Arena* arena):
     """Back the vectors counted so far with zeroed memory. The arena lives as long as the result does."""
-    cdef double[::1] memory = np.zeros((arena.used + 1) * LANES)
-    arena.base = <vd*>((<size_t>&memory[0] + 8 * LANES - 1) & ~<size_t>(8 * LANES - 1))
+    cdef double[::1] memory = np.zeros(arena.used * LANES + 8)
+    arena.base = <vd*>((<size_t>&memory[0] + 63) & ~<size_t>63)
     arena.used = 0
     return memory

@@ -110,6 +110,7 @@ def smooth(
             load_rows(&B)
             set_parameters(&B, &theta[0], True)
             start_mixing(&B)
+            settle_all(&B)
             if request.with_noise:
                 spread_noise(&mixture, &B.rng, B.noise.family, B.noise.nu)
             for sweep in range(-burn * mixes, kept * thin):

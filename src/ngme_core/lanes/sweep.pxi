@@ -195,8 +195,10 @@ def sweep(
                     lanes(&weight)[lane] = weights[start + lane] if lane < used else 0.0
                     if mixes:
                         seed_lane(&B.rng, lane, key, B.subject[lane])
+                        prefetch(&ratios[cohort.first[B.subject[lane]], 0], 256)
                     prefetch_subject(cohort, B.subject[lane])
                 load_rows(&B)
+                B.clock = key + B.subject[0] // LANES  # so that a short call has its share of the rare moves
                 set_parameters(&B, plan.theta, True)
                 start_mixing(&B)
                 if mixes:

@@ -5,12 +5,13 @@ cdef double RATE_STEP = 1e-4  # of the central difference in log kappa
 
 
 cdef struct Move:
+    # An integrated walk reads only t01 and b0, which share a cache line.
     vd t00
-    vd t01
     vd t10
-    vd t11
+    vd t01
     vd b0
     vd b1
+    vd t11
 
 
 cdef inline vd mean_decay(vd x) noexcept nogil:
@@ -113,6 +114,7 @@ def transitions(int kind, const double[:, ::1] cells, double kappa):
     """(n, 6): T by rows, then b, for each of n cells."""
     cdef double[:, ::1] out = np.empty((cells.shape[0], 6))
     cdef vd cell[CELL_SIZE]
+    cdef vd entries[6]
     cdef Move move
     cdef Py_ssize_t k, i
     if cells.shape[1] != CELL_SIZE:
@@ -121,6 +123,7 @@ def transitions(int kind, const double[:, ::1] cells, double kappa):
         for i in range(CELL_SIZE):
             cell[i] = splat(cells[k, i])
         transition(kind, cell, kappa, &move)
+        entries[:] = [move.t00, move.t01, move.t10, move.t11, move.b0, move.b1]
         for i in range(6):
-            out[k, i] = lanes(<vd*>&move + i)[0]
+            out[k, i] = lanes(entries + i)[0]
     return np.asarray(out)

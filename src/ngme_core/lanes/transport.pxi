@@ -94,11 +94,14 @@ cdef void transport(Part* part) noexcept nogil:
     """Fill `drift` and `rest`. The score for log nu is the sum of drift d log p(y | V) / d log V + rest."""
     cdef Py_ssize_t k
     cdef vf V, root, t
+    if part.family == NIG or part.family == CAUCHY:
+        for k in range(part.n // 2):
+            part.narrow_h[k] = narrow(part.h[2 * k], part.h[2 * k + 1])
     if part.family == NIG:
-        for k in range(0, part.n, 2):
-            V = narrow(part.V[k], part.V[k + 1])
-            inverse_gaussian_drift(V, narrow(part.h[k], part.h[k + 1]), splatf(part.nu), &root, &t)
-            store_drift(root, t, part.drift + k)
+        for k in range(part.n // 2):
+            V = narrow(part.V[2 * k], part.V[2 * k + 1])
+            inverse_gaussian_drift(V, part.narrow_h[k], splatf(part.nu), &root, &t)
+            store_drift(root, t, part.drift + 2 * k)
     elif part.family == CAUCHY:  # no nu, but V scales with h², as an NIG's does when nu h is small
         for k in range(part.n):
             part.drift[k] = splat(1.0)
