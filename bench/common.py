@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import ngme
@@ -28,6 +29,11 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = call()
         best = min(best, time.perf_counter() - start)
     return best, result
+
+
+def in_turns(calls: list[Callable[[], Any]], rounds: int) -> np.ndarray:
+    """Each call's median seconds. They take turns, so that a disturbance of the machine falls on all alike."""
+    return np.median([[timed(call)[0] for call in calls] for _ in range(rounds)], axis=0)
 
 
 def in_parallel(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:

@@ -5,7 +5,7 @@ import tempfile
 import numpy as np
 import pandas as pd
 from common import alone, cohort, renal_fit, table, timed
-from kernels import renal_chain
+from kernels import on_threads, renal_chain
 
 import ngme
 from ngme.inference.shard import Engine
@@ -32,20 +32,19 @@ def larger_cohort() -> str:
 def shapes() -> str:
     rng = np.random.default_rng(0)
     designs = {
-        "5,000 subjects of 20 rows": np.full(5000, 20),
-        "5,000 very uneven subjects (log-normal, sd 1.5)": np.ceil(rng.lognormal(2, 1.5, 5000)).astype(int),
-        "one subject of 10,000 rows": [10_000],
-        "one subject of 100,000 rows": [100_000],
+        "20,000 subjects of 20 rows": np.full(20_000, 20),
+        "20,000 very uneven subjects (log-normal, sd 1.5)": np.ceil(rng.lognormal(2, 1.5, 20_000)).astype(int),
+        "20,000 subjects of 20 rows and 2 of 20,000": [20] * 20_000 + [20_000] * 2,
+        **{f"one subject of {rows:,} rows": [rows] for rows in (10_000, 30_000, 100_000, 300_000)},
     }
     cells = []
     for name, counts in designs.items():
         data = pd.DataFrame({"id": np.repeat(np.arange(len(counts)), counts), "sex": 0, "bage": 50, "pwl": 0})
         data = data.assign(fu=data.groupby("id").cumcount() / 365.25, egfr=np.exp(rng.normal(4, 0.2, len(data))))
         chain, sweep, nodes = renal_chain(0, Engine(threads=1), data)
-        one = timed(lambda sweep=sweep: sweep(20), 3)[0]
-        chain.threads = 2
-        two = timed(lambda sweep=sweep: sweep(20), 3)[0]
-        cells.append([name, f"{100 * chain.lane_use:.0f}", f"{1e9 * one / (20 * nodes):.0f}", f"{one / two:.2f}"])
+        one, two = on_threads(chain, sweep, 11 if len(counts) > 1 else 3)
+        gain = f"{one / two:.2f}" if len(counts) > 1 else ""
+        cells.append([name, f"{100 * chain.lane_use:.0f}", f"{1e9 * one / nodes:.0f}", gain])
     return table(["design", "lanes in use, %", "ns a node, 1 thread", "gain from 2 threads"], cells)
 
 

@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 import numpy as np
-from common import renal_fit, table, timed
+from common import in_turns, renal_fit, table, timed
 from scipy import stats
 
 import ngme
@@ -17,6 +17,8 @@ from ngme_core import sample_gig
 from ngme_core._cpu import builds
 from ngme_core.banded import Run
 from ngme_core.codes import Floats
+
+SWEEPS = 25  # in one call, as in a large fit
 
 
 def renal_chain(subjects: int, engine: Engine, data=None):
@@ -32,41 +34,53 @@ def renal_chain(subjects: int, engine: Engine, data=None):
 
 
 def this_build() -> list[float]:
-    """Nanoseconds for a node of a sweep, a Normal draw and a GIG draw. They take turns, to share any disturbance."""
+    """Nanoseconds for a node of a sweep and for a Normal draw."""
     _, sweep, nodes = renal_chain(3000, Engine(threads=1))
     rng, normals = np.random.default_rng(0), np.empty(1_000_000)
-    a, b = 10 ** rng.uniform(-2, 1, (2, 1_000_000))
-    calls = [lambda: sweep(25), lambda: rng.standard_normal(out=normals), lambda: sample_gig(-1, a, b, rng)]
-    seconds = np.min([[timed(call)[0] for call in calls] for _ in range(12)], axis=0)
-    return (1e9 * seconds / [25 * nodes, 1e6, 1e6]).tolist()
+    seconds = in_turns([lambda: sweep(SWEEPS), lambda: rng.standard_normal(out=normals)], 100)
+    return (1e9 * seconds / [SWEEPS * nodes, len(normals)]).tolist()
+
+
+def gig_draws() -> tuple[float, float]:
+    """Nanoseconds for a draw of ours, and for one of SciPy's at the best of three parameter sets."""
+    rng, size = np.random.default_rng(0), 500_000
+    a, b = 10 ** rng.uniform(-2, 1, (2, size))
+    theirs = [lambda w=w: stats.geninvgauss.rvs(-1, w, size=size, random_state=rng) for w in (0.1, 1, 10)]
+    times = 1e9 * in_turns([lambda: sample_gig(-1, a, b, rng), *theirs], 15) / size
+    return times[0], times[1:].min()
+
+
+def on_threads(chain, sweep, rounds: int) -> np.ndarray:
+    """The seconds of a sweep on one thread and on two."""
+
+    def on(threads: int) -> None:
+        chain.threads = threads
+        sweep(SWEEPS)
+
+    return in_turns([lambda: on(1), lambda: on(2)], rounds) / SWEEPS
 
 
 def report() -> str:
     rows, measured = [], {}
     for build in builds():
         output = subprocess.check_output([sys.executable, __file__], env=os.environ | {"NGME_BUILD": build})
-        measured[build] = sweep, normal, _ = json.loads(output)
+        measured[build] = sweep, normal = json.loads(output)
         target = "" if build == "baseline" else "2"
         rows.append([f"NIG sweep with scores, a node, {build}", sweep, "one NumPy Normal draw", normal, target])
-    sweep, _, gig = measured[builds()[0]]
+    sweep = measured[builds()[0]][0]
     general = None
     if importlib.util.find_spec("sksparse"):
         _, other, nodes = renal_chain(3000, Engine("cholmod"))
         general = 1e9 * timed(lambda: other(5), 2)[0] / (5 * nodes)
     rows.append(["the fastest of those", sweep, "the CHOLMOD solver", general, "1/10"])
-    scipy = min(timed(lambda w=w: stats.geninvgauss.rvs(-1, w, size=500_000), 2)[0] for w in (0.1, 1, 10)) * 2e3
+    gig, scipy = gig_draws()
     rows.append(["GIG(−1) draw, all parameters different", gig, "`geninvgauss`, its best one set", scipy, "1/4"])
     cells = [
         [work, f"{ours:.3g}", peer, *([f"{theirs:.0f}", f"{ours / theirs:.3g}"] if theirs else ["skipped", ""]), target]
         for work, ours, peer, theirs, target in rows
     ]
     chain, sweep_all, _ = renal_chain(22_910, Engine())
-
-    def on(threads: int) -> float:
-        chain.threads = threads
-        return timed(lambda: sweep_all(20))[0]
-
-    one, two = np.min([[on(1), on(2)] for _ in range(6)], axis=0)
+    one, two = on_threads(chain, sweep_all, 15)
     header = ["work on one core", "ns", "beside", "ns", "ratio", "target"]
     threads = f"Two threads sweep the whole cohort {one / two:.2f} times as fast as one (target 1.8)."
     return f"{table(header, cells)}\n\n{threads}"

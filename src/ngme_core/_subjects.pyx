@@ -60,6 +60,19 @@ def sort_rows(const int64_t[::1] subject, const double[::1] major, const double[
     return np.asarray(order), np.asarray(starts)
 
 
+def take_rows(const double[:, :] matrix, const int64_t[::1] order):
+    """matrix[order], contiguous by rows, in one pass whatever the layout of `matrix`."""
+    cdef double[:, ::1] out = np.empty((order.shape[0], matrix.shape[1]))
+    cdef Py_ssize_t i, j
+    if order.shape[0] and not 0 <= np.min(order) <= np.max(order) < matrix.shape[0]:
+        raise ValueError("order names a row that the matrix lacks")
+    with nogil:
+        for i in range(order.shape[0]):
+            for j in range(matrix.shape[1]):
+                out[i, j] = matrix[order[i], j]
+    return np.asarray(out)
+
+
 cdef Py_ssize_t extend_basis(double[:, ::1] basis, Py_ssize_t rank, const double[:, ::1] X,
                              Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
     """Gram-Schmidt: add what rows start to stop have outside the first `rank` rows of `basis`."""

@@ -6,8 +6,9 @@ import numpy as np
 
 from ngme_core import codes
 from ngme_core.codes import Families, Floats, Ints, Layout, Mixing
-from ngme_core.lanes import kernels
+from ngme_core.lanes import kernels, narrow_kernels
 from ngme_core.mesh import Mesh
+from ngme_core.schedule import Queue, lane_use, schedule
 from ngme_core.threads import share_out
 
 
@@ -55,25 +56,22 @@ def kernel_codes(families: Families, theta: Floats, steer: bool = False) -> tupl
     return (*families, *map(int, (refresh, steer and process_nu > 0.5, steer and noise_nu > 1.5, process_nu <= 0.5)))
 
 
-def pack(mesh: Mesh, y: Floats, X: Floats, D: Floats) -> "kernels.Packed":
+def pack(mesh: Mesh, y: Floats, X: Floats, D: Floats, narrow: bool = False) -> "kernels.Packed":
     arrays = (np.ascontiguousarray(array, dtype=np.float64) for array in (y, X, D))
-    return kernels.Packed(mesh.kind, mesh.first, mesh.row, mesh.cells, *arrays)
+    return (narrow_kernels if narrow else kernels).Packed(mesh.kind, mesh.first, mesh.row, mesh.cells, *arrays)
 
 
 class BandedChain:
-    """Subjects of like length share a block of lanes, and blocks are dealt into chunks of like work.
-
-    The chunks do not depend on the number of threads, and each has its own sums, so neither do the results.
-    """
+    """Each chunk of the schedule has its own sums, so the results do not depend on the number of threads."""
 
     def __init__(self, mesh: Mesh, y: Floats, X: Floats, D: Floats, threads: int = 1) -> None:
         self.threads = threads
         self.steps = len(mesh.row)
-        self._packed = pack(mesh, y, X, D)
+        self._packed = [pack(mesh, y, X, D, narrow) for narrow in (False, True)]
         self._layout = Layout(X.shape[1], D.shape[1])
         self._lengths = np.diff(mesh.first)
         self._order = np.argsort(-self._lengths, kind="stable")
-        self._all_chunks = self._chunks(self._order)
+        self._everyone = self._schedule(self._order)
         self.restart()
 
     def restart(self) -> None:
@@ -90,34 +88,33 @@ class BandedChain:
 
     @property
     def lane_use(self) -> float:
-        """The share of the lanes' steps that is not padding."""
-        return float(self.steps / (self._lengths[self._order[:: kernels.LANE_COUNT]].sum() * kernels.LANE_COUNT))
+        return lane_use(self._lengths[self._order], self._everyone)
 
-    def _chunks(self, subjects: Ints) -> Ints:
-        work = np.cumsum(self._lengths[subjects[:: kernels.LANE_COUNT]] + 4)
-        pieces = int(np.clip(len(work) // 2, 1, min(256, max(16, 200_000 // self._layout.size**2))))
-        cuts = np.searchsorted(work, np.linspace(0, work.max(initial=0), pieces + 1)[1:]) + 1
-        return np.unique(np.minimum(np.append(0, cuts) * kernels.LANE_COUNT, len(subjects)))
+    def _schedule(self, subjects: Ints) -> list[Queue]:
+        return schedule(self._lengths[subjects], min(256, max(16, 200_000 // self._layout.size**2)))
 
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept:
         taken: Floats
         if weights is None:
-            subjects, chunks, taken, steps = self._order, self._all_chunks, np.ones(len(self._order)), self.steps
+            subjects, queues, taken, steps = self._order, self._everyone, np.ones(len(self._order)), self.steps
         else:
             subjects = self._order[weights[self._order] > 0]
-            chunks, taken, steps = self._chunks(subjects), weights[subjects], self._lengths[subjects].sum()
+            queues, taken, steps = self._schedule(subjects), weights[subjects], self._lengths[subjects].sum()
         size, probes = self._layout.size, len(theta) - 1
         scores = np.empty((len(subjects), size))
         logliks = np.empty(len(subjects)) if run.loglik else None
-        squares, changes = np.empty((len(chunks) - 1, size, size)), np.empty((len(chunks) - 1, probes, size))
+        squares, changes = ([np.empty((len(q.chunks) - 1, n, size)) for q in queues] for n in (size, probes))
         ratios, carried = (None, None) if families.gaussian else self.state
-        model = self._packed, kernel_codes(families, theta[0], run.steer), theta, self._layout.white_skew(theta[0])
+        model = kernel_codes(families, theta[0], run.steer), theta, self._layout.white_skew(theta[0])
 
         def call(ticket: Ints) -> None:
-            kernels.sweep(
-                *model, subjects, taken, chunks, ticket, run.burn, run.sweeps, run.probe_every, run.key,
-                ratios, carried, scores, logliks, squares, changes,
-            )  # fmt: skip
+            for i, (narrow, own, chunks) in enumerate(queues):
+                (narrow_kernels if narrow else kernels).sweep(
+                    self._packed[narrow], *model, subjects[own], taken[own], chunks, ticket[i : i + 1],
+                    run.burn, run.sweeps, run.probe_every, run.key, ratios, carried,
+                    scores[own], None if logliks is None else logliks[own], squares[i], changes[i],
+                )  # fmt: skip
 
-        share_out(call, self.threads, steps * (1 + run.burn + run.sweeps + probes))
-        return Swept(subjects, taken, scores, logliks, squares.sum(axis=0), changes.sum(axis=0))
+        share_out(call, self.threads, steps * (1 + run.burn + run.sweeps + probes), queues=len(queues))
+        square, change = (np.concatenate(parts).sum(axis=0) for parts in (squares, changes))
+        return Swept(subjects, taken, scores, logliks, square, change)

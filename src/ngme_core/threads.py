@@ -24,14 +24,14 @@ def _pool(size: int, process: int) -> ThreadPoolExecutor:
 
 
 def share_out(
-    call: Callable[[Ints], None], threads: int, work: float, watch: Callable[[int], None] | None = None
+    call: Callable[[Ints], None], threads: int, work: float, watch: Callable[[int], None] | None = None, queues: int = 1
 ) -> None:
-    """Run `call(ticket)` on up to `threads` threads, each taking pieces from the shared counter `ticket`.
+    """Run `call(ticket)` on up to `threads` threads, each taking pieces from the shared counters `ticket`.
 
     `work` is in steps of a sweep. During long work the calling thread only waits, so that it can act on Ctrl-C
-    and tell `watch` how many pieces have been taken.
+    and tell `watch` how many pieces have been taken from the first of the `queues`.
     """
-    ticket = np.zeros(1, np.int64)
+    ticket = np.zeros(queues, np.int64)
     count = int(max(1, min(threads, work // _SMALLEST_SHARE)))
     brief = work < 2e7 * count
     futures = [_pool(threads, os.getpid()).submit(call, ticket) for _ in range(count - brief)]
@@ -42,7 +42,7 @@ def share_out(
             if watch:
                 watch(int(ticket[0]))
     finally:
-        ticket[0] = _DONE
+        ticket[:] = _DONE
         wait(futures)
     for future in futures:
         future.result()

@@ -1,12 +1,13 @@
 """The arrays of a model, sorted once by subject and time."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ngme.errors import DataError, listed
-from ngme_core._subjects import sort_rows
+from ngme_core._subjects import sort_rows, take_rows
 from ngme_core.codes import Floats, Ints
 
 MAX_COLUMNS = 300
@@ -63,13 +64,23 @@ def check_size(rows: int, fixed: int, effects: int, hint: str = "") -> None:
         )
 
 
+def _numbered(labels: pd.Series | np.ndarray) -> tuple[Ints, Any]:
+    """Each row's subject, counted from 0, and the ids. Of a run of equal integers, only the first is looked up."""
+    if not (isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iu"):
+        return pd.factorize(labels)
+    values = np.asarray(labels)
+    heads = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+    subject, ids = pd.factorize(values[heads])
+    return np.repeat(subject, np.diff(heads, append=len(values))), ids
+
+
 def _sort_subjects(y: Floats, X: Floats, labels: pd.Series | np.ndarray, time: Floats) -> tuple[Ints, Ints, pd.Index]:
     """The order of the rows, where each subject starts in it, and the subjects' ids.
 
     Long subjects come first, so that the kernels read memory in order. Ties are settled by the values, never by
     the ids or the rows' places, so shuffling or relabelling a table leaves the order of its numbers alone.
     """
-    subject, ids = pd.factorize(labels)
+    subject, ids = _numbered(labels)
     key = np.where(np.isnan(y), 0, y)
     order, starts = sort_rows(subject.astype(np.int64, copy=False), np.ascontiguousarray(time), key)
     counts, key, when = np.diff(starts), key[order], time[order[starts[1:] - 1]]
@@ -83,4 +94,4 @@ def _sort_subjects(y: Floats, X: Floats, labels: pd.Series | np.ndarray, time: F
 
 def arrange(y: Floats, X: Floats, D: Floats, labels: pd.Series | np.ndarray, time: Floats, position: Ints) -> Rows:
     order, starts, ids = _sort_subjects(y, X, labels, time)
-    return Rows(y[order], X.take(order, axis=0), D.take(order, axis=0), time[order], starts, ids, position[order])
+    return Rows(y[order], take_rows(X, order), take_rows(D, order), time[order], starts, ids, position[order])

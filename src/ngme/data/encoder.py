@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import lru_cache, reduce
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 from formulaic.utils.stateful_transforms import stateful_eval
@@ -22,6 +22,8 @@ from ngme.errors import DataError, FormulaError, ModelError, listed, nearest
 from ngme_core.codes import Floats, Ints
 
 YEAR = pd.Timedelta(days=365.25)
+
+_parsed = lru_cache(maxsize=64)(parse)
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,9 @@ class Encoder:
     names: dict[str, list[str]] = field(default_factory=dict)  # the columns of each part
     origin: float | None = None  # of the process, on the scale of the time column
 
-    @cached_property
+    @property
     def formula(self) -> MixedFormula:
-        return parse(self.text)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "formula"}
+        return _parsed(self.text)
 
     @property
     def columns(self) -> list[str]:
@@ -98,7 +97,30 @@ class Encoder:
         terms = self.formula.parts[part]
         if not len(terms) or not len(frame):
             return np.empty((len(frame), len(self.names[part])))
-        data = self._prepared(frame[self.variables(part)])
+        matrix, names = self._plain(terms, frame) or self._computed(part, frame, table)
+        if self.names.setdefault(part, names) != names:
+            raise DataError(f"these rows give the columns {listed(names)}, and the fit had {listed(self.names[part])}")
+        if not np.isfinite(matrix).all():
+            bad = ~np.isfinite(matrix)
+            column = int(bad.any(axis=0).argmax())
+            raise DataError(
+                f"{names[column]} is infinite or undefined in {table.where(frame.index[bad[:, column]])}; "
+                "fix the value there or leave it empty"
+            )
+        return matrix
+
+    def _plain(self, terms: SimpleFormula, frame: pd.DataFrame) -> tuple[Floats, list[str]] | None:
+        """The matrix and its names if the terms are only an intercept and numeric columns, which need no formulaic."""
+        columns: dict[str, Floats] = {}
+        for factor in (term.factors[0] for term in terms if len(term.factors) == 1):
+            if factor.eval_method == Factor.EvalMethod.LITERAL and factor.expr == "1":
+                columns["Intercept"] = np.ones(len(frame))
+            elif factor.eval_method == Factor.EvalMethod.LOOKUP and self.kinds[factor.expr] != "factor":
+                columns[factor.expr] = frame[factor.expr].to_numpy(dtype=float)
+        return (np.array(list(columns.values())).T, list(columns)) if len(columns) == len(terms) else None
+
+    def _computed(self, part: str, frame: pd.DataFrame, table: Table) -> tuple[Floats, list[str]]:
+        terms, data = self.formula.parts[part], self._prepared(frame[self.variables(part)])
         known = {e.text: self.levels[e.text] for e in expressions(terms) if e.text in self.levels}
         for expression in (e for e in expressions(terms) if e.text in known):
             values = self._evaluate(expression, data)
@@ -115,19 +137,9 @@ class Encoder:
         try:
             with np.errstate(all="ignore"):
                 built = spec.get_model_matrix(data, context=BUILT_IN | self.context)
-            matrix, names = np.asarray(built, dtype=float), list(built.model_spec.column_names)
+            return np.asarray(built, dtype=float), list(built.model_spec.column_names)
         except (FormulaicError, TypeError, ValueError) as error:
             raise FormulaError(f"cannot compute the {part} part of the formula: {error}") from error
-        if self.names.setdefault(part, names) != names:
-            raise DataError(f"these rows give the columns {listed(names)}, and the fit had {listed(self.names[part])}")
-        if not np.isfinite(matrix).all():
-            bad = ~np.isfinite(matrix)
-            column = int(bad.any(axis=0).argmax())
-            raise DataError(
-                f"{names[column]} is infinite or undefined in {table.where(frame.index[bad[:, column]])}; "
-                "fix the value there or leave it empty"
-            )
-        return matrix
 
     def _prepared(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Rows as formulaic gets them. Whole numbers in C(...) are integers, so that a level is 2 and not 2.0."""
@@ -158,7 +170,7 @@ class Encoder:
         """The rows that have every value that the model needs, and their subjects."""
         frame = self.frame(table, self.kinds)
         labels = table.labels(self.group) if self.group else pd.Series(frame.index)
-        keep = ~np.logical_or.reduce([column.isna().to_numpy() for column in (labels, *dict(frame.items()).values())])
+        keep = ~reduce(np.logical_or, (pd.isna(column.array) for _, column in frame.items()), pd.isna(labels.array))
         if not keep.any():
             empty = [name for name in self.columns if table.raw(name).isna().all()]
             reason = f": column {listed(empty)} is empty" if empty and len(table.frame) else ""

@@ -48,7 +48,7 @@ class Cohort:
         p, size = chart.layout.p, chart.size
         points = np.vstack([z, z + step * np.eye(size)]) if run.probe_every else z[None]
         with np.errstate(all="ignore"):
-            theta, curved = chart.theta(points), chart.curved_jacobians(np.delete(points, slice(1, p + 1), axis=0))
+            theta, curved = chart.theta_and_jacobians(points, np.delete(points, slice(1, p + 1), axis=0))
         if not (np.isfinite(theta).all() and np.isfinite(curved).all()):
             nothing = np.full((size, size), np.nan)
             return Measurement(np.full(size, np.nan), nothing, nothing, nothing, np.nan)

@@ -58,7 +58,8 @@ def _climb(
             curvature, before = here.curvature, np.inf
             continue
         step = bounded_step(curvature, here.score, radius)
-        there = measure(z + step, stale)
+        # The end needs a Hessian, so a step that should reach it is probed at once.
+        there = measure(z + step, stale or (before < np.inf and 4 * gain**2 < goal * before))
         if there.finite and there.loglik >= here.loglik - 1e-13 * abs(here.loglik):
             z, here, before, radius = z + step, there, gain, min(2 * radius, 1.0)
             curvature = curvature if there.curvature is None else there.curvature
@@ -75,9 +76,9 @@ def fit_gaussian(cohort: Cohort, chart: Chart, starts: list[Floats], tracker: Tr
     ends = [_climb(cohort, chart, z, pilot, goal, tracker, None) for z in starts]
     z, here, converged = max(ends, key=lambda end: np.nan_to_num(end[1].loglik, nan=-np.inf))
     if pilot != EVERYONE and not rough:
-        guess = cohort.measure(chart, z, Run(probe_every=1), pilot).curvature
+        guess = (here if here.curvature is not None else cohort.measure(chart, z, Run(probe_every=1), pilot)).curvature
         z, here, converged = _climb(cohort, chart, off_zero(chart, z), EVERYONE, _LAST_STEP / 2, tracker, guess)
-    if not rough:
+    if not rough and here.curvature is None:
         here = cohort.measure(chart, z, Run(probe_every=int(chart.size > 0), loglik=True))
     zero, none = np.zeros((chart.size, chart.size)), np.zeros(len(chart.model.names))
     if not (here.finite and np.isfinite(here.loglik)):

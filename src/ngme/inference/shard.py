@@ -91,7 +91,9 @@ class Shard:
             return None
         if sampling.sampler == "pilot":  # subjects are sorted by length, so every k-th is a stratified sample
             stride = round(1 / sampling.share)
-            return (np.arange(self._subjects) % stride == stride // 2) * float(stride)
+            weights = np.zeros(self._subjects)
+            weights[stride // 2 :: stride] = stride
+            return weights
         if sampling not in self._samplers:
             grouped = sampling.sampler == "grouped"
             self._samplers[sampling] = (

@@ -209,14 +209,13 @@ class Chart:
                 theta[:, codes.LOG_KAPPA] = np.log(shape.kappa)
         return theta
 
-    def curved_jacobians(self, z: Floats) -> Floats:
-        """(batch, coordinates after the fixed effects, size): d theta / d z."""
+    def theta_and_jacobians(self, z: Floats, at: Floats) -> tuple[Floats, Floats]:
+        """theta(z), and at other points d theta / d z: (batch, coordinates after the fixed effects, size)."""
         steps = _STEP * np.eye(self.size)[self.layout.p :]
-        around = z[:, None, None, :] + np.stack([steps, -steps])
-        theta = self.theta(around.reshape(2 * len(z) * len(steps), self.size)).reshape(
-            len(z), 2, len(steps), self.layout.size
-        )
-        return (theta[:, 0] - theta[:, 1]) / (2 * _STEP)
+        around = at[:, None, None, :] + np.stack([steps, -steps])
+        theta = self.theta(np.vstack([z, around.reshape(2 * len(at) * len(steps), self.size)]))
+        around = theta[len(z) :].reshape(len(at), 2, len(steps), self.layout.size)
+        return theta[: len(z)], (around[:, 0] - around[:, 1]) / (2 * _STEP)
 
     def natural(self, z: Floats) -> Floats:
         """The user's parameters, in the order of `model.names`."""

@@ -15,7 +15,9 @@ if BUILD not in builds():
 
 if TYPE_CHECKING:
     from . import kernels as kernels
+    from . import kernels as narrow_kernels
 else:
     kernels = importlib.import_module(f"ngme_core.lanes._{BUILD}")
+    narrow_kernels = importlib.import_module("ngme_core.lanes._baseline")  # two lanes
 
-__all__ = ["BUILD", "kernels"]
+__all__ = ["BUILD", "kernels", "narrow_kernels"]
