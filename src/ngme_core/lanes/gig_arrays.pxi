@@ -1,7 +1,7 @@
 # Exact GIG draws for whole arrays. A batch gets one try each; the failures close ranks and try again, so no lane waits.
 
 cdef enum:
-    BATCH = 64  # vectors
+    BATCH = 60  # vectors. Arrays whose length is a power of 2 would collide in the cache.
 
 
 cdef struct Batch:
@@ -59,7 +59,8 @@ cdef void draw_batch(Batch* batch, Py_ssize_t count, Rng* rng, double* out) noex
     cdef double* p = lanes(batch.p)
     cdef double* a = lanes(batch.a)
     cdef double* b = lanes(batch.b)
-    cdef Py_ssize_t i, left, n
+    cdef Py_ssize_t failed[BATCH * LANES]
+    cdef Py_ssize_t i, j, left, n
     cdef bint unit = True
     cdef int _
     for i in range(count):
@@ -75,8 +76,12 @@ cdef void draw_batch(Batch* batch, Py_ssize_t count, Rng* rng, double* out) noex
         left = 0
         for i in range(count):
             out[batch.place[i]] = lanes(batch.value)[i]
-            p[left], a[left], b[left], batch.place[left] = p[i], a[i], b[i], batch.place[i]
+        for i in range(count):
+            failed[left] = i
             left += not lanes(batch.margin)[i] > 0.0
+        for i in range(left):
+            j = failed[i]
+            p[i], a[i], b[i], batch.place[i] = p[j], a[j], b[j], batch.place[j]
         count = left
         if count == 0:
             return
