@@ -176,7 +176,7 @@ cdef void update_noise(Block* B) noexcept nogil:
         update_each(part, &B.rng)
 
 
-cdef void gibbs_step(Block* B, const double* white_skew) noexcept nogil:
+cdef void gibbs_step(Block* B, const double* white_skew, bint burning) noexcept nogil:
     fill_normals(&B.rng, B.normals + (0 if B.r else B.n), B.q + (B.n if B.r else B.q))
     draw_effects(B, white_skew)
     settle(B, &B.effects)
@@ -203,4 +203,4 @@ cdef void gibbs_step(Block* B, const double* white_skew) noexcept nogil:
     if B.model.noise != NORMAL:
         update_noise(B)
     if B.model.jumps:
-        move_jumps(B)
+        move_jumps(B, burning)

@@ -150,11 +150,11 @@ cdef void exchange(Block* B) noexcept nogil:
         transport(&B.noise)
 
 
-cdef void move_jumps(Block* B) noexcept nogil:
-    """Each move costs over half a sweep, so they come seldom."""
-    if B.clock % RELOCATE_EVERY == 0:
+cdef void move_jumps(Block* B, bint burning) noexcept nogil:
+    """Each move costs over half a sweep, so they come seldom once the chain is warm."""
+    if burning or B.clock % RELOCATE_EVERY == 0:
         relocate(B)
-    if B.clock % EXCHANGE_EVERY == 0 and B.noise.family != NORMAL:
+    if (burning or B.clock % EXCHANGE_EVERY == 0) and B.noise.family != NORMAL:
         if B.ending.first < 0:
             survey_ending(B)
         exchange(B)

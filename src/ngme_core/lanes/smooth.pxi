@@ -127,7 +127,7 @@ def smooth(
                     if model.shared_noise:
                         mixture.noise_V[k] = B.shared.V[0]
                 if mixes:
-                    gibbs_step(&B, &white_skew[0])
+                    gibbs_step(&B, &white_skew[0], sweep < 0)
             for j in range(request.first[subject + 1] - request.first[subject]):
                 copy(mixture.mean, moments + 2 * j * kept, kept)
                 copy(mixture.variance, moments + (2 * j + 1) * kept, kept)

@@ -117,7 +117,7 @@ cdef void run_block(Block* B, const Plan* plan, Tally* tally, vd weight, vd* log
     for sweep in range(plan.burn):
         backward(B)
         factor_effects(B, B.effects.V[0], False)
-        gibbs_step(B, plan.white_skew)
+        gibbs_step(B, plan.white_skew, True)
     for sweep in range(count):
         evaluate(B, tally.score)
         if plan.with_loglik:
@@ -133,7 +133,7 @@ cdef void run_block(Block* B, const Plan* plan, Tally* tally, vd weight, vd* log
                 backward(B)
                 factor_effects(B, B.effects.V[0], False)
         if plan.sweeps:
-            gibbs_step(B, plan.white_skew)
+            gibbs_step(B, plan.white_skew, False)
 
 
 def sweep(
