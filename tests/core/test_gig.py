@@ -9,7 +9,7 @@ from ngme_core.codes import Mixing
 from ngme_core.lanes import kernels
 
 N = 20_000
-LEVEL = 1e-4  # of each of about 60 tests
+LEVEL = 1e-4  # of each of about 80 tests
 
 
 def quadrature_cdf(p, a, b, draws):
@@ -23,14 +23,14 @@ def quadrature_cdf(p, a, b, draws):
     return lambda v: np.interp(np.log(v) - centre, x, mass / mass[-1])
 
 
-@pytest.mark.parametrize("p", [-20, -1, -0.5, 0, 0.01, 3.5])
+@pytest.mark.parametrize("p", [-20, -1, -0.5, 0, 0.01, 1, 3.5])
 @pytest.mark.parametrize("a, b", [(1, 1), (1e-3, 1e-2), (1e4, 1e-3), (30, 200)])
 def test_matches_scipy(p, a, b):
     other = stats.geninvgauss.rvs(p, np.sqrt(a * b), scale=np.sqrt(b / a), size=N, random_state=2)
     assert stats.ks_2samp(sample_gig(np.full(N, p), a, b, seed=1), other).pvalue > LEVEL
 
 
-@pytest.mark.parametrize("p", [-1e4, -1, -0.499, 0, 1e-6, 0.5, 1e4])
+@pytest.mark.parametrize("p", [-1e4, -1, -0.499, 0, 1e-6, 0.5, 1, 1e4])
 @pytest.mark.parametrize("a, b", [(1e-12, 1e-12), (1.0, 1e-200), (1e10, 1e8), (1e-100, 1e100)])
 def test_extreme_parameters(p, a, b):
     draws = sample_gig(np.full(N, p), a, b, seed=3)
@@ -51,7 +51,21 @@ def test_each_element_has_its_own_parameters():
     assert stats.kstest(uniform, "uniform").pvalue > LEVEL
 
 
-@given(st.floats(-1e3, 1e3), st.floats(-100, 100), st.floats(-100, 100), st.floats(-20, 20))
+@pytest.mark.parametrize("omega", [0.01, 0.7, 40])
+@pytest.mark.parametrize("orders", [[-1, 1], [-1, 1, 2.5]])
+def test_a_draw_that_is_tried_again_keeps_its_place(omega, orders):
+    """Neighbours differ in p, and by far in scale."""
+    scale = 10 ** np.random.default_rng(0).uniform(-50, 50, 10 * N)
+    draws = sample_gig(np.array(orders)[None], omega / scale[:, None], omega * scale[:, None], seed=8).T / scale
+    for p, own in zip(orders, draws, strict=True):
+        assert stats.kstest(own, quadrature_cdf(p, omega, omega, own)).pvalue > LEVEL
+
+
+def test_a_product_of_a_and_b_that_overflows():
+    np.testing.assert_allclose(sample_gig([-1, 1], 1e200, 4e200, seed=9), 2)
+
+
+@given(st.sampled_from([-1.0, 1.0]) | st.floats(-1e3, 1e3), st.floats(-100, 100), st.floats(-100, 100), st.floats(-20, 20))
 def test_scaling_a_and_b_scales_the_draws(p, log_a, log_b, log_c):
     a, b, c = 10.0 ** np.array([log_a, log_b, log_c])
     draws = sample_gig(np.full(9, p), a, b, seed=7)

@@ -81,6 +81,15 @@ def test_likelihood_and_scores_given_v_match_dense_algebra(process, q):
     np.testing.assert_allclose(swept.scores[order], expected, rtol=1e-5, atol=2e-5)
 
 
+@pytest.mark.parametrize("p", range(12))
+def test_the_fixed_effects_score_for_any_number_of_columns(p):
+    mesh, _, (y, _, D), theta = cohort(None, 0)
+    X = np.random.default_rng(p).standard_normal((len(y), p))
+    swept = BandedChain(mesh, y, X, D).sweep(Families(), np.append(np.ones(p), theta[2:])[None], Run())
+    expected = X.T @ (y - X.sum(axis=1)) * np.exp(-2 * theta[codes.NOISE_LOG_SIGMA])
+    np.testing.assert_allclose(swept.scores.sum(axis=0)[:p], expected)
+
+
 @needs_cholmod
 @pytest.mark.parametrize("process", [None, *PROCESSES])
 @pytest.mark.parametrize(
@@ -106,8 +115,10 @@ def test_cholmod_agrees_with_the_banded_kernel(process, families):
     np.testing.assert_allclose(one.change / 1e-4, other.change / 1e-4, rtol=1e-2, atol=0.05)
 
 
-def test_threads_and_sub_samples_leave_a_subject_s_chain_alone():
+@pytest.mark.parametrize("log_nu", [-3, 1])
+def test_threads_and_sub_samples_leave_a_subject_s_chain_alone(log_nu):
     mesh, _, arrays, theta = cohort("irw", 1, subjects=600)
+    theta[[codes.PROCESS_LOG_NU, codes.NOISE_LOG_NU]] = log_nu
     points, run = np.vstack([theta, theta + 1e-4 * np.eye(len(theta))]), Run(30, probe_every=10, key=5)
     one, *others = (BandedChain(mesh, *arrays, threads).sweep(ALL_NIG, points, run) for threads in (1, 2, 5))
     for other in others:

@@ -100,7 +100,7 @@ def make_plan(rows: Rows, target: Target, estimate: Estimate, query: Query, leve
         first=first,
         at=step[(earliest if query.kind == "forecast" else latest)[asking]],
         opens=step[earliest[opening]],
-        load=np.hstack([load, target.effects]),
+        load=np.ascontiguousarray(np.hstack([load, target.effects])),
         offset=target.offset / units.y,
         lag=lag if model.process else 0.0,
         threshold=threshold,
