@@ -4,6 +4,7 @@ import importlib.util
 
 import numpy as np
 from common import renal_fit, timed
+from kernels import SWEEPS as CALL
 from kernels import renal_chain
 
 import ngme
@@ -15,7 +16,7 @@ from ngme.inference.survey import survey
 from ngme.model.chart import Chart
 from ngme_core.banded import Run
 
-PATIENTS, CORES, SWEEPS, ITERATIONS = 10_000_000, 64, 1000, 150
+PATIENTS, CORES, SWEEPS, ITERATIONS = 10_000_000, 64, 1000, 100
 
 
 def report() -> str:
@@ -40,7 +41,7 @@ def report() -> str:
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         overhead = iteration(DaskSource(client, fit._table(), "id", encoder.columns)) - local
     _, sweep, _ = renal_chain(5000, Engine(threads=1))
-    each = 1.3 * timed(lambda: sweep(20), 3)[0] / (20 * 5000)
+    each = 1.3 * timed(lambda: sweep(CALL), 3)[0] / (CALL * 5000)
     work, talk = SWEEPS * each * PATIENTS / CORES, ITERATIONS * overhead * CORES / 2
     return (
         f"Measured: with 2 workers, an iteration takes {1000 * overhead:.0f} ms longer than the {1000 * local:.0f} ms "

@@ -1,6 +1,7 @@
 """Larger cohorts, longer and more uneven subjects, and what sub-sampling buys."""
 
 import tempfile
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,22 +12,29 @@ import ngme
 from ngme.inference.shard import Engine
 
 
-def fit_file(path: str) -> tuple[float, int, int]:
+def fit_file(path: str, seed: int) -> tuple[int, int, float]:
     data = pd.read_pickle(path)
-    seconds, fit = timed(lambda: renal_fit(data))
-    return seconds, fit.nobs, fit._estimate.sweeps
+    seconds, fit = timed(lambda: renal_fit(data, seed=seed))
+    return fit.nobs, fit._estimate.sweeps, seconds
 
 
 def larger_cohort() -> str:
-    results = []
+    """The number of sweeps varies with the seed, and the machine's speed with the minute, so the sizes take turns."""
+    runs = {22_910: [], 229_100: []}
     with tempfile.TemporaryDirectory() as folder:
-        for subjects in (22_910, 229_100):
-            ngme.datasets.simulate_renal(subjects).to_pickle(f"{folder}/rows")
-            (seconds, rows, sweeps), memory = alone(fit_file, f"{folder}/rows")
-            results.append([rows, sweeps, seconds, memory])
-    cells = [[f"{rows:,}", sweeps, f"{seconds:.1f}", f"{memory:.2f}"] for rows, sweeps, seconds, memory in results]
-    cells.append([f"× {ratio:.1f}" for ratio in np.divide(results[1], results[0])])
-    return table(["rows of the renal fit", "sweeps", "seconds", "peak GB"], cells)
+        for subjects in runs:
+            ngme.datasets.simulate_renal(subjects).to_pickle(f"{folder}/{subjects}")
+        for seed, subjects in enumerate([22_910, 229_100, 22_910, 22_910] * 3):
+            outcome, memory = alone(fit_file, f"{folder}/{subjects}", seed)
+            runs[subjects].append([*outcome, memory])
+    means = [np.mean(own, axis=0) for own in runs.values()]
+    cells = [
+        [f"{rows:,.0f}", len(own), f"{sweeps:.0f}", f"{seconds:.1f}", f"{memory:.2f}"]
+        for own, (rows, sweeps, seconds, memory) in zip(runs.values(), means, strict=True)
+    ]
+    ratios = [f"× {ratio:.1f}" for ratio in means[1] / means[0]]
+    cells.append([ratios[0], "", *ratios[1:]])
+    return table(["rows of the renal fit", "seeds", "mean sweeps", "mean seconds", "peak GB"], cells)
 
 
 def shapes() -> str:
@@ -50,7 +58,10 @@ def shapes() -> str:
 
 def subsampling(path: str | None) -> str:
     data, cells = cohort(path), []
-    for tolerance in (0.1, 0.5):
-        controls = [ngme.Control(tolerance=tolerance, subsample=share, sampler="simple") for share in (None, 1, 0.2)]
-        cells.append([tolerance, *(f"{timed(lambda c=c: renal_fit(data, control=c))[0]:.1f}" for c in controls)])
+    for tolerance in (0.1, 0.25, 0.5):
+        cells.append([tolerance])
+        for share in (None, 1, 0.2):
+            control = ngme.Control(tolerance=tolerance, subsample=share)
+            seconds = [timed(partial(renal_fit, data, control=control, seed=seed))[0] for seed in range(2)]
+            cells[-1].append(f"{np.mean(seconds):.1f}")
     return table(["Monte Carlo error / SE", "default, s", "all subjects throughout, s", "20% throughout, s"], cells)

@@ -5,11 +5,12 @@ import subprocess
 import tempfile
 import warnings
 from collections.abc import Callable
+from functools import partial
 from importlib import metadata
 
 import numpy as np
 import pandas as pd
-from common import alone, cohort, renal_fit, table, timed
+from common import alone, cohort, in_turns, renal_fit, table, timed
 from referral import refer
 from threadpoolctl import threadpool_limits
 
@@ -25,11 +26,17 @@ def statsmodels(data: pd.DataFrame) -> tuple[float, float]:
     return timed(lambda: mixedlm(TERMS, data, groups="id", re_formula="~fu").fit(reml=False).llf)
 
 
-def mixedlm(data: pd.DataFrame) -> tuple[float, float]:
-    from mixedlm import lmer
-
-    seconds, fit = timed(lambda: lmer(f"{TERMS} + (fu | id)", data, REML=False), 5)
-    return seconds, float(fit.logLik().value)
+def beside_mixedlm(ours: Callable[[], ngme.Fit], data: pd.DataFrame) -> tuple[float, Outcome]:
+    """Our seconds, and its outcome. Both are short, so they take turns."""
+    try:
+        from mixedlm import lmer
+    except ImportError:
+        return in_turns([ours], 9)[0], None
+    theirs = partial(lmer, f"{TERMS} + (fu | id)", data, REML=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        own, seconds = in_turns([ours, theirs], 9)
+        return own, (seconds, float(theirs().logLik().value), f"mixedlm {metadata.version('mixedlm')}")
 
 
 def gpboost(data: pd.DataFrame) -> tuple[float, None]:
@@ -89,8 +96,8 @@ def report(path: str | None) -> str:
     data = cohort(path).assign(y=lambda frame: np.log(frame["egfr"]))
     (renal, fit), fit_memory = alone(fit_alone, path)
     referral, referral_memory = alone(refer_alone, fit)
-    slope, slope_fit = timed(lambda: ngme.fit(f"{TERMS} + (fu | id)", data), 5)
-    rival = in_python(mixedlm, data)
+    fit_slopes = partial(ngme.fit, f"{TERMS} + (fu | id)", data)
+    (slope, rival), slope_fit = beside_mixedlm(fit_slopes, data), fit_slopes()
     robust, robust_fit = timed(lambda: ngme.fit(f"{TERMS} + (1 | id)", data, noise="t", threads=1, progress=False))
     short = data[data.groupby("id")["id"].transform("size") <= 50].drop_duplicates(["id", "fu"])[:30_000]
     serial, serial_fit = timed(lambda: ngme.fit(f"{TERMS} + (1 | id)", short, process=ngme.Exponential("fu")), 3)

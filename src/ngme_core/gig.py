@@ -24,5 +24,6 @@ def sample_gig(p: ArrayLike, a: ArrayLike, b: ArrayLike, seed: int | np.random.G
                 "a and b must be positive, or a = 0 with p < 0, or b = 0 with p > 0"
             )
     out = np.empty(p.shape)
-    kernels.sample_gig(*(x.reshape(-1) for x in (p, a, b)), stream_key(np.random.default_rng(seed)), out.reshape(-1))
+    key = stream_key(np.random.default_rng(seed))
+    kernels.sample_gig(p.reshape(-1), a.reshape(-1), b.reshape(-1), key, out.reshape(-1))
     return out

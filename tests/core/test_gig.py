@@ -65,7 +65,9 @@ def test_a_product_of_a_and_b_that_overflows():
     np.testing.assert_allclose(sample_gig([-1, 1], 1e200, 4e200, seed=9), 2)
 
 
-@given(st.sampled_from([-1.0, 1.0]) | st.floats(-1e3, 1e3), st.floats(-100, 100), st.floats(-100, 100), st.floats(-20, 20))
+@given(
+    st.sampled_from([-1.0, 1.0]) | st.floats(-1e3, 1e3), st.floats(-100, 100), st.floats(-100, 100), st.floats(-20, 20)
+)
 def test_scaling_a_and_b_scales_the_draws(p, log_a, log_b, log_c):
     a, b, c = 10.0 ** np.array([log_a, log_b, log_c])
     draws = sample_gig(np.full(9, p), a, b, seed=7)

@@ -39,7 +39,9 @@ def stationary_chain(process, process_nu, noise, noise_nu):
     theta[[codes.PROCESS_LOG_NU, codes.NOISE_LOG_NU]] = np.log([process_nu, noise_nu])
 
     def quantiles():
-        return np.hstack([priors[0].cdf(ratios[:, node_steps(one), 0] * h), priors[1].cdf(ratios[:, one.step_of_row, 1])])
+        return np.hstack(
+            [priors[0].cdf(ratios[:, node_steps(one), 0] * h), priors[1].cdf(ratios[:, one.step_of_row, 1])]
+        )
 
     return chain, theta[None], quantiles
 
@@ -56,9 +58,10 @@ def stationary_chain(process, process_nu, noise, noise_nu):
 )
 def test_sweeps_keep_the_prior(process, process_nu, noise, noise_nu):
     chain, theta, quantiles = stationary_chain(process, process_nu, noise, noise_nu)
-    swept = chain.sweep(Families(process=Mixing.NIG, noise=noise), theta, Run(200, burn=200, key=1))
     edges = np.array([0, 0.01, 0.1, 0.5, 0.9, 0.98, 0.995, 1])
-    for column in quantiles().T:
-        assert stats.chisquare(np.histogram(column, edges)[0], SUBJECTS * np.diff(edges)).pvalue > 1e-4
+    for run in (Run(burn=150, key=1), Run(150, key=2)):  # a burn-in moves the jumps in every sweep
+        swept = chain.sweep(Families(process=Mixing.NIG, noise=noise), theta, run)
+        for column in quantiles().T:
+            assert stats.chisquare(np.histogram(column, edges)[0], SUBJECTS * np.diff(edges)).pvalue > 1e-4
     scores = swept.scores[:, swept.scores.any(axis=0)]
     assert (np.abs(scores.mean(axis=0)) < 4 * stats.sem(scores)).all()

@@ -32,6 +32,14 @@ def test_shuffled_rows_and_other_ids_give_the_very_same_fit(seed):
     pd.testing.assert_series_equal(fit.params, cases.bilirubin_fit("normal", "t").params, check_exact=True)
 
 
+def test_plain_columns_and_computed_ones_make_the_same_design():
+    data = cases.pbc().assign(old=lambda frame: frame["age"] > 50).rename(columns={"day": "study day"})
+    plain = ngme.fit("albumin ~ `study day` + old + (years | id)", data)
+    computed = ngme.fit("I(albumin) ~ `study day` + I(old) + (I(years) | id)", data)
+    np.testing.assert_allclose(plain.params, computed.params, rtol=1e-9)
+    assert list(plain.params.index[:2]) == list(computed.params.index[:2]) == ["Intercept", "study day"]
+
+
 def test_reordered_terms():
     same(ngme.fit("albumin ~ (1 | id) + sex + age + years", cases.pbc()), cases.albumin_fit())
 

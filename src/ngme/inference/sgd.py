@@ -212,7 +212,9 @@ class Ascent:
     def _batch(self, length: float, sampling: Sampling) -> Batch:
         """About `length` sweeps. The gain keeps the iterates within a third of a standard error of their mean."""
         longest = (
-            max(_CALL * self.cohort.parts / self.cohort.steps, _SWEEPS) if sampling == EVERYONE else max(length / 200, 4)
+            max(_CALL * self.cohort.parts / self.cohort.steps, _SWEEPS)
+            if sampling == EVERYONE
+            else max(length / 200, 4)
         )
         # More sweeps than this in an iteration would be wasted at the largest gain.
         longest = min(longest, max(3 * self._noise_ratio(1, EVERYONE), _ITERATION / self.cohort.steps, _SWEEPS))
