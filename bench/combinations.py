@@ -4,7 +4,6 @@ import argparse
 import functools
 import itertools
 import random
-import time
 import warnings
 from typing import Any
 
@@ -41,7 +40,6 @@ def run(case: Case, max_sweeps: int | None = None) -> dict[str, Any]:
         "driver": driver,
         "noise": noise,
     }
-    start = time.perf_counter()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
@@ -62,7 +60,7 @@ def run(case: Case, max_sweeps: int | None = None) -> dict[str, Any]:
         record |= {"converged": fit.converged, "broken": not finite, "message": fit.message, "notes": fit.notes}
     except Exception as error:
         record |= {"converged": False, "broken": True, "message": repr(error), "notes": []}
-    return record | {"seconds": time.perf_counter() - start}
+    return record
 
 
 def main() -> None:
