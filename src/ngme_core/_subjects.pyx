@@ -2,9 +2,13 @@
 
 import numpy as np
 
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
+
+
+cdef enum:
+    FEW = 128
 
 
 cdef struct Entry:
@@ -35,6 +39,25 @@ cdef void merge_sort(Entry* entries, Entry* spare, Py_ssize_t n) noexcept nogil:
     memcpy(entries + k, spare + i, (half - i) * sizeof(Entry))
 
 
+cdef void rough_sort(Entry* entries, Entry* spare, int n) noexcept nogil:
+    """A stable sort of at most FEW entries by their minor keys in single precision.
+
+    Each goes to the count of smaller keys. That is quadratic, but runs on vectors and takes no branch.
+    """
+    cdef float key[FEW]
+    cdef int taken[FEW]
+    cdef int i, j, rank, padded = (n + 7) & ~7
+    for i in range(padded):
+        key[i], taken[i] = <float>entries[i].minor if i < n else INFINITY, 0
+    memcpy(spare, entries, n * sizeof(Entry))
+    for i in range(n):
+        rank = 0
+        for j in range(padded):
+            rank += key[j] < key[i]
+        entries[rank + taken[rank]] = spare[i]
+        taken[rank] += 1
+
+
 def sort_rows(const int64_t[::1] subject, const double[::1] major, const double[::1] minor):
     """The order that sorts rows by subject (0, 1, ...), then by two finite keys, and where each subject starts."""
     cdef Py_ssize_t n = subject.shape[0], i, j
@@ -54,6 +77,8 @@ def sort_rows(const int64_t[::1] subject, const double[::1] major, const double[
             own = &order[0] + starts[i]
             for j in range(counts[i]):
                 entries[j] = Entry(major[own[j]], minor[own[j]], own[j])
+            if counts[i] <= FEW and entries[0].major == entries[counts[i] - 1].major:
+                rough_sort(entries, entries + counts[i], counts[i])
             merge_sort(entries, entries + counts[i], counts[i])
             for j in range(counts[i]):
                 own[j] = entries[j].row

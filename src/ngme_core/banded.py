@@ -72,6 +72,7 @@ class BandedChain:
         self._lengths = np.diff(mesh.first)
         self._order = np.argsort(-self._lengths, kind="stable")
         self._everyone = self._schedule(self._order)
+        self._last = self._order, self._everyone  # the last sub-sample, and its schedule
         self.restart()
 
     def restart(self) -> None:
@@ -99,7 +100,9 @@ class BandedChain:
             subjects, queues, taken, steps = self._order, self._everyone, np.ones(len(self._order)), self.steps
         else:
             subjects = self._order[weights[self._order] > 0]
-            queues, taken, steps = self._schedule(subjects), weights[subjects], self._lengths[subjects].sum()
+            if not np.array_equal(subjects, self._last[0]):
+                self._last = subjects, self._schedule(subjects)
+            queues, taken, steps = self._last[1], weights[subjects], self._lengths[subjects].sum()
         size, probes = self._layout.size, len(theta) - 1
         scores = np.empty((len(subjects), size))
         logliks = np.empty(len(subjects)) if run.loglik else None

@@ -81,7 +81,7 @@ def _sort_subjects(y: Floats, X: Floats, labels: pd.Series | np.ndarray, time: F
     the ids or the rows' places, so shuffling or relabelling a table leaves the order of its numbers alone.
     """
     subject, ids = _numbered(labels)
-    key = np.where(np.isnan(y), 0, y)
+    key = np.where(missing, 0, y) if (missing := np.isnan(y)).any() else np.ascontiguousarray(y)
     order, starts = sort_rows(subject.astype(np.int64, copy=False), np.ascontiguousarray(time), key)
     counts, key, when = np.diff(starts), key[order], time[order[starts[1:] - 1]]
     rank = np.lexsort(

@@ -97,10 +97,11 @@ class Encoder:
         terms = self.formula.parts[part]
         if not len(terms) or not len(frame):
             return np.empty((len(frame), len(self.names[part])))
-        matrix, names = self._plain(terms, frame) or self._computed(part, frame, table)
+        plain = self._plain(terms, frame)
+        matrix, names = plain or self._computed(part, frame, table)
         if self.names.setdefault(part, names) != names:
             raise DataError(f"these rows give the columns {listed(names)}, and the fit had {listed(self.names[part])}")
-        if not np.isfinite(matrix).all():
+        if not (plain or np.isfinite(matrix).all()):
             bad = ~np.isfinite(matrix)
             column = int(bad.any(axis=0).argmax())
             raise DataError(
@@ -114,7 +115,7 @@ class Encoder:
         columns: dict[str, Floats] = {}
         for factor in (term.factors[0] for term in terms if len(term.factors) == 1):
             if factor.eval_method == Factor.EvalMethod.LITERAL and factor.expr == "1":
-                columns["Intercept"] = np.ones(len(frame))
+                columns["Intercept"] = np.broadcast_to(1.0, len(frame))
             elif factor.eval_method == Factor.EvalMethod.LOOKUP and self.kinds[factor.expr] != "factor":
                 columns[factor.expr] = frame[factor.expr].to_numpy(dtype=float)
         return (np.array(list(columns.values())).T, list(columns)) if len(columns) == len(terms) else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -37,12 +38,14 @@ class _Counts(NamedTuple):
 
 def _triangle(*columns: Floats) -> Floats:
     """R of a QR factorisation, taken over chunks that fit in cache. Stacked triangles combine the same way."""
-    k = sum(part.shape[1] for part in columns)
-    triangles = [np.zeros((k, k))]
-    for start in range(0, len(columns[0]) if k else 0, _CHUNK):
-        chunk = np.concatenate([part[start : start + _CHUNK].T for part in columns]).T
-        triangles.append(np.triu(lapack.dgeqrf(chunk, overwrite_a=True)[0][:k]))
-    return np.linalg.qr(np.vstack(triangles)).R
+    edges, n = np.cumsum([0, *(part.shape[1] for part in columns)]), len(columns[0])
+    triangles = np.zeros((1 + n // _CHUNK, edges[-1], edges[-1]))
+    for i, start in enumerate(range(0, n if edges[-1] else 0, _CHUNK)):
+        chunk = np.empty((min(_CHUNK, n - start), edges[-1]), order="F")
+        for part, (left, right) in zip(columns, pairwise(edges), strict=True):
+            chunk[:, left:right] = part[start : start + _CHUNK]
+        triangles[i, : len(chunk)] = lapack.dgeqrf(chunk, overwrite_a=True)[0][: edges[-1]]
+    return np.linalg.qr(np.vstack(list(np.triu(triangles)))).R
 
 
 def _look(rows: Rows) -> tuple[_Counts, Floats, Floats]:

@@ -62,6 +62,7 @@ class _Part:
         self.part, self.family, self.names = part, model.parts[part], model.part_names(part)
         self.process = model.process if part == "process" else None
         self.columns, self.d = columns, len(columns)
+        self.above = np.triu_indices(self.d, 1)
         self.units = {name: model.unit_of(name, units) for name in self.names}
         self.held = {name: held[name] / self.units[name] for name in self.names if name in held}
         self.sds, self.corrs, self.mus = (
@@ -110,8 +111,7 @@ class _Part:
             return _Shape(root, mu / size if self.mus else np.zeros((batch, self.d)), nu, kappa)
 
         root = gather(self.sds, scales)[:, :, None] * np.eye(self.d)
-        above = np.triu_indices(self.d, 1)
-        root[:, above[1], above[0]] = gather(self.corrs, scales)
+        root[:, self.above[1], self.above[0]] = gather(self.corrs, scales)
         root *= self._gain(nu, kappa)[:, None, None]
         if not self.mus:
             return _Shape(root, np.zeros((batch, self.d)), nu, kappa)
@@ -128,7 +128,7 @@ class _Part:
         root, mu = self.columns @ shape.root, shape.mu @ self.columns.T
         sd = np.linalg.norm(root, axis=2)
         unit = root / np.where(sd > 0, sd, 1)[:, :, None]
-        corr = np.clip(unit @ unit.transpose(0, 2, 1), -1, 1)[:, *np.triu_indices(self.d, 1)]
+        corr = np.clip(unit @ unit.transpose(0, 2, 1), -1, 1)[:, *self.above]
         values = {self.nu: shape.nu, self.kappa: shape.kappa}
         for names, columns in ((self.sds, sd), (self.corrs, corr), (self.mus, mu)):
             values.update(zip(names, columns.T, strict=False))
@@ -153,7 +153,7 @@ class _Part:
             length = float(np.linalg.norm(share))
             angle = share * (np.arcsin(min(length, 1)) / length if length else 1.0)
             root /= self._gain(np.array(nu), np.array(kappa))
-            diagonal, below = np.diag(root), np.arcsinh(root.T[np.triu_indices(self.d, 1)] / self.knee)
+            diagonal, below = np.diag(root), np.arcsinh(root.T[self.above] / self.knee)
         diagonal = np.arcsinh(np.sqrt(np.maximum(diagonal**2 - self.least**2, 0)) / self.knee)
         for names, values in ((self.sds, diagonal), (self.corrs, below), (self.mus, angle)):
             z.update(zip(names, values, strict=False))

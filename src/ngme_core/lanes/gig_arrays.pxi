@@ -62,10 +62,10 @@ cdef void draw_batch(Batch* batch, Py_ssize_t count, Rng* rng, double* out) noex
     cdef Py_ssize_t failed[BATCH * LANES]
     cdef Py_ssize_t i, j, left, n
     cdef bint unit = True
-    cdef int _
+    cdef int attempt
     for i in range(count):
         unit &= (fabs(p[i]) == 1.0) & (a[i] * b[i] < 1e300)
-    for _ in range(MOST_TRIES):
+    for attempt in range(MOST_TRIES):
         n = (count + LANES - 1) // LANES
         for i in range(count, n * LANES):
             p[i] = a[i] = b[i] = 1.0
@@ -74,8 +74,11 @@ cdef void draw_batch(Batch* batch, Py_ssize_t count, Rng* rng, double* out) noex
         else:
             try_any(batch, n, rng)
         left = 0
-        for i in range(count):
-            out[batch.place[i]] = lanes(batch.value)[i]
+        if attempt == 0:  # the places are still in a row
+            memcpy(out + batch.place[0], batch.value, count * sizeof(double))
+        else:
+            for i in range(count):
+                out[batch.place[i]] = lanes(batch.value)[i]
         for i in range(count):
             failed[left] = i
             left += not lanes(batch.margin)[i] > 0.0

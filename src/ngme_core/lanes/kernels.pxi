@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, isnan, lgamma, log, sqrt
 from libc.stdint cimport int64_t, uint64_t
-from libc.string cimport memcmp
+from libc.string cimport memcmp, memcpy
 
 from ngme_core.codes cimport *
 
