@@ -130,7 +130,7 @@ def report(results: pd.DataFrame, cohorts: int, seeds: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cohorts", type=int, default=200)
+    parser.add_argument("--cohorts", type=int, default=400)
     parser.add_argument("--seeds", type=int, default=12)
     parser.add_argument("--csv", help="keep each fit's outcome here")
     parser.add_argument("--write", action="store_true", help="update docs/calibration.md")

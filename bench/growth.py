@@ -50,7 +50,7 @@ def shapes() -> str:
         data = pd.DataFrame({"id": np.repeat(np.arange(len(counts)), counts), "sex": 0, "bage": 50, "pwl": 0})
         data = data.assign(fu=data.groupby("id").cumcount() / 365.25, egfr=np.exp(rng.normal(4, 0.2, len(data))))
         chain, sweep, nodes = renal_chain(0, Engine(threads=1), data)
-        one, two = on_threads(chain, sweep, 11 if len(counts) > 1 else 3)
+        one, two = on_threads(chain, sweep, 51 if len(counts) > 1 else 3)
         gain = f"{one / two:.2f}" if len(counts) > 1 else ""
         cells.append([name, f"{100 * chain.lane_use:.0f}", f"{1e9 * one / nodes:.0f}", gain])
     return table(["design", "lanes in use, %", "ns a node, 1 thread", "gain from 2 threads"], cells)

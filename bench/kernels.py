@@ -80,7 +80,7 @@ def report() -> str:
         for work, ours, peer, theirs, target in rows
     ]
     chain, sweep_all, _ = renal_chain(22_910, Engine())
-    one, two = on_threads(chain, sweep_all, 15)
+    one, two = on_threads(chain, sweep_all, 75)
     header = ["work on one core", "ns", "beside", "ns", "ratio", "target"]
     threads = f"Two threads sweep the whole cohort {one / two:.2f} times as fast as one (target 1.8)."
     return f"{table(header, cells)}\n\n{threads}"
