@@ -44,16 +44,16 @@ class Chain(Protocol):
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept: ...
 
 
-def kernel_codes(families: Families, theta: Floats, steer: bool = False) -> tuple[int, ...]:
-    """The families, and which of the kernels' optional steps pay at these parameters.
+# Sweeps between collapsed steps, which cost five Gibbs steps. The total time varies little between 3 and 10. A GAL's
+# V of 1e-100 cannot climb back by Gibbs steps at all, so it gets more.
+_COLLAPSE_EVERY, _COLLAPSE_GAL_EVERY = 6, 2
 
-    They are proposals from the prior for the process's V, the steering of the process's and the noise's scores,
-    and moves of the process's jumps.
-    """
+
+def kernel_codes(families: Families, theta: Floats, steer: bool = False) -> tuple[int, ...]:
+    """The kernels' `Model`: the families, and which of the optional steps pay at these parameters."""
     process_nu, noise_nu = np.exp(theta[[codes.PROCESS_LOG_NU, codes.NOISE_LOG_NU]])
-    skew_leads = theta[codes.PROCESS_MU] ** 2 > process_nu * np.exp(2 * theta[codes.PROCESS_LOG_SIGMA])
-    refresh = families.process == Mixing.GAL or skew_leads
-    return (*families, *map(int, (refresh, steer and process_nu > 0.5, steer and noise_nu > 1.5, process_nu <= 0.5)))
+    steered = steer and process_nu > 0.5, steer and noise_nu > 1.5
+    return (*families, *map(int, (families.exact, *steered)), _COLLAPSE_GAL_EVERY if families.process == Mixing.GAL else _COLLAPSE_EVERY)
 
 
 def pack(mesh: Mesh, y: Floats, X: Floats, D: Floats, narrow: bool = False) -> "kernels.Packed":
@@ -83,7 +83,7 @@ class BandedChain:
     def state(self) -> tuple[Floats, Floats]:
         """V / h of the process and noise at each step, and each subject's own V and the log nu that it last saw."""
         if self._state is None:
-            carried = np.tile([1.0, 1.0, np.nan, np.nan, np.nan], (len(self._order), 1))
+            carried = np.tile([1.0, np.nan, np.nan], (len(self._order), 1))
             self._state = np.ones((self.steps, 2)), carried
         return self._state
 
@@ -107,8 +107,8 @@ class BandedChain:
         scores = np.empty((len(subjects), size))
         logliks = np.empty(len(subjects)) if run.loglik else None
         squares, changes = ([np.empty((len(q.chunks) - 1, n, size)) for q in queues] for n in (size, probes))
-        ratios, carried = (None, None) if families.gaussian else self.state
-        model = kernel_codes(families, theta[0], run.steer), theta, self._layout.white_skew(theta[0])
+        ratios, carried = (None, None) if families.exact else self.state
+        model = kernel_codes(families, theta[0], run.steer), theta
 
         def call(ticket: Ints) -> None:
             for i, (narrow, own, chunks) in enumerate(queues):

@@ -108,10 +108,11 @@ class CholmodChain:
     def _moved(self, families: Families, old: Floats, new: Floats, ratios: Ratios) -> Ratios:
         """V / h carried along its transport from one set of parameters to another."""
         stretch = np.log(self._operator(new[codes.LOG_KAPPA])[1] / self._operator(old[codes.LOG_KAPPA])[1])
+        furthest = [np.inf if family == Mixing.CAUCHY else 3.0 for family in families[:3]]  # as in transport.pxi
         return [
-            ratio * np.exp(np.clip(drift * (new[at] - old[at] + extra), -3, 3))
-            for ratio, (drift, _), at, extra in zip(
-                ratios, self._transports(families, old, ratios), _LOG_NU, (0, stretch, 0), strict=True
+            ratio * np.exp(np.clip(drift * (new[at] - old[at] + extra), -most, most))
+            for ratio, (drift, _), at, extra, most in zip(
+                ratios, self._transports(families, old, ratios), _LOG_NU, (0, stretch, 0), furthest, strict=True
             )
         ]
 

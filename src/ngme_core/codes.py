@@ -47,6 +47,11 @@ class Families(NamedTuple):
     def gaussian(self) -> bool:
         return not any(self[:3])
 
+    @property
+    def exact(self) -> bool:
+        """Whether each V is one a subject, so that the banded kernels sum it out and sample nothing."""
+        return self.process == Mixing.NORMAL and (self.noise == Mixing.NORMAL or self.shared_noise)
+
 
 # The scalar parameters, counted from the end of the vector.
 EFFECTS_LOG_NU, PROCESS_LOG_SIGMA, PROCESS_MU, PROCESS_LOG_NU, LOG_KAPPA = range(-8, -3)

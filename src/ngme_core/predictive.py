@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ngme_core.banded import kernel_codes, pack
-from ngme_core.codes import Families, Floats, Ints, Layout
+from ngme_core.codes import Families, Floats, Ints
 from ngme_core.lanes import kernels
 from ngme_core.mesh import Mesh
 from ngme_core.threads import share_out
@@ -95,13 +95,13 @@ class Posterior:
     def new_state(self, particles: int) -> Floats:
         """Room for the filter's cloud."""
         m = self._mesh.kind.order + self._q
-        return np.empty((particles, 2 + m + m * m))
+        return np.zeros((particles + 1, 2 + m + m * m))
 
     def smooth(self, components: int, key: int, record: bool = False, watch: Watch = None) -> tuple[Floats, Floats]:
         """Answer the questions given all rows. With `record`, return the posterior means that kernels.smooth lists."""
         steps = len(self._mesh.row)
         ratios, effects = np.zeros((steps * record, 2)), np.zeros((len(self._everyone), self._q + 1))
-        model = self.questions, self._codes, self._theta, Layout(0, self._q).white_skew(self._theta)
+        model = self.questions, self._codes, self._theta
 
         def call(ticket: Ints) -> None:
             kernels.smooth(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ngme.inference.newton import FLAT
 from ngme.model.chart import Chart
 from ngme_core.codes import Floats
 
@@ -23,7 +24,7 @@ def settle_boundaries(chart: Chart, z: Floats, covariance: Floats) -> tuple[Floa
         angles = chart.index([] if part.plain else part.mus)
         at_limit = bool(angles) and abs(np.cos(np.linalg.norm(z[angles]))) < near[angles].max()
         edges += [angles[np.abs(z[angles]).argmax()]] if at_limit else []
-        if at_limit or part.pins:
+        if at_limit:
             boundary += part.sds if part.d == 1 else []
             notes.append(
                 f"{name}: the skew is at its boundary, the most that the {part.family.title} family allows, so mu "
@@ -53,6 +54,20 @@ def settle_boundaries(chart: Chart, z: Floats, covariance: Floats) -> tuple[Floa
         boundary += [model.names[i] for i in zero + perfect]
         if not zero:
             notes.append("The covariance of the random effects is at its boundary: it is singular.")
-    if vague := [name for name, error in zip(chart.coordinates, se, strict=True) if error > 10]:
-        notes.append(f"The data say next to nothing about {', '.join(vague)}; trust neither value nor interval.")
-    return params, J, boundary, notes
+    return params, J, boundary, notes + _ridges(model.names, J, covariance, boundary)
+
+
+def _ridges(names: list[str], J: Floats, covariance: Floats, boundary: list[str]) -> list[str]:
+    """A note on the parameters that owe most of their variance to directions in which the likelihood is flat."""
+    variances, directions = np.linalg.eigh(covariance)
+    shares = (J @ directions) ** 2 * variances
+    flat = shares[:, variances > 1 / FLAT].sum(axis=1) > shares.sum(axis=1) / 2
+    vague = [name for name, is_flat in zip(names, flat, strict=True) if is_flat]
+    if set(vague) <= set(boundary):
+        return []
+    if len(vague) == 1:
+        return [f"The likelihood is nearly flat in {vague[0]}: the data say little about it. Trust only its interval."]
+    return [
+        f"The likelihood is nearly flat along a ridge: the data cannot separate {', '.join(vague)}. Other values in "
+        "their intervals fit almost as well, so trust only those."
+    ]

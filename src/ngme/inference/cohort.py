@@ -1,5 +1,6 @@
 """What an optimiser sees of the data: a point and a choice of subjects in, summed scores and curvature out."""
 
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -29,11 +30,20 @@ class Measurement(NamedTuple):
 
 
 class Cohort:
-    def __init__(self, shards: Pool[Shard], rng: np.random.Generator) -> None:
+    def __init__(self, shards: Pool[Shard], rng: np.random.Generator, sums_out: bool) -> None:
+        """`sums_out`: the chains sum out a V of which a subject has one."""
         self._shards, self._rng = shards, rng
         sizes = shards.map(Shard.size)
         self.steps, self.subjects = added(sizes)
-        self.parts = len(sizes)
+        self.parts, self._sums_out, self._batches = len(sizes), sums_out, count()
+
+    def is_exact(self, chart: Chart) -> bool:
+        """Whether this model's likelihood and score are computed without sampling."""
+        families = chart.model.families
+        return families.exact if self._sums_out else families.gaussian
+
+    def new_batch(self) -> int:
+        return next(self._batches)
 
     def pilot(self, subjects: int) -> Sampling:
         """A fixed sub-sample of about this size, or everyone if that would save little."""

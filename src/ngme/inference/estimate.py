@@ -1,7 +1,7 @@
 """A whole fit, from rows to estimates on the user's scale."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,14 @@ from ngme.errors import ModelError, listed
 from ngme.inference.boundaries import settle_boundaries
 from ngme.inference.cohort import Cohort
 from ngme.inference.control import Control
-from ngme.inference.gaussian import fit_gaussian, off_zero, start_from, starting_points
+from ngme.inference.exact import fit_exactly, off_zero, start_from, starting_points
 from ngme.inference.newton import Optimum
 from ngme.inference.pool import Pool
 from ngme.inference.progress import Tracker, progress_bar
-from ngme.inference.sgd import Ascent, Switched
+from ngme.inference.rounding import rounding_of
 from ngme.inference.shard import Engine, Shard
 from ngme.inference.survey import Census, survey
+from ngme.inference.switching import Search
 from ngme.model.chart import Chart
 from ngme.model.families import Normal
 from ngme.model.model import Model, Units
@@ -72,27 +73,26 @@ def _gaussian_version(model: Model) -> Model:
     return model
 
 
-def _optimise(cohort: Cohort, chart: Chart, start: Mapping[str, float], control: Control, tracker: Tracker) -> Optimum:
-    if chart.model.families.gaussian:
-        return fit_gaussian(cohort, chart, starting_points(chart, start), tracker)
+def _first_point(cohort: Cohort, chart: Chart, start: Mapping[str, float], tracker: Tracker) -> Floats:
+    """Of a non-Gaussian fit: the user's values, and for the rest those of the Gaussian fit."""
     z: Floats = np.zeros(chart.size)
-    notes: list[str] = []
-    if not chart.size:
-        nothing = np.empty((0, 0))
-        return Optimum(chart, z, nothing, nothing, nothing, np.zeros(len(chart.model.names)), None)
     if not set(chart.coordinates) <= set(start):
         gaussian = chart.with_model(_gaussian_version(chart.model))
         points = starting_points(gaussian, {})
-        first = points[0] if chart.basis.robust else fit_gaussian(cohort, gaussian, points, tracker, rough=True).z
+        first = points[0] if chart.basis.robust else fit_exactly(cohort, gaussian, points, tracker, rough=True).z
         z = start_from(chart, gaussian, first)
-    z = off_zero(chart, chart.encode(z, start)) if start else z
-    while not chart.model.families.gaussian:
-        try:
-            return replace(Ascent(cohort, chart, z, control, tracker).run(), notes=notes)
-        except Switched as change:
-            notes += filter(None, [change.switch.note])
-            chart, z = change.switch.chart, change.switch.chart.carry(chart, change.z)
-    return replace(fit_gaussian(cohort, chart, [z, *starting_points(chart, {})], tracker), notes=notes)
+    return off_zero(chart, chart.encode(z, start)) if start else z
+
+
+def _optimise(
+    pool: Pool[Rows], cohort: Cohort, chart: Chart, start: Mapping[str, float], control: Control, tracker: Tracker
+) -> Optimum:
+    if chart.model.families.gaussian:
+        return fit_exactly(cohort, chart, starting_points(chart, start), tracker)
+    if not (chart.size or cohort.is_exact(chart)):
+        nothing = np.empty((0, 0))
+        return Optimum(chart, np.empty(0), nothing, nothing, nothing, np.zeros(len(chart.model.names)), None)
+    return Search(cohort, control, tracker, rounding_of(pool)).run(chart, _first_point(cohort, chart, start, tracker))
 
 
 def estimate(
@@ -112,8 +112,8 @@ def estimate(
         chart, tracker = Chart(model, units, basis, held), Tracker(bar)
         if not np.isfinite(chart.theta(chart.encode(np.zeros(chart.size), start)[None])).all():
             raise ModelError("the correlations in fixed= or start= are impossible together, with the others at 0")
-        cohort = Cohort(pool.derive(Shard, model, units, basis, engine), np.random.default_rng(seed))
-        optimum = _optimise(cohort, chart, start, control, tracker)
+        cohort = Cohort(pool.derive(Shard, model, units, basis, engine), np.random.default_rng(seed), engine.sums_out)
+        optimum = _optimise(pool, cohort, chart, start, control, tracker)
 
     chart, n = optimum.chart, census.subjects
     covariance = np.linalg.inv(optimum.information)

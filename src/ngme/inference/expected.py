@@ -43,10 +43,9 @@ def expected_covariance(pool: Pool[Rows], estimate: Estimate, engine: Engine) ->
         rows = _ROWS if engine.solver == "banded" else _ROWS // 20
         copies = max(1, min(_SUBJECTS // census.subjects, rows // census.rows))
         simulated = pool.derive(_replicated, estimate, copies, gaussian)
-        cohort = Cohort(
-            simulated.derive(Shard, model, estimate.units, chart.basis, engine), np.random.default_rng(estimate.seed)
-        )
-        if gaussian:
+        shards = simulated.derive(Shard, model, estimate.units, chart.basis, engine)
+        cohort = Cohort(shards, np.random.default_rng(estimate.seed), engine.sums_out)
+        if cohort.is_exact(chart):
             information = cohort.measure(chart, z, Run(probe_every=1)).curvature
         else:
             runs = [cohort.measure(chart, z, Run(40, 40 * (batch == 0), 20), batch=batch) for batch in range(4)]

@@ -1,42 +1,53 @@
 """Batches of iterations, and what a window of them says: the estimate, its information and its Monte Carlo error."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ngme.inference.cohort import Measurement
-from ngme.inference.newton import at_least, bounded_step, ridged
-from ngme.model.chart import Chart
+from ngme.inference.newton import FLAT, Box, at_least, damped
+from ngme.inference.stages.tuning import TUNING
 from ngme_core.codes import Floats
 
 
-@dataclass
-class Batch:
+class Iteration(NamedTuple):
+    z: Floats
+    sweeps: int
+    measured: Measurement
+
+
+class Batch(NamedTuple):
     number: int
-    sweeps: list[int] = field(default_factory=list)
-    points: list[Floats] = field(default_factory=list)
-    measurements: list[Measurement] = field(default_factory=list)
+    iterations: tuple[Iteration, ...] = ()
 
     @property
-    def centre(self) -> Floats:
-        return np.average(self.points, axis=0, weights=self.sweeps)
+    def sweeps(self) -> int:
+        return sum(iteration.sweeps for iteration in self.iterations)
 
 
 class Review(NamedTuple):
-    z: Floats
-    information: Floats
-    meat: Floats
-    noise: Floats
-    se_noise: Floats  # see Optimum
-    error: Floats  # each natural parameter's Monte Carlo error over its standard error
-    pull: float  # the furthest that the mean score moves a coordinate, in standard errors
-    concave: bool  # Louis's estimate needed no repair
-    sweeps: int
+    """Matrices are in the chart's coordinates."""
 
-    @property
-    def se(self) -> Floats:
-        return np.sqrt(np.diag(np.linalg.inv(self.information)))
+    z: Floats
+    sweeps: int
+    information: Floats
+    damped: Floats  # the same, raised to FLAT along a ridge
+    meat: Floats  # the sum over subjects of s s'
+    score_noise: Floats  # the covariance of the mean score
+    noise: Floats  # and of z
+    autocorrelation: float  # in sweeps, of the noisiest coordinate's Newton step
+    saddle: bool  # the likelihood curves upwards in some direction, beyond noise
+    louis_noise: float  # the largest relative error that Louis's estimate alone would leave in a standard error
+    # For each natural parameter, as shares of its standard error:
+    error: Floats  # its Monte Carlo error
+    se_noise: Floats  # that of the standard error itself
+    # For each coordinate, in its standard errors by `damped`:
+    remaining: Floats  # Newton's step on the mean score
+    step_noise: Floats  # the noise of that step
+    trace_drift: Floats  # the second half's mean point less the first's
+    chain_drift: Floats  # the same for the optima that their scores point to
+    drift_noise: Floats  # the noise of that difference
 
 
 def louis_information(measurements: list[Measurement], sweeps: list[int], meat: Floats) -> tuple[Floats, Floats]:
@@ -51,38 +62,77 @@ def louis_information(measurements: list[Measurement], sweeps: list[int], meat: 
     return curvature - square + meat, deviations * scale[:, None, None]
 
 
-def _typical_size(deviations: Floats, metric: Floats) -> Floats:
-    """The standard deviation of the matrix that they add up to, along each of the metric's own directions."""
-    root = np.linalg.cholesky(metric)
-    inverse = np.linalg.inv(root)
-    white = inverse @ deviations @ inverse.T
+def _blend(louis: Floats, deviations: Floats, outer: Floats) -> tuple[Floats, Floats, float, bool]:
+    """Louis's estimate, drawn towards the outer product in each direction as far as it is noisy there.
+
+    Also returned: its deviations, shrunk alike; its largest relative noise; and whether it shows a saddle.
+    """
+    identity = np.eye(len(louis))
+    root = np.linalg.cholesky(at_least(louis, outer + FLAT * identity))
+    white = np.linalg.inv(root) @ deviations @ np.linalg.inv(root).T
     vectors = np.linalg.eigh((white @ white).sum(axis=0))[1]
     sizes = np.linalg.norm(np.einsum("ai,tab,bi->ti", vectors, white, vectors, optimize=True), axis=0)
-    return (root @ vectors * sizes) @ (root @ vectors).T
+    root = root @ vectors
+    trust = 1 / (1 + (sizes / TUNING.outer_error) ** 2)
+    own, other = ((root * np.sqrt(weights)) @ np.linalg.inv(root) for weights in (trust, 1 - trust))
+    hoped = louis + TUNING.slack * (root * sizes) @ root.T + FLAT / 2 * identity
+    blended = own @ louis @ own.T + other @ outer @ other.T
+    return blended, own @ deviations @ own.T, float(sizes.max()), bool(np.linalg.eigvalsh(hoped)[0] < 0)
 
 
-def review(chart: Chart, window: list[Batch], meat: Floats, score_noise: Floats, subjects: int) -> Review:
-    """The mean iterate plus one Newton step on the mean score, which cancels the iterates' own wandering."""
-    sweeps = [n for batch in window for n in batch.sweeps]
-    measurements = [m for batch in window for m in batch.measurements]
-    centre = np.average([z for batch in window for z in batch.points], axis=0, weights=sweeps)
-    score = np.average([m.score for m in measurements], axis=0, weights=sweeps)
-    louis, deviations = louis_information(measurements, sweeps, meat)
-    # Below its own noise, or far below the outer product, the estimate cannot be believed.
-    floor = 0.05 * subjects / (subjects + 10 * chart.size) * meat
-    information = at_least(louis, floor + _typical_size(deviations, at_least(louis, meat)))
-    covariance = np.linalg.inv(information)
-    step = bounded_step(information, score, 0.5)
-    noise = covariance @ score_noise @ covariance
+def _means(iterations: Sequence[Iteration]) -> tuple[Floats, Floats]:
+    sweeps = [own.sweeps for own in iterations]
+    z, score = np.average([(own.z, own.measured.score) for own in iterations], axis=0, weights=sweeps)
+    return z, score
 
-    J = chart.natural_jacobian(centre)
+
+def review(
+    window: Sequence[Batch], meat: Floats, score_noise: Floats, box: Box, jacobian: Callable[[Floats, Floats], Floats]
+) -> Review:
+    """The mean iterate plus one Newton step on the mean score, which cancels the iterates' own wandering.
+
+    `jacobian(z, covariance)` is that of the natural parameters. A coordinate that presses on its bound stays there.
+    """
+    iterations = [own for batch in window for own in batch.iterations]
+    sweeps = [own.sweeps for own in iterations]
+    centre, score = _means(iterations)
+    free = ~box.pressed(centre, score, TUNING.jitter)
+    linked = np.outer(free, free)
+    louis, deviations = louis_information([own.measured for own in iterations], sweeps, meat)
+    information, deviations, louis_noise, saddle = _blend(louis * linked, deviations * linked, meat * linked)
+    information = at_least(information, np.zeros_like(information))
+    covariance, firm = np.linalg.inv(information), damped(information)
+    steps = np.linalg.inv(firm) * linked
+    z = centre + box.step(centre, firm, score * free, TUNING.radius)
+    noise, unit = steps @ score_noise @ steps, np.sqrt(np.diag(np.linalg.inv(firm)))
+
+    J = jacobian(z, covariance)
     columns = covariance @ J.T
     variance = np.einsum("ij,ji->i", J, columns)
     variance = np.where(variance > 0, variance, 1.0)
     se_noise = np.linalg.norm(np.einsum("ai,tab,bi->ti", columns, deviations, columns, optimize=True), axis=0)
-    error = np.sqrt(np.einsum("ij,jk,ik->i", J, noise, J).clip(0) / variance)
-    pull = np.abs(covariance @ score / np.sqrt(np.diag(covariance))).max(initial=0)
-    repair = np.trace(covariance @ (information - ridged(louis)))
+    step_noise = np.sqrt(np.diag(noise).clip(0)) / unit
+
+    missing = np.average([own.measured.square for own in iterations], axis=0, weights=sweeps) - meat
+    worst = steps[step_noise.argmax()]
+    half = int(np.clip(np.searchsorted(np.cumsum(sweeps), sum(sweeps) / 2) + 1, 1, len(sweeps) - 1))
+    (early, early_score), (late, late_score) = _means(iterations[:half]), _means(iterations[half:])
     return Review(
-        centre + step, information, meat, noise, se_noise / (2 * variance), error, pull, repair < 0.5, sum(sweeps)
+        z=z,
+        sweeps=sum(sweeps),
+        information=information,
+        damped=firm,
+        meat=meat,
+        score_noise=score_noise,
+        noise=noise,
+        autocorrelation=float(sum(sweeps) * (worst @ score_noise @ worst) / max(worst @ missing @ worst, 1e-300)),
+        saddle=saddle,
+        louis_noise=louis_noise / 2,
+        error=np.sqrt(np.einsum("ij,jk,ik->i", J, noise, J).clip(0) / variance),
+        se_noise=se_noise / (2 * variance),
+        remaining=steps @ score / unit,
+        step_noise=step_noise,
+        trace_drift=(late - early) * free / unit,
+        chain_drift=((late - early) * free + steps @ (late_score - early_score)) / unit,
+        drift_noise=step_noise * sum(sweeps) / np.sqrt(sum(sweeps[:half]) * sum(sweeps[half:])),
     )

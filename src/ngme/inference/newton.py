@@ -1,14 +1,21 @@
 """Safe Newton steps, and the result that both optimisers return."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ngme.model.chart import Chart
 from ngme_core.codes import Floats
 
 # Coordinates are of order 1. Where the data say nothing, this leaves a standard error of about 30, not infinity.
 RIDGE = 1e-3
+# An information below this is a flat ridge: a whole unit of a coordinate, such as a factor e in a scale or in nu,
+# changes the log-likelihood by less than a half.
+FLAT = 1.0
 
 
 @dataclass
@@ -23,7 +30,6 @@ class Optimum:
     se_noise: Floats  # the Monte Carlo error of each natural parameter's standard error, as a share of it
     failure: str | None  # why it has not converged
     loglik: float | None = None
-    sweeps: int = 0
     notes: list[str] = field(default_factory=list)
 
 
@@ -41,6 +47,17 @@ def at_least(matrix: Floats, floor: Floats) -> Floats:
     return (root * np.maximum(values, 1)) @ root.T
 
 
+def damped(information: Floats) -> Floats:
+    """The information, raised to FLAT along each ridge."""
+    values, vectors = np.linalg.eigh(information)
+    return (vectors * np.maximum(values, FLAT)) @ vectors.T
+
+
+def square_root(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+
+
 def absolute(matrix: Floats) -> Floats:
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.abs(values)) @ vectors.T
@@ -53,3 +70,38 @@ def bounded_step(curvature: Floats, score: Floats, radius: float) -> Floats:
     dampings = np.append(0, np.linalg.norm(score) / radius * 0.7 ** np.arange(60, -1, -1))
     steps = (along / (values + dampings[:, None])) @ vectors.T
     return steps[np.argmax(np.abs(steps).max(axis=1, initial=0) <= radius * (1 + 1e-9))]
+
+
+class Box(NamedTuple):
+    """Bounds on the coordinates. Equal ones hold a coordinate."""
+
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def unbounded(cls, size: int) -> "Box":
+        return cls(np.full(size, -np.inf), np.full(size, np.inf))
+
+    def clip(self, z: Floats) -> Floats:
+        return np.clip(z, self.low, self.high)
+
+    def pressed(self, z: Floats, direction: Floats, margin: float = 1e-9) -> NDArray[np.bool_]:
+        """Which coordinates are within `margin` of a bound that `direction` would take them across."""
+        return ((z <= self.low + margin) & (direction <= 0)) | ((z >= self.high - margin) & (direction >= 0))
+
+    def _on_free(self, z: Floats, curvature: Floats, score: Floats, solve: Callable[[Floats, Floats], Floats]) -> Floats:
+        """A step in those coordinates that neither the score nor the step itself presses against a bound."""
+        free = ~self.pressed(z, score)
+        while True:
+            step = np.zeros(len(z))
+            step[free] = solve(curvature[np.ix_(free, free)], score[free])
+            if not (blocked := free & self.pressed(z, step)).any():
+                return step
+            free &= ~blocked
+
+    def newton_step(self, z: Floats, curvature: Floats, score: Floats) -> Floats:
+        return self._on_free(z, curvature, score, np.linalg.solve)
+
+    def step(self, z: Floats, curvature: Floats, score: Floats, radius: float) -> Floats:
+        """`bounded_step`, ending inside the box."""
+        return self.clip(z + self._on_free(z, curvature, score, partial(bounded_step, radius=radius))) - z

@@ -28,6 +28,11 @@ class Engine:
     threads: int | None = None
 
     @property
+    def sums_out(self) -> bool:
+        """Whether a V of which a subject has one is summed out, or else sampled."""
+        return self.solver == "banded"
+
+    @property
     def thread_count(self) -> int:
         return self.threads or available_threads()
 
@@ -76,7 +81,7 @@ class Shard:
         y = (rows.y - rows.X @ basis.origin) / units.y
         self.chain = chain_of(rows, model, units, engine, y, self._X, rows.D @ basis.effects)
         self._subjects = len(rows.ids)
-        self._warm: tuple[Families, Sampling] | None = None
+        self._warm: Sampling | None = None  # the subjects whose chains have burnt in
         self._samplers: dict[Sampling, SimpleSampler | GroupedSampler] = {}
         self._batches: dict[int, tuple[Floats, int]] = {}
 
@@ -85,6 +90,7 @@ class Shard:
 
     def restart(self) -> None:
         self._warm = None
+        self.chain.restart()
 
     def _weights(self, sampling: Sampling, rng: np.random.Generator) -> Floats | None:
         if sampling.share >= 1:
@@ -107,13 +113,11 @@ class Shard:
         rng = np.random.default_rng([request.run.key, self._part])
         families, sampling, run = request.families, request.sampling, request.run._replace(key=stream_key(rng))
         weights = self._weights(sampling, rng)
-        if not families.gaussian and self._warm != (families, sampling):
-            # New subjects or new families; or this shard was rebuilt after its worker died.
-            if self._warm is None or self._warm[0] != families:
-                self.chain.restart()
+        if run.sweeps and self._warm not in (sampling, Sampling()):
+            # New subjects; or this shard was rebuilt after its worker died.
             burn = Run(burn=COLD_BURN, key=stream_key(rng))
             self.chain.sweep(families, request.theta[:1], burn, weights if sampling.sampler == "pilot" else None)
-            self._warm = families, sampling
+            self._warm = sampling
         swept = self.chain.sweep(families, request.theta, run, weights)
         with np.errstate(all="ignore"):  # the optimiser steps back from what is not finite
             weighted = swept.scores if weights is None else swept.scores * swept.weights[:, None]

@@ -50,15 +50,7 @@ class _Shape(NamedTuple):
 class _Part:
     """One part's coordinates. The process and the noise are effects of dimension 1."""
 
-    def __init__(
-        self,
-        part: str,
-        model: Model,
-        units: Units,
-        columns: Floats,
-        held: Mapping[str, float],
-        pins: Mapping[str, float],
-    ) -> None:
+    def __init__(self, part: str, model: Model, units: Units, columns: Floats, held: Mapping[str, float]) -> None:
         self.part, self.family, self.names = part, model.parts[part], model.part_names(part)
         self.process = model.process if part == "process" else None
         self.columns, self.d = columns, len(columns)
@@ -76,8 +68,7 @@ class _Part:
         if self.kappa in self.names and self.process:
             low, high = np.log(self.process.rate_range(units.span, units.gap, units.step))
             self.middle, self.reach = (high + low) / 2, (high - low) / 2
-        self.pins = {name: pins[name] for name in self.names if name in pins}
-        self.coordinates = [name for name in self.names if name not in held and name not in pins]
+        self.coordinates = [name for name in self.names if name not in held]
 
     def _gain(self, nu: Floats, kappa: Floats) -> Floats:
         if self.plain:
@@ -91,9 +82,7 @@ class _Part:
                 out[:, i] = self.held[name] if name in self.held else values[name]
             return out
 
-        own = {name: z[name] for name in self.coordinates} | {
-            name: np.full(batch, at) for name, at in self.pins.items()
-        }
+        own = {name: z[name] for name in self.coordinates}
         nu, kappa = np.full(batch, self.held.get(self.nu, 1.0)), np.full(batch, self.held.get(self.kappa, 1.0))
         if self.nu in own:
             nu = np.exp(own[self.nu])
@@ -163,23 +152,15 @@ class _Part:
 class Chart:
     """Each coordinate bears the name of the parameter that it chiefly moves; the fixed effects come first.
 
-    `held` are natural values that the user gave. `pins` are coordinates that have reached a boundary and stay there.
+    `held` are natural values that the user gave.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        units: Units,
-        basis: Basis,
-        held: Mapping[str, float],
-        pins: Mapping[str, float] | None = None,
-    ) -> None:
-        self.pins = {name: at for name, at in (pins or {}).items() if name in model.names}
+    def __init__(self, model: Model, units: Units, basis: Basis, held: Mapping[str, float]) -> None:
         self.model, self.units, self.basis = model, units, basis
         self.held = {name: value for name, value in held.items() if name in model.names}
         self.layout = Layout(basis.fixed.shape[1], len(model.effect_names))
         self.parts = {
-            part: _Part(part, model, units, basis.effects if part == "effects" else np.eye(1), self.held, self.pins)
+            part: _Part(part, model, units, basis.effects if part == "effects" else np.eye(1), self.held)
             for part in model.parts
         }
         self._curved = [name for part in self.parts.values() for name in part.coordinates]
@@ -242,10 +223,7 @@ class Chart:
         return np.concatenate([np.linalg.solve(self.basis.fixed[free], beta[free] / self.units.y), curved])
 
     def with_model(self, model: Model) -> "Chart":
-        return Chart(model, self.units, self.basis, self.held, self.pins)
-
-    def with_pin(self, name: str, at: float) -> "Chart":
-        return Chart(self.model, self.units, self.basis, self.held, self.pins | {name: at})
+        return Chart(model, self.units, self.basis, self.held)
 
     def carry(self, other: "Chart", z: Floats) -> Floats:
         """A point of another chart in this one. Coordinates that it lacks get their starting values."""

@@ -6,7 +6,10 @@ cdef enum:
 
 cdef enum:
     # What a subject carries between calls, besides the V of its steps.
-    EFFECTS_V, SHARED_V, SEEN_EFFECTS_NU, SEEN_PROCESS_NU, SEEN_NOISE_NU, CARRIED
+    SHARED_V, SEEN_PROCESS_NU, SEEN_NOISE_NU, CARRIED
+
+cdef enum:
+    PARTS = 3  # whose V are sampled: see `list_parts`
 
 cdef double GAL_FLOOR = 1e-8  # added to the V of GAL noise, whose 1 / V would swamp the elimination
 
@@ -33,19 +36,10 @@ cdef struct Model:
     int process
     int noise
     bint shared_noise  # one V a subject
-    bint refresh  # also propose the process's V from its prior
+    bint exact  # every V is summed out, and nothing is sampled
     bint steer_process
     bint steer_noise
-    bint jumps  # see jumps.pxi
-
-
-cdef struct Ending:
-    # The cells whose jump could account for a subject's last row.
-    Py_ssize_t first  # of them, in any lane; -1 until it is known
-    vd last  # the step of that row
-    vd* worth  # the V of its noise that is worth a V of 1 in the cell
-    vd* weight  # how often to try the cell
-    vd total
+    int collapse_every  # sweeps; see collapsed.pxi
 
 
 cdef struct Block:
@@ -66,10 +60,11 @@ cdef struct Block:
     const double* skew
     double kappa
     double floor
-    Part effects
+    Effects effects
     Part process
     Part noise
-    Part shared
+    Part shared  # the noise's one V a subject, where it is sampled
+    Grid shared_grid  # and where it is summed out
 
     const double* zeros  # a row of them, for padding
     vd* cells
@@ -83,15 +78,13 @@ cdef struct Block:
     vd log_jacobian
     vd log_jacobian_slope
 
-    Ending ending
-
     vd* factor
     vd* information  # Omega (q × q) and omega (q) of the random effects
     vd* posterior  # their covariance (q × q), mean (q) and whitened mean (q)
     vd* chol  # of I + V root' Omega root, with the reciprocals of its diagonal
     vd* loaded  # Omega root
     vd* normals
-    vd* proposal
+    vd* node_score
     vd* work
 
 
@@ -101,6 +94,10 @@ cdef inline int parameter_count(const Cohort* cohort) noexcept nogil:
 
 cdef inline Py_ssize_t even(Py_ssize_t n) noexcept nogil:
     return n + (n & 1)
+
+
+cdef inline bint sums_noise(const Block* B) noexcept nogil:
+    return B.model.exact and B.model.noise != NORMAL
 
 
 cdef void carve_block(Block* B, Arena* arena, const Cohort* cohort, Model model, Py_ssize_t longest) noexcept nogil:
@@ -114,8 +111,9 @@ cdef void carve_block(Block* B, Arena* arena, const Cohort* cohort, Model model,
     B.has_rate = cohort.kind >= EXPONENTIAL
     B.stride = GAIN + m + ((r + 1) * (m + 1) + 1 if B.has_rate else 0)
     B.floor = GAL_FLOOR if model.noise == GAL else 0.0
-    carve_part(&B.effects, arena, model.effects, 2)
-    carve_part(&B.shared, arena, model.noise if model.shared_noise else NORMAL, 2)
+    carve_effects(&B.effects, arena, model.effects, q, EXACT_DEPTH if model.exact else SAMPLED_DEPTH)
+    carve_grid(&B.shared_grid, arena, sums_noise(B), EXACT_DEPTH)
+    carve_part(&B.shared, arena, model.noise if model.shared_noise and not model.exact else NORMAL, 2)
     carve_part(&B.process, arena, model.process, cells)
     carve_part(&B.noise, arena, NORMAL if model.shared_noise else model.noise, n)
     B.zeros = lanes(carve(arena, max(cohort.p, q, CELL_SIZE)))
@@ -133,9 +131,7 @@ cdef void carve_block(Block* B, Arena* arena, const Cohort* cohort, Model model,
     B.chol = carve(arena, q * q)
     B.loaded = carve(arena, q * q)
     B.normals = carve(arena, n + 2 * q + 4)
-    B.proposal = carve(arena, 2 * cells * model.refresh)
-    B.ending.worth = carve(arena, cells)
-    B.ending.weight = carve(arena, cells)
+    B.node_score = carve(arena, B.size)
     B.work = carve(arena, m * (m + 4))
 
 
@@ -158,10 +154,10 @@ cdef void load_rows(Block* B) noexcept nogil:
         n = max(n, length[lane])
     B.n = n
     B.clock = 0
-    B.ending.first = -1
+    B.effects.grid.count = B.shared_grid.count = 0
+    B.process.normalised = B.noise.normalised = False
     B.noise.n = even(n)
     B.process.n = even(n) if B.r else 0
-    B.effects.h[0] = splat(1.0)
     B.shared.h[0] = splat(1.0)
     for k in range(even(n)):
         for lane in range(LANES):
@@ -238,6 +234,10 @@ cdef void set_parameters(Block* B, const double* theta, bint fresh) noexcept nog
     B.noise.mu = scalars[NOISE_MU]
     B.noise.nu = exp(scalars[NOISE_LOG_NU])
     B.shared.nu = B.noise.nu
+    if B.effects.family != NORMAL:
+        B.effects.grid.law = law_of(B.effects.family, B.effects.nu, 1.0)
+    if sums_noise(B):
+        B.shared_grid.law = law_of(B.model.noise, B.noise.nu, 1.0)
     if fresh or B.kappa != exp(scalars[LOG_KAPPA]):
         B.kappa = exp(scalars[LOG_KAPPA])
         set_rate(B)
@@ -245,20 +245,19 @@ cdef void set_parameters(Block* B, const double* theta, bint fresh) noexcept nog
 
 cdef void start_mixing(Block* B) noexcept nogil:
     """V = h everywhere. No sweep writes the evidence of an entry that only makes the count even."""
-    cdef Part* parts[4]
+    cdef Part* parts[PARTS]
     cdef int i
     list_parts(B, parts)
-    for i in range(4):
+    for i in range(PARTS):
         copy(parts[i].V, parts[i].h, parts[i].n)
         if parts[i].n:
             parts[i].evidence[parts[i].n - 1] = splat(0.0)
 
 
 cdef inline void list_parts(Block* B, Part** parts) noexcept nogil:
-    parts[0] = &B.effects
-    parts[1] = &B.shared
-    parts[2] = &B.process
-    parts[3] = &B.noise
+    parts[0] = &B.shared
+    parts[1] = &B.process
+    parts[2] = &B.noise
 
 
 cdef void settle(Block* B, Part* part) noexcept nogil:
@@ -277,10 +276,10 @@ cdef void settle(Block* B, Part* part) noexcept nogil:
 
 
 cdef void settle_all(Block* B) noexcept nogil:
-    cdef Part* parts[4]
+    cdef Part* parts[PARTS]
     cdef int i
     list_parts(B, parts)
-    for i in range(4):
+    for i in range(PARTS):
         settle(B, parts[i])
 
 
@@ -298,24 +297,22 @@ cdef void load_mixing(Block* B, const double* ratios, const double* carried, con
     cdef const double* own
     cdef Py_ssize_t k, start
     cdef int lane, i
-    cdef vd change[4]
-    cdef Part* parts[4]
+    cdef vd change[PARTS]
+    cdef Part* parts[PARTS]
     list_parts(B, parts)
     for lane in range(LANES):
         start = B.cohort.first[B.subject[lane]]
-        for i in range(2, 4):
+        for i in range(1, PARTS):
             if parts[i].family != NORMAL:
                 for k in range(B.cohort.first[B.subject[lane] + 1] - start):
-                    lanes(parts[i].V + k)[lane] *= ratios[2 * (start + k) + i - 2]
+                    lanes(parts[i].V + k)[lane] *= ratios[2 * (start + k) + i - 1]
         own = carried + CARRIED * B.subject[lane]
-        for i in range(2):
-            if parts[i].family != NORMAL:
-                lanes(parts[i].V)[lane] = own[EFFECTS_V + i]
-        lanes(change)[lane] = scalars[EFFECTS_LOG_NU] - own[SEEN_EFFECTS_NU]
-        lanes(change + 1)[lane] = scalars[NOISE_LOG_NU] - own[SEEN_NOISE_NU]
-        lanes(change + 2)[lane] = scalars[PROCESS_LOG_NU] - own[SEEN_PROCESS_NU]
-    change[3] = change[1]
-    for i in range(4):
+        if B.shared.family != NORMAL:
+            lanes(B.shared.V)[lane] = own[SHARED_V]
+        lanes(change)[lane] = scalars[NOISE_LOG_NU] - own[SEEN_NOISE_NU]
+        lanes(change + 1)[lane] = scalars[PROCESS_LOG_NU] - own[SEEN_PROCESS_NU]
+    change[2] = change[0]
+    for i in range(PARTS):
         # A subject that has seen no nu yet holds NaN, and stays.
         change[i] = blend(vabs(change[i]), change[i], splat(0.0))
         if parts[i].family != NORMAL and any_less(splat(0.0), vabs(change[i])):
@@ -331,23 +328,21 @@ cdef void store_mixing(Block* B, int used, double* ratios, double* carried, cons
     cdef Py_ssize_t k, start
     cdef int lane, i
     cdef vd ratio
-    cdef Part* parts[4]
+    cdef Part* parts[PARTS]
     list_parts(B, parts)
-    for i in range(4):
+    for i in range(PARTS):
         if parts[i].family != NORMAL:
             for k in range(parts[i].n):
                 ratio = or_one(parts[i].V[k] / or_one(parts[i].h[k]))
                 parts[i].evidence[k] = if_less(ratio, splat(1e30), ratio, splat(1.0))
     for lane in range(used):
         start = B.cohort.first[B.subject[lane]]
-        for i in range(2, 4):
+        for i in range(1, PARTS):
             if parts[i].family != NORMAL:
                 for k in range(B.cohort.first[B.subject[lane] + 1] - start):
-                    ratios[2 * (start + k) + i - 2] = lanes(parts[i].evidence + k)[lane]
+                    ratios[2 * (start + k) + i - 1] = lanes(parts[i].evidence + k)[lane]
         own = carried + CARRIED * B.subject[lane]
-        for i in range(2):
-            if parts[i].family != NORMAL:
-                own[EFFECTS_V + i] = lanes(parts[i].evidence)[lane]
-        own[SEEN_EFFECTS_NU] = scalars[EFFECTS_LOG_NU]
+        if B.shared.family != NORMAL:
+            own[SHARED_V] = lanes(B.shared.evidence)[lane]
         own[SEEN_PROCESS_NU] = scalars[PROCESS_LOG_NU]
         own[SEEN_NOISE_NU] = scalars[NOISE_LOG_NU]

@@ -38,15 +38,17 @@ cdef Py_ssize_t longest_of(const Cohort* cohort, const int64_t[::1] subjects) ex
 cdef Model model_of(const Cohort* cohort, codes) except *:
     cdef Model model
     model.effects, model.process, model.noise, model.shared_noise = codes[:4]
-    model.refresh, model.steer_process, model.steer_noise, model.jumps = codes[4:]
+    model.exact, model.steer_process, model.steer_noise, model.collapse_every = codes[4:]
     if cohort.q == 0:
         model.effects = NORMAL
     if cohort.r == 0:
         model.process = NORMAL
-    model.refresh = model.refresh and model.process != NORMAL
     model.steer_process = model.steer_process and model.process in (NIG, GAL)
     model.steer_noise = model.steer_noise and model.noise in (NIG, GAL) and not model.shared_noise
-    model.jumps = model.jumps and model.process == NIG and cohort.kind != GALERKIN_MATERN
+    if model.effects != NORMAL and cohort.q > 1:  # see `steer`
+        model.steer_process = model.steer_noise = False
+    if model.process == NORMAL:
+        model.collapse_every = 0
     return model
 
 

@@ -199,3 +199,19 @@ cdef vd factor_effects(Block* B, vd V, bint with_value) noexcept nogil:
     if B.q == 2:
         return factor_effects_sized(B, V, with_value, 2)
     return factor_effects_sized(B, V, with_value, B.q)
+
+
+cdef void factorise(Block* B) noexcept nogil:
+    """Eliminate the process, and then the effects: Normal ones at once, and others for each value of their V."""
+    backward(B)
+    if B.effects.family == NORMAL:
+        factor_effects(B, B.effects.V, False)
+    else:
+        weigh_effects(B)
+
+
+cdef void condition_effects(Block* B) noexcept nogil:
+    """Draw the effects' V after `factorise`, which makes U Normal."""
+    if B.effects.family != NORMAL:
+        B.effects.V = draw_node(&B.effects.grid, &B.rng)
+        factor_effects(B, B.effects.V, False)

@@ -1,4 +1,15 @@
 # The forward filter: one pass over a subject's history gives its likelihood, nowcasts and forecasts.
+#
+# Needs: cloud.pxi, outlook.pxi, propagate.pxi, assimilate.pxi, and Request and Mixture (mixture.pxi).
+
+cdef double DOUBTFUL_ROWS = 3.0  # after a shock. A process of order 2 needs that many jumps to mimic one outlier.
+
+
+cdef struct Cursor:
+    # A subject's questions: the next to answer, the next whose window opens, and their end.
+    Py_ssize_t question
+    Py_ssize_t window
+    Py_ssize_t stop
 
 
 cdef void answer(Cloud* cloud, Mixture* mixture, const Request* request, Py_ssize_t j) noexcept nogil:
@@ -15,83 +26,108 @@ cdef void answer(Cloud* cloud, Mixture* mixture, const Request* request, Py_ssiz
     summarise(mixture, request, j, &cloud.rng, cloud.noise_sigma, cloud.noise_mu, cloud.model.shared_noise)
 
 
-cdef void take_cell(Cloud* cloud, int kind, const double* cell, double kappa) noexcept nogil:
-    cdef vd wide[CELL_SIZE]
-    cdef Move move
-    cdef double h = cell[MASS] + cell[REACH] / kappa
-    cdef int i
-    for i in range(CELL_SIZE):
-        wide[i] = splat(cell[i])
-    transition(kind, wide, kappa, &move)
-    if cloud.r == 2 and cloud.q == 1:
-        propagate(cloud, &move, h, 2, 1)
-    else:
-        propagate(cloud, &move, h, cloud.r, cloud.q)
-
-
-cdef void take_row(Cloud* cloud, const Cohort* cohort, Py_ssize_t row, const double* beta) noexcept nogil:
-    cdef double y = cohort.y[row]
-    cdef vd work[6]
-    cdef int i
-    for i in range(cohort.p):
-        y -= cohort.X[row * cohort.p + i] * beta[i]
-    for i in range(cohort.q):
-        cloud.work[i] = splat(cohort.D[row * cohort.q + i])
-    if cloud.r == 2 and cloud.q == 1:
-        assimilate(cloud, y, cloud.work, work, 2, 1)
-    elif cloud.r == 0 and cloud.q == 1:
-        assimilate(cloud, y, cloud.work, work, 0, 1)
-    else:
-        assimilate(cloud, y, cloud.work, cloud.work + cloud.q, cloud.r, cloud.q)
-
-
-cdef double follow(
-    Cloud* cloud, Mixture* mixture, const Cohort* cohort, const Request* request, Py_ssize_t subject,
-    const double* theta,
+cdef void answer_until(
+    Cloud* cloud, Mixture* mixture, const Request* request, Cursor* cursor, Py_ssize_t step
 ) noexcept nogil:
-    """Run the cloud through a subject's steps, answering on the way, and return the log of its total weight."""
+    while cursor.question < cursor.stop and request.at[cursor.question] <= step:
+        answer(cloud, mixture, request, cursor.question)
+        cursor.question += 1
+
+
+cdef inline bint asks_by(const Request* request, const Cursor* cursor, Py_ssize_t step) noexcept nogil:
+    return cursor.question < cursor.stop and request.at[cursor.question] <= step
+
+
+cdef void cross(
+    Cloud* cloud, Mixture* mixture, const Cohort* cohort, const Request* request, Cursor* cursor, Py_ssize_t first,
+    Py_ssize_t last, Py_ssize_t answered, const Outlook* target,
+) noexcept nogil:
+    """Take the cells of steps `first` to `last`, answering as far as step `answered`, with jumps aimed at a `target`."""
     cdef int m = cloud.r + cloud.q
-    cdef Py_ssize_t step, row, k, j = request.first[subject], stop = request.first[subject + 1], opened = j
-    cdef double kappa = exp(theta[parameter_count(cohort) - SCALARS + LOG_KAPPA]), effective
-    cdef double total = weigh(cloud, &effective)
-    cdef bint stale = False, seen
+    cdef Py_ssize_t step, k
+    cdef const Sight* sight
     cdef vd* particle
-    for step in range(cohort.first[subject], cohort.first[subject + 1]):
-        row = cohort.row[step]
-        seen = row >= 0 and not isnan(cohort.y[row])
+    cdef Move move
+    cdef double h
+    for step in range(first, last + 1):
         if cloud.r:
-            if effective < RESAMPLE_BELOW and cloud.model.process != NORMAL and not stale:
-                resample(cloud)
-            take_cell(cloud, cohort.kind, cohort.cells + CELL_SIZE * step, kappa)
-            stale = True
-        while cloud.slots and opened < stop and request.opens[opened] <= step:
+            h = cell_move(cohort, step, cloud.kappa, &move)
+            sight = NULL if target == NULL else target.sights + step - first
+            if cloud.r == 2 and cloud.q == 1:
+                propagate(cloud, &move, h, target, sight, 2, 1)
+            else:
+                propagate(cloud, &move, h, target, sight, cloud.r, cloud.q)
+        while cloud.slots and cursor.window < cursor.stop and request.opens[cursor.window] <= step:
             for k in range(cloud.n):
                 particle = cloud.particles + k * cloud.fields + STATE
-                open_slot(particle + m + m * m + (opened % cloud.slots) * (m + 2), particle, particle + m, m)
-            opened += 1
-        if seen and not request.before:
-            total = condition(cloud, cohort, row, theta, &effective, &stale)
-        while j < stop and request.at[j] <= step:
-            if stale:
-                total = weigh(cloud, &effective)
-                stale = False
-            answer(cloud, mixture, request, j)
-            j += 1
-        if seen and request.before:
-            total = condition(cloud, cohort, row, theta, &effective, &stale)
-    return weigh(cloud, &effective) if stale else total
+                open_slot(particle + m + m * m + (cursor.window % cloud.slots) * (m + 2), particle, particle + m, m)
+            cursor.window += 1
+        if asks_by(request, cursor, min(step, answered)):
+            weigh(cloud)
+            answer_until(cloud, mixture, request, cursor, min(step, answered))
 
 
-cdef double condition(
-    Cloud* cloud, const Cohort* cohort, Py_ssize_t row, const double* theta, double* effective, bint* stale
+cdef void take_row(Cloud* cloud, const Outlook* outlook, double before) noexcept nogil:
+    """`before` is the log of the total weight at the last row."""
+    cdef bint shock = exceeds(outlook, SHOCK) and draws_on(cloud)
+    cdef vd work[6]
+    if shock:
+        cloud.doubt = Doubt(DOUBTFUL_ROWS + 1.0, cloud.doubt.depth if cloud.doubt.rows else 1.0)
+    if cloud.r == 2 and cloud.q == 1:
+        assimilate(cloud, outlook, work, 2, 1)
+    elif cloud.r == 0 and cloud.q == 1:
+        assimilate(cloud, outlook, work, 0, 1)
+    else:
+        assimilate(cloud, outlook, cloud.work, cloud.r, cloud.q)
+    weigh(cloud)
+    if shock:  # a rival account has paid a like price for the row
+        cloud.doubt.depth = max(cloud.doubt.depth, 2.0 * (before - cloud.log_total))
+        rescale(cloud)
+    cloud.doubt.rows = max(cloud.doubt.rows - 1.0, 0.0)
+
+
+cdef inline bint draws_on(const Cloud* cloud) noexcept nogil:
+    """Whether new V are drawn as the rows come. If not, resampling would only lose particles."""
+    return cloud.model.process != NORMAL or (cloud.model.noise != NORMAL and not cloud.model.shared_noise)
+
+
+cdef inline bint has_response(const Cohort* cohort, Py_ssize_t step) noexcept nogil:
+    return cohort.row[step] >= 0 and not isnan(cohort.y[cohort.row[step]])
+
+
+cdef void follow(
+    Cloud* cloud, Mixture* mixture, Outlook* outlook, const Cohort* cohort, const Request* request, Py_ssize_t subject,
+    const double* beta,
 ) noexcept nogil:
-    """Take in a row. Resampling helps only if new V are still to be drawn, and waits until they are."""
-    if effective[0] < RESAMPLE_BELOW and cloud.model.process == NORMAL:
-        if cloud.model.noise != NORMAL and not cloud.model.shared_noise:
+    """Run the cloud from one response of a subject to the next, answering on the way."""
+    cdef Py_ssize_t first = cohort.first[subject], stop = cohort.first[subject + 1], last, answered, window
+    cdef Cursor cursor = Cursor(request.first[subject], request.first[subject], request.first[subject + 1])
+    cdef double before
+    cdef bint seen, aimed
+    weigh(cloud)
+    while first < stop:
+        last = first
+        while last < stop - 1 and not has_response(cohort, last):
+            last += 1
+        seen, before = has_response(cohort, last), cloud.log_total
+        answered = last - 1 if seen and not request.before else last
+        if cloud.effective < RESAMPLE_BELOW and draws_on(cloud):
             resample(cloud)
-    take_row(cloud, cohort, row, theta)
-    stale[0] = False
-    return weigh(cloud, effective)
+        if seen:
+            look_ahead(cloud, outlook, cohort, first, last, beta)
+        aimed = seen and cloud.model.process != NORMAL and exceeds(outlook, SURPRISE)
+        if aimed and asks_by(request, &cursor, answered):  # these must not see the row, so a copy goes first
+            copy(cloud.spare, cloud.particles, cloud.n * cloud.fields)
+            window = cursor.window
+            cross(cloud, mixture, cohort, request, &cursor, first, last, answered, NULL)
+            cloud.particles, cloud.spare, cursor.window = cloud.spare, cloud.particles, window
+        cross(cloud, mixture, cohort, request, &cursor, first, last, answered, outlook if aimed else NULL)
+        if seen:
+            take_row(cloud, outlook, before)
+        else:
+            weigh(cloud)
+        answer_until(cloud, mixture, request, &cursor, last)
+        first = last + 1
 
 
 def forward(
@@ -100,30 +136,31 @@ def forward(
 ):
     """Filter subjects until `ticket` runs out. `logliks` gets the log of an unbiased estimate of each p(y).
 
-    A subject may be listed several times, for independent runs. `state` (particles, numbers), or None, receives
-    the cloud after the last step, and with `resume` also starts it.
+    A subject may be listed several times, for independent runs. `state` (particles + 1, numbers), or None, receives
+    the cloud after the last step, with its doubt in the last row, and with `resume` also starts it.
     """
     cdef const Cohort* cohort = &questions.packed.cohort
     cdef const Request* request = &questions.request
     cdef int m = cohort.r + cohort.q, core = STATE + m + m * m, f
-    cdef Py_ssize_t i, k, most = 0
+    cdef Py_ssize_t i, k, most = 0, longest = longest_of(cohort, subjects)
     cdef const double* scalars = &theta[0] + parameter_count(cohort) - SCALARS
     cdef bint keep = state is not None
     cdef Arena arena = Arena(NULL, 0)
     cdef Cloud cloud
     cdef Mixture mixture
+    cdef Outlook outlook
     cdef unsigned mode
     require(theta, "theta", (parameter_count(cohort),))
     require(ticket, "ticket", (1,))
     require(logliks, "logliks", (subjects.shape[0],))
-    longest_of(cohort, subjects)
     if particles < 1 or particles % 16 or cohort.kind == GALERKIN_MATERN:
         raise ValueError("the filter needs a multiple of 16 particles and a causal process")
     if keep:
-        require(state, "state", (particles, core))
+        require(state, "state", (particles + 1, core))
     cloud.model = model_of(cohort, codes)
     cloud.r, cloud.q, cloud.n = cohort.r, cohort.q, particles // LANES
     cloud.sigma, cloud.mu, cloud.nu = exp(scalars[PROCESS_LOG_SIGMA]), scalars[PROCESS_MU], exp(scalars[PROCESS_LOG_NU])
+    cloud.kappa = exp(scalars[LOG_KAPPA])
     cloud.noise_sigma, cloud.noise_mu = exp(scalars[NOISE_LOG_SIGMA]), scalars[NOISE_MU]
     cloud.noise_law = law_of(cloud.model.noise, exp(scalars[NOISE_LOG_NU]), 1.0)
     cloud.noise_breadth = breadth(&cloud.noise_law)
@@ -133,7 +170,9 @@ def forward(
         cloud.particles = carve(&arena, cloud.n * (core + most * (m + 2) + 2))
         cloud.spare = carve(&arena, cloud.n * (core + most * (m + 2) + 2))
         cloud.priority = carve(&arena, cloud.n)
-        cloud.work = carve(&arena, 3 * m)
+        cloud.work = carve(&arena, 2 * m)
+        outlook.d = carve(&arena, cohort.q)
+        outlook.sights = <Sight*>carve(&arena, 1 + longest * sizeof(Sight) // sizeof(vd))
         carve_mixture(&mixture, &arena, cloud.n, request.draws)
         if i == 0:
             _memory = allocate(&arena)
@@ -145,7 +184,6 @@ def forward(
             seed_lanes(&cloud.rng, key, i)
             cloud.slots = slots_needed(request, subjects[i])
             cloud.fields = core + cloud.slots * (m + 2)
-            cloud.best = 0
             start_cloud(&cloud, &theta[0] + cohort.p, &theta[0] + cohort.p + cohort.q * cohort.q,
                         exp(scalars[EFFECTS_LOG_NU]), exp(scalars[NOISE_LOG_NU]))
             if request.with_noise:
@@ -154,7 +192,12 @@ def forward(
             for k in range(particles if keep and resume else 0):
                 for f in range(core):
                     field(&cloud, cloud.particles, k)[f * LANES] = state[k, f]
-            logliks[i] = follow(&cloud, &mixture, cohort, request, subjects[i], &theta[0])
+            if keep and resume:
+                cloud.doubt = Doubt(state[particles, 0], state[particles, 1])
+            follow(&cloud, &mixture, &outlook, cohort, request, subjects[i], &theta[0])
+            logliks[i] = cloud.log_total
+            if keep:
+                state[particles, 0], state[particles, 1] = cloud.doubt.rows, cloud.doubt.depth
             for k in range(particles if keep else 0):
                 for f in range(core):
                     state[k, f] = field(&cloud, cloud.particles, k)[f * LANES]

@@ -1,4 +1,4 @@
-# One step of the blocked Gibbs sampler, from the factor that `backward` left: (U, W) given V, then V.
+# One step of the blocked Gibbs sampler, after `factorise` and `condition_effects`: (U, W) given V, then V.
 
 
 cdef void leap_effects(Block* B, vd scale) noexcept nogil:
@@ -40,24 +40,12 @@ cdef void leap_effects(Block* B, vd scale) noexcept nogil:
         B.noise.V[k] = blend(gain, moved[k], B.noise.V[k])
 
 
-cdef void draw_effects(Block* B, const double* white_skew) noexcept nogil:
-    """Draw U over its mean in `B.posterior`, and update its V. `white_skew` is root⁻¹ mu.
-
-    A Gibbs step alone barely moves V when mu dwarfs the root, so a Metropolis step with U integrated
-    out comes first.
-    """
-    cdef Part* part = &B.effects
+cdef void draw_effects(Block* B) noexcept nogil:
+    """Draw U over its mean in `B.posterior`."""
     cdef int i, j, q = B.q
     cdef vd* U = B.posterior + q * q
     cdef vd* normals = B.normals + B.n
-    cdef vd V = part.V[0], proposal, gain, scale, shifted, evidence = splat(0.0)
-    cdef double tilt = 0.0
-    if part.family != NORMAL:
-        proposal = draw_prior(&B.rng, part.family, part.nu, splat(1.0))
-        gain = factor_effects(B, proposal, True) - factor_effects(B, V, True)
-        V = if_less(vlog(uniform(&B.rng)), gain, proposal, V)
-        factor_effects(B, V, False)
-    scale = vsqrt(V)
+    cdef vd scale = vsqrt(B.effects.V)
     solve_upper(B.chol, normals, q)
     for i in range(q):
         for j in range(q):
@@ -65,28 +53,10 @@ cdef void draw_effects(Block* B, const double* white_skew) noexcept nogil:
         U[q + i] = U[q + i] + normals[i]
     if q and B.r == 0 and B.noise.mu == 0.0 and B.noise.family != NORMAL and B.noise.family != GAL:
         leap_effects(B, scale)
-    for i in range(q):
-        shifted = white_skew[i] * V + scale * U[q + i]
-        evidence = evidence + shifted * shifted
-        tilt += white_skew[i] ** 2
-    if part.family != NORMAL:
-        part.evidence[0] = evidence
-        update_single(part, &B.rng, splat(q), splat(tilt))
 
 
-cdef inline vd collapsed_fit(vd V, vd h, vd pull, vd c, double variance, double mu, vd* shrink) noexcept nogil:
-    """log p(y | the state before, V) for one innovation, up to a constant and log(shrink) / 2."""
-    cdef vd mean = mu * (V - h), t = pull - c * mean
-    shrink[0] = rcp(1.0 + variance * V * c)
-    return mean * (pull - 0.5 * c * mean) + 0.5 * variance * V * shrink[0] * t * t
-
-
-cdef inline void draw_path(Block* B, const int r, const int q, const bint rate, const bint refresh) noexcept nogil:
-    """Draw each innovation given the state before it, and keep what it and the noise say about their V.
-
-    With `refresh`, each V of the process first meets a proposal from its prior, with its innovation and all
-    later ones integrated out. A GAL's V of 1e-100 could not climb back by Gibbs steps.
-    """
+cdef inline void draw_path(Block* B, const int r, const int q, const bint rate) noexcept nogil:
+    """Draw each innovation given the state before it, and keep what it and the noise say about their V."""
     cdef int i, m = r + q, stride = B.stride
     cdef bint floored = B.model.noise == GAL
     cdef const vd* U = B.posterior + q * q
@@ -100,32 +70,20 @@ cdef inline void draw_path(Block* B, const int r, const int q, const bint rate, 
     cdef vd b[2]
     cdef double variance = process.sigma ** 2, mu = process.mu
     cdef double scale = 1.0 / process.sigma, noise_scale = 1.0 / noise.sigma
-    cdef vd V, h, t, c, shrink, other, gain, size, f
+    cdef vd V, t, size, f
     cdef Py_ssize_t k
     clear(x, 2)
     for k in range(B.n):
         if r:
             step_mean(x, r, rate, move + k)
             V = process.V[k]
-            h = process.h[k]
             t = kept[PULL]
             for i in range(m - 1, -1, -1):
                 t = t - kept[GAIN + i] * (x[i] if i < r else U[i - r])
-            shrink = kept[SHRINK]
-            if refresh:
-                c = kept[CURVATURE]
-                t = t + c * mu * (V - h)
-                gain = collapsed_fit(B.proposal[2 * k], h, t, c, variance, mu, &other)
-                gain = gain - collapsed_fit(V, h, t, c, variance, mu, &shrink)
-                gain = vexp(2.0 * vmin(gain, splat(300.0))) * other - B.proposal[2 * k + 1] * shrink
-                V = blend(gain, B.proposal[2 * k], V)
-                shrink = blend(gain, other, shrink)
-                t = t - c * mu * (V - h)
-                process.V[k] = V
-            f = variance * V * shrink
+            f = variance * V * kept[SHRINK]
             size = mu * V + vsqrt(f) * normals[k] + f * t
             direction(b, r, rate, move + k)
-            add_innovation(x, b, size - mu * h, r)
+            add_innovation(x, b, size - mu * process.h[k], r)
             process.evidence[k] = (scale * size) * (scale * size)
             kept += stride
         size = centred[k] + noise.mu - dot(D + k * q, U, q)
@@ -133,11 +91,11 @@ cdef inline void draw_path(Block* B, const int r, const int q, const bint rate, 
         noise.evidence[k] = size if floored else size * size
 
 
-cdef inline void draw_path_sized(Block* B, const int r, const bint rate, const bint refresh) noexcept nogil:
+cdef inline void draw_path_sized(Block* B, const int r, const bint rate) noexcept nogil:
     if B.q == 1:
-        draw_path(B, r, 1, rate, refresh)
+        draw_path(B, r, 1, rate)
     else:
-        draw_path(B, r, B.q, rate, refresh)
+        draw_path(B, r, B.q, rate)
 
 
 cdef void update_each(Part* part, Rng* rng) noexcept nogil:
@@ -176,31 +134,28 @@ cdef void update_noise(Block* B) noexcept nogil:
         update_each(part, &B.rng)
 
 
-cdef void gibbs_step(Block* B, const double* white_skew, bint burning) noexcept nogil:
+cdef void gibbs_step(Block* B) noexcept nogil:
     fill_normals(&B.rng, B.normals + (0 if B.r else B.n), B.q + (B.n if B.r else B.q))
-    draw_effects(B, white_skew)
-    settle(B, &B.effects)
-    if B.model.process == NORMAL and B.model.noise == NORMAL:
-        return
+    draw_effects(B)
     if B.r == 0:
-        draw_path_sized(B, 0, False, False)
-    elif B.model.refresh:
-        propose_from_prior(&B.process, &B.rng, B.proposal)
-        if B.cohort.kind == GALERKIN_MATERN:
-            B.proposal[0] = B.process.h[0]
-        if B.r == 1:
-            draw_path_sized(B, 1, True, True)
-        else:
-            draw_path_sized(B, 2, True, True)
+        draw_path_sized(B, 0, False)
     elif B.r == 1:
-        draw_path_sized(B, 1, True, False)
+        draw_path_sized(B, 1, True)
     elif B.has_rate:
-        draw_path_sized(B, 2, True, False)
+        draw_path_sized(B, 2, True)
     else:
-        draw_path_sized(B, 2, False, False)
+        draw_path_sized(B, 2, False)
     update_each(&B.process, &B.rng)
     hold_flat_prior(B)
     if B.model.noise != NORMAL:
         update_noise(B)
-    if B.model.jumps:
-        move_jumps(B, burning)
+
+
+cdef void update_mixing(Block* B, bint burning) noexcept nogil:
+    """One step of the chain. In a burn-in, every other one is collapsed."""
+    cdef int every = min(B.model.collapse_every, 2) if burning else B.model.collapse_every
+    B.clock += 1
+    if every and B.clock % every == 0:
+        collapsed_step(B)
+    elif B.model.process != NORMAL or B.model.noise != NORMAL:
+        gibbs_step(B)

@@ -1,4 +1,4 @@
-# log p(y | V), from the factor that `backward` left.
+# log p(y | V), from the factor that `factorise` left. The effects' V is summed out.
 
 
 cdef struct LogProduct:
@@ -15,7 +15,7 @@ cdef inline void multiply_in(LogProduct* logs, vd factor) noexcept nogil:
 
 
 cdef vd log_latent(Block* B) noexcept nogil:
-    """The terms that eliminating U and W adds. They are all that depends on the V of those two."""
+    """The terms that eliminating U and W adds."""
     cdef vd total = splat(0.0), mean, t
     cdef LogProduct logs = LogProduct(splat(1.0), splat(0.0))
     cdef const vd* kept = B.factor
@@ -27,7 +27,8 @@ cdef vd log_latent(Block* B) noexcept nogil:
         total = total + t
         multiply_in(&logs, kept[SHRINK])
         kept += B.stride
-    return 0.5 * (total + logs.total + vlog(logs.product)) + factor_effects(B, B.effects.V[0], True)
+    total = 0.5 * (total + logs.total + vlog(logs.product))
+    return total + (factor_effects(B, B.effects.V, True) if B.effects.family == NORMAL else B.effects.grid.log_total)
 
 
 cdef vd log_likelihood(Block* B) noexcept nogil:

@@ -15,14 +15,14 @@ cdef inline void effects_covariance(Block* B, const int q) noexcept nogil:
             total = splat(0.0)
             for k in range(q):
                 total = total + row[k] * B.root[j * q + k]
-            B.posterior[i * q + j] = B.effects.V[0] * total
+            B.posterior[i * q + j] = B.effects.V * total
 
 
 cdef inline void score_effects(Block* B, vd* score, const int q) noexcept nogil:
-    """With r = omega - Omega E[U]: sqrt(V) r E[N]' - V Omega root Cov(N) for the root, (V - 1) r for mu."""
+    """For Normal effects U = root N: (omega - Omega E[U]) E[N]' - Omega root Cov(N)."""
     cdef const vd* mean = B.posterior + q * q
     cdef vd* row = B.work
-    cdef vd V = B.effects.V[0], scale = vsqrt(V), by_log_V = splat(0.0), pull, entry
+    cdef vd pull
     cdef int i, j, p = B.cohort.p
     for i in range(q):
         pull = B.information[q * q + i] - dot(B.information + i * q, mean, q)
@@ -30,12 +30,9 @@ cdef inline void score_effects(Block* B, vd* score, const int q) noexcept nogil:
         solve_lower(B.chol, row, q)
         solve_upper(B.chol, row, q)
         for j in range(q):
-            entry = scale * pull * mean[q + j] - V * row[j]
-            score[p + i * q + j] = entry
-            by_log_V = by_log_V + 0.5 * B.root[i * q + j] * entry
-        score[p + q * q + i] = (V - 1.0) * pull
-        by_log_V = by_log_V + B.skew[i] * V * pull
-    score[B.size - SCALARS + EFFECTS_LOG_NU] = B.effects.drift[0] * by_log_V + B.effects.rest[0]
+            score[p + i * q + j] = pull * mean[q + j] - row[j]
+    clear(score + p + q * q, q)
+    score[B.size - SCALARS + EFFECTS_LOG_NU] = splat(0.0)
 
 
 cdef inline void start_moments(Block* B, vd* P, vd* x, const int r, const int q) noexcept nogil:
@@ -67,7 +64,7 @@ cdef inline void accumulate(Block* B, vd* score, vd* work, const int r, const in
 
         d log p / d mean = E u,     d log p / d v = (E u² - c / (1 + v c)) / 2 = ((E u)² - n) / 2,
 
-    and the like for a row's noise.
+    and the like for a row's noise. For `steer`, a single effect that is not Normal also leaves -Cov(u, U) there.
     """
     cdef int i, j, m = r + q, stride = B.stride
     cdef vd* P = work
@@ -84,8 +81,12 @@ cdef inline void accumulate(Block* B, vd* score, vd* work, const int r, const in
     cdef double variance = process.sigma ** 2
     cdef vd by_kappa = splat(0.0), u, v, f, aPa, size, spread, w
     cdef Py_ssize_t k
-    score_effects(B, score, q)
-    effects_covariance(B, q)
+    cdef bint mixed = q == 1 and B.effects.family != NORMAL
+    if B.effects.family == NORMAL:
+        score_effects(B, score, q)
+        effects_covariance(B, q)
+    else:
+        score_mixed_effects(B, score)
     start_moments(B, P, x, r, q)
     for k in range(B.n):
         if r:
@@ -110,6 +111,8 @@ cdef inline void accumulate(Block* B, vd* score, vd* work, const int r, const in
             spread = f + f * f * aPa
             process.pull[k] = u
             process.firmness[k] = kept[SHRINK] * (kept[CURVATURE] - aPa * kept[SHRINK])
+            if mixed and B.model.steer_process:
+                process.steer[2 * k] = kept[SHRINK] * Pa[r]
             if rate:
                 slope = a + m
                 by_kappa = by_kappa + size * (slope[m] - dot(slope, x, m) - slope[m + 1] * size)
@@ -120,6 +123,8 @@ cdef inline void accumulate(Block* B, vd* score, vd* work, const int r, const in
         w = kept[PRECISION]
         noise.pull[k] = w * (kept[RESIDUAL] - observe(x, D + k * q, r, q))
         noise.firmness[k] = w - w * (w * observe(Pa, D + k * q, r, q))
+        if mixed and B.model.steer_noise:
+            noise.steer[2 * k] = w * Pa[r]
         kept += stride
     clear(out + PROCESS_LOG_SIGMA, SCALARS - PROCESS_LOG_SIGMA)
     if r == 2 and rate and B.cohort.kind == GALERKIN_MATERN:
@@ -214,11 +219,14 @@ cdef void steer(Block* B, Part* part, vd* scores) noexcept nogil:
         w (u' + u l') - (V - h) u,      ((V - h) l' - w (l'' + l'²)) / 2.
 
     They do harm where the data do see a V, so each gets a share that falls with c, which is free of that V.
+
+    Where the effects' V is summed out, l is not quadratic in the mean of the innovation, and its third and fourth
+    derivatives follow from the cumulants of U. Those are kept for a single effect only, so more are not steered.
     """
     cdef Py_ssize_t k
     cdef bint process = part == &B.process
     cdef double mu = part.mu, variance = part.sigma ** 2, total = variance + mu * mu / part.nu
-    cdef vd V, h, u, n, m, slope, bend, share, speed, by_mu = splat(0.0), by_nu = splat(0.0)
+    cdef vd V, h, u, n, m, slope, bend, turn, third, share, speed, by_mu = splat(0.0), by_nu = splat(0.0)
     for k in range(process and B.cohort.kind == GALERKIN_MATERN, B.n):
         V, h, u, n = part.V[k], part.h[k], part.pull[k], part.firmness[k]
         if process:
@@ -232,8 +240,12 @@ cdef void steer(Block* B, Part* part, vd* scores) noexcept nogil:
             speed = speed * (1.0 - part.drift[k])
         m = mu + variance * u
         slope = mu * u + 0.5 * variance * (u * u - n)
-        by_mu = by_mu + speed * V * (u * slope - n * m) - share * (V - h) * u
-        bend = n * (0.5 * variance * variance * n - m * m)
+        turn, bend = -n * m, n * (0.5 * variance * variance * n - m * m)
+        if B.effects.family != NORMAL:
+            third = -variance * part.steer[2 * k] * part.steer[2 * k] * part.steer[2 * k]
+            turn = turn + 0.5 * third * B.effects.third
+            bend = bend + third * (m * B.effects.third - 0.25 * variance * part.steer[2 * k] * B.effects.fourth)
+        by_mu = by_mu + speed * V * (u * slope + turn) - share * (V - h) * u
         by_nu = by_nu + share * (V - h) * slope - speed * V * (bend + slope * slope)
         part.steer[2 * k] = -0.5 * speed * slope
         part.steer[2 * k + 1] = speed * u
@@ -241,11 +253,10 @@ cdef void steer(Block* B, Part* part, vd* scores) noexcept nogil:
     scores[1] = scores[1] + 0.5 * by_nu
 
 
-cdef void evaluate(Block* B, vd* score) noexcept nogil:
+cdef void score_given(Block* B, vd* score) noexcept nogil:
     """Factorise at the current V and fill `score`, one entry for each of the kernel's parameters."""
     cdef vd* scalars = score + B.size - SCALARS
-    backward(B)
-    factor_effects(B, B.effects.V[0], False)
+    factorise(B)
     if B.r == 0:
         accumulate_sized(B, score, 0, False)
     elif B.r == 1 and B.has_rate:

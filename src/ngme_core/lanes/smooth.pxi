@@ -51,11 +51,11 @@ cdef void record_sweep(Block* B, double share, double* ratios, double* effects) 
         ratios[2 * k + 1] += share * lane_sum(B.noise.V[k])
     for i in range(B.q):
         effects[i] += share * lane_sum(B.posterior[B.q * B.q + i])
-    effects[B.q] += share * lane_sum(B.effects.V[0])
+    effects[B.q] += share * lane_sum(B.effects.V)
 
 
 def smooth(
-    Questions questions not None, codes, const double[::1] theta, const double[::1] white_skew,
+    Questions questions not None, codes, const double[::1] theta,
     const int64_t[::1] subjects, int64_t[::1] ticket, int burn, int components, uint64_t key,
     double[:, ::1] ratios, double[:, ::1] effects,
 ):
@@ -69,7 +69,7 @@ def smooth(
     cdef Model model = model_of(cohort, codes)
     cdef Py_ssize_t longest = longest_of(cohort, subjects), asked = 0, most = 0, i, j, k, subject, count
     cdef Py_ssize_t kept = even(max((components + LANES - 1) // LANES, 1))
-    cdef bint mixes = model.effects != NORMAL or model.process != NORMAL or model.noise != NORMAL
+    cdef bint mixes = model.process != NORMAL or model.noise != NORMAL
     cdef bint record = ratios is not None
     cdef Arena arena = Arena(NULL, 0)
     cdef Block B
@@ -79,7 +79,6 @@ def smooth(
     cdef unsigned mode
     cdef int lane, sweep, thin
     require(theta, "theta", (parameter_count(cohort),))
-    require(white_skew, "white_skew", (cohort.q,))
     require(ticket, "ticket", (1,))
     if record:
         require(ratios, "ratios", (cohort.steps, 2))
@@ -87,6 +86,7 @@ def smooth(
     for i in range(subjects.shape[0]):
         asked = max(asked, request.first[subjects[i] + 1] - request.first[subjects[i]])
         most = max(most, slots_needed(request, subjects[i]))
+    model.exact = False  # each component has its own draw of V
     # A very long history keeps only every few sweeps, to hold the components in about 256 MB.
     thin = 1 + 16 * LANES * kept * asked // (1 << 28)
     kept = even(max(kept // thin, 1))
@@ -114,8 +114,8 @@ def smooth(
             if request.with_noise:
                 spread_noise(&mixture, &B.rng, B.noise.family, B.noise.nu)
             for sweep in range(-burn * mixes, kept * thin):
-                backward(&B)
-                factor_effects(&B, B.effects.V[0], False)
+                factorise(&B)
+                condition_effects(&B)
                 if sweep >= 0 and sweep % thin == 0:
                     k = sweep // thin
                     if record:
@@ -126,8 +126,7 @@ def smooth(
                         read_path(&B, request, slots, count, moments + k, kept, B.r, B.q)
                     if model.shared_noise:
                         mixture.noise_V[k] = B.shared.V[0]
-                if mixes:
-                    gibbs_step(&B, &white_skew[0], sweep < 0)
+                update_mixing(&B, sweep < 0)
             for j in range(request.first[subject + 1] - request.first[subject]):
                 copy(mixture.mean, moments + 2 * j * kept, kept)
                 copy(mixture.variance, moments + (2 * j + 1) * kept, kept)

@@ -7,7 +7,6 @@ cdef enum:
 
 cdef struct Plan:
     const double* theta  # (1 + probes, size): the parameters, then small steps away from them
-    const double* white_skew
     int probes
     int burn  # sweeps before the scores count
     int sweeps  # 0 evaluates the score at V as it stands
@@ -32,29 +31,27 @@ cdef void carve_tally(Tally* tally, Arena* arena, const Block* B, int probes, Py
     tally.base = carve(arena, B.size)
     tally.square = carve(arena, B.size * B.size)
     tally.change = carve(arena, probes * B.size)
-    tally.saved = carve(arena, 5 * (4 + 2 * even(longest)) if probes else 0)
+    tally.saved = carve(arena, 5 * (2 + 2 * even(longest)) if probes else 0)
 
 
 cdef void probe_at(Block* B, const vd* saved, const double* base, const double* theta, bint* moved) noexcept nogil:
     """Go to `theta`, with each V moved from its saved value at `base` along its transport."""
     cdef int i, at = B.size - SCALARS
-    cdef Part* parts[4]
+    cdef Part* parts[PARTS]
     cdef Part* part
-    cdef double change[4]
-    cdef double skew[4]
+    cdef double change[PARTS]
+    cdef double skew[PARTS]
     cdef bint rescaled = theta[at + LOG_KAPPA] != base[at + LOG_KAPPA], moves
     cdef Py_ssize_t k, n
     cdef vd stretch
     list_parts(B, parts)
-    change[0] = theta[at + EFFECTS_LOG_NU] - base[at + EFFECTS_LOG_NU]
-    change[1] = theta[at + NOISE_LOG_NU] - base[at + NOISE_LOG_NU]
-    change[2] = theta[at + PROCESS_LOG_NU] - base[at + PROCESS_LOG_NU]
-    change[3] = change[1]
-    skew[0] = skew[1] = 0.0
-    skew[2] = (theta[at + PROCESS_MU] - base[at + PROCESS_MU]) * B.model.steer_process
-    skew[3] = (theta[at + NOISE_MU] - base[at + NOISE_MU]) * B.model.steer_noise
+    change[0] = change[2] = theta[at + NOISE_LOG_NU] - base[at + NOISE_LOG_NU]
+    change[1] = theta[at + PROCESS_LOG_NU] - base[at + PROCESS_LOG_NU]
+    skew[0] = 0.0
+    skew[1] = (theta[at + PROCESS_MU] - base[at + PROCESS_MU]) * B.model.steer_process
+    skew[2] = (theta[at + NOISE_MU] - base[at + NOISE_MU]) * B.model.steer_noise
     set_parameters(B, theta, False)
-    for i in range(4):
+    for i in range(PARTS):
         part = parts[i]
         n = part.n
         moves = (part.family != NORMAL and change[i] != 0.0) or skew[i] != 0.0 or (part == &B.process and rescaled)
@@ -72,14 +69,22 @@ cdef void probe_at(Block* B, const vd* saved, const double* base, const double* 
         saved += 5 * n
 
 
+cdef void evaluate(Block* B, vd* score) noexcept nogil:
+    if sums_noise(B):
+        score_summed_noise(B, score)
+    else:
+        score_given(B, score)
+
+
 cdef void probe(Block* B, const Plan* plan, Tally* tally, vd weight) noexcept nogil:
     """Add each probe's change in the score to `tally.change`; `tally.score` is the score here and now."""
-    cdef Part* parts[4]
-    cdef bint moved[4]
+    cdef Part* parts[PARTS]
+    cdef bint moved[PARTS]
     cdef vd* saved = tally.saved
     cdef int i, j
+    cdef Grid* outermost = &B.shared_grid if sums_noise(B) else &B.effects.grid
     list_parts(B, parts)
-    for i in range(4):
+    for i in range(PARTS):
         moved[i] = False
         copy(saved, parts[i].V, parts[i].n)
         copy(saved + parts[i].n, parts[i].drift, parts[i].n)
@@ -87,12 +92,14 @@ cdef void probe(Block* B, const Plan* plan, Tally* tally, vd weight) noexcept no
         copy(saved + 3 * parts[i].n, parts[i].steer, 2 * parts[i].n)
         saved += 5 * parts[i].n
     copy(tally.base, tally.score, B.size)
+    outermost.held = True
     for j in range(plan.probes):
         probe_at(B, tally.saved, plan.theta, plan.theta + (j + 1) * B.size, moved)
         evaluate(B, tally.score)
         for i in range(B.size):
             tally.change[j * B.size + i] = tally.change[j * B.size + i] + weight * (tally.score[i] - tally.base[i])
     probe_at(B, tally.saved, plan.theta, plan.theta, moved)
+    outermost.held = False
 
 
 cdef void add_squares(Tally* tally, int size, int filled, vd weight) noexcept nogil:
@@ -115,13 +122,13 @@ cdef void run_block(Block* B, const Plan* plan, Tally* tally, vd weight, vd* log
     cdef int every = min(plan.probe_every, count), probed = count // every if every else 0
     clear(tally.total, size)
     for sweep in range(plan.burn):
-        backward(B)
-        factor_effects(B, B.effects.V[0], False)
-        gibbs_step(B, plan.white_skew, True)
+        factorise(B)
+        condition_effects(B)
+        update_mixing(B, True)
     for sweep in range(count):
         evaluate(B, tally.score)
         if plan.with_loglik:
-            loglik[0] = log_likelihood(B)
+            loglik[0] = B.shared_grid.log_total if sums_noise(B) else log_likelihood(B)
         for i in range(size):
             tally.total[i] = tally.total[i] + tally.score[i] * (1.0 / count)
             tally.recent[RECENT * i + sweep % RECENT] = tally.score[i]
@@ -130,14 +137,14 @@ cdef void run_block(Block* B, const Plan* plan, Tally* tally, vd weight, vd* log
         if every and plan.probes and (sweep + 1) % every == 0:
             probe(B, plan, tally, weight * (1.0 / probed))
             if plan.sweeps:
-                backward(B)
-                factor_effects(B, B.effects.V[0], False)
+                factorise(B)
         if plan.sweeps:
-            gibbs_step(B, plan.white_skew, False)
+            condition_effects(B)
+            update_mixing(B, False)
 
 
 def sweep(
-    Packed packed not None, codes, const double[:, ::1] theta, const double[::1] white_skew,
+    Packed packed not None, codes, const double[:, ::1] theta,
     const int64_t[::1] subjects, const double[::1] weights, const int64_t[::1] chunks, int64_t[::1] ticket,
     int burn, int sweeps, int probe_every, uint64_t key, double[:, ::1] ratios, double[:, ::1] carried,
     double[:, ::1] scores, double[::1] logliks, double[:, :, ::1] squares, double[:, :, ::1] changes,
@@ -154,15 +161,14 @@ def sweep(
     cdef Py_ssize_t n = subjects.shape[0], pieces = chunks.shape[0] - 1, longest = longest_of(cohort, subjects)
     cdef Py_ssize_t chunk, start
     cdef int size = parameter_count(cohort), probes = theta.shape[0] - 1, lane, used, i, j
-    cdef Plan plan = Plan(&theta[0, 0], &white_skew[0], probes, burn, sweeps, probe_every, logliks is not None)
-    cdef bint mixes = model.effects != NORMAL or model.process != NORMAL or model.noise != NORMAL
+    cdef Plan plan = Plan(&theta[0, 0], probes, burn, sweeps, probe_every, logliks is not None)
+    cdef bint mixes = not model.exact
     cdef Arena arena = Arena(NULL, 0)
     cdef Block B
     cdef Tally tally
     cdef vd weight, loglik
     cdef unsigned mode
     require(theta, "theta", (max(probes, 0) + 1, size))
-    require(white_skew, "white_skew", (cohort.q,))
     require(weights, "weights", (n,))
     require(ticket, "ticket", (1,))
     require(scores, "scores", (n, size))
@@ -175,6 +181,8 @@ def sweep(
         require(logliks, "logliks", (n,))
     if np.min(chunks) < 0 or np.max(chunks) > n or min(burn, sweeps, probe_every, ticket[0]) < 0:
         raise ValueError("chunks must lie within subjects, and no count may be negative")
+    if model.exact:
+        plan.burn = plan.sweeps = 0
     for i in range(2):
         carve_block(&B, &arena, cohort, model, longest)
         carve_tally(&tally, &arena, &B, probes, longest)
@@ -198,7 +206,7 @@ def sweep(
                         prefetch(&ratios[cohort.first[B.subject[lane]], 0], 256)
                     prefetch_subject(cohort, B.subject[lane])
                 load_rows(&B)
-                B.clock = key + B.subject[0] // LANES  # so that a short call has its share of the rare moves
+                B.clock = key + B.subject[0] // LANES  # so that a short call has its share of collapsed steps
                 set_parameters(&B, plan.theta, True)
                 start_mixing(&B)
                 if mixes:

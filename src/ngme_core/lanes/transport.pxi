@@ -112,9 +112,12 @@ cdef void transport(Part* part) noexcept nogil:
 
 
 cdef void shift_shape(Part* part, vd change) noexcept nogil:
-    """Move V along its transport for a change in log nu."""
+    """Move V along its transport for a change in log nu.
+
+    A Cauchy has nu = 1, and its transport is exact at any distance. So it takes over the chain of an NIG at its limit.
+    """
     cdef Py_ssize_t k
-    cdef vd factor
+    cdef vd factor, furthest = splat(700.0 if part.family == CAUCHY else 3.0)
     for k in range(part.n):
-        factor = vexp(vmin(vmax(part.drift[k] * change, splat(-3.0)), splat(3.0)))
+        factor = vexp(vmin(vmax(part.drift[k] * change, -furthest), furthest))
         part.V[k] = vmax(part.V[k] * factor, LEAST_RATIO * part.h[k])

@@ -1,11 +1,11 @@
-"""Exact maximum likelihood for all-Gaussian models: Newton's method on the kernels' exact score."""
+"""Maximum likelihood where the kernels give the exact likelihood and score: trust-region Newton steps."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from ngme.inference.cohort import EVERYONE, Cohort, Measurement
-from ngme.inference.newton import Optimum, absolute, at_least, bounded_step, ridged
+from ngme.inference.newton import Box, Optimum, absolute, at_least, damped, ridged
 from ngme.inference.progress import Tracker
 from ngme.inference.shard import Sampling
 from ngme.model.chart import Chart
@@ -14,6 +14,7 @@ from ngme_core.codes import Floats
 
 _MOST_ITERATIONS = 200
 _PILOT = 1500
+_GOALS = (1e-9, 1e-6)  # of log-likelihood left to gain: for a Gaussian model, and given the error of a quadrature
 _LAST_STEP = 4e-3  # a Newton step that gains less than this needs no pass over the data to check it
 
 
@@ -34,7 +35,14 @@ def starting_points(chart: Chart, start: Mapping[str, float]) -> list[Floats]:
 
 
 def _climb(
-    cohort: Cohort, chart: Chart, z: Floats, sampling: Sampling, goal: float, tracker: Tracker, guess: Floats | None
+    cohort: Cohort,
+    chart: Chart,
+    box: Box,
+    z: Floats,
+    sampling: Sampling,
+    goal: float,
+    tracker: Tracker,
+    guess: Floats | None = None,
 ) -> tuple[Floats, Measurement, bool]:
     """A trust-region ascent, until the log-likelihood is predicted to be within `goal` of its maximum.
 
@@ -48,8 +56,8 @@ def _climb(
     curvature = guess if here.curvature is None else here.curvature
     for _ in range(_MOST_ITERATIONS):
         if curvature is None or not (here.finite and np.isfinite(here.loglik)):
-            break
-        gain = float(here.score @ np.linalg.solve(ridged(absolute(curvature)), here.score) / 2)
+            return z, here, False
+        gain = float(here.score @ box.newton_step(z, ridged(absolute(curvature)), here.score) / 2)
         if gain < goal or radius < 1e-7:
             return z, here, bool(gain < max(goal, 1e-4))
         stale = gain > 0.1 * before
@@ -57,27 +65,31 @@ def _climb(
             here = measure(z, True)
             curvature, before = here.curvature, np.inf
             continue
-        step = bounded_step(curvature, here.score, radius)
+        step = box.step(z, curvature, here.score, radius)
         # The end needs a Hessian, so a step that should reach it is probed at once.
         there = measure(z + step, stale or (before < np.inf and 4 * gain**2 < goal * before))
         if there.finite and there.loglik >= here.loglik - 1e-13 * abs(here.loglik):
             z, here, before, radius = z + step, there, gain, min(2 * radius, 1.0)
             curvature = curvature if there.curvature is None else there.curvature
-            tracker.record("gaussian", chart, z)
+            tracker.record("gaussian" if chart.model.families.gaussian else "exact", chart, z)
         else:
             radius, before = np.abs(step).max() / 4, 0.0
-    return z, here, False
+    # Steps along a curved ridge are short and many, and gain next to nothing.
+    assert curvature is not None
+    return z, here, bool(here.score @ box.newton_step(z, damped(absolute(curvature)), here.score) / 2 < _LAST_STEP)
 
 
-def fit_gaussian(cohort: Cohort, chart: Chart, starts: list[Floats], tracker: Tracker, rough: bool = False) -> Optimum:
+def fit_exactly(
+    cohort: Cohort, chart: Chart, starts: list[Floats], tracker: Tracker, box: Box | None = None, rough: bool = False
+) -> Optimum:
     """With `rough`, only well enough to start another fit."""
-    pilot = cohort.pilot(max(_PILOT, 50 * chart.size))
-    goal = 1e-9 if pilot == EVERYONE and not rough else 0.05
-    ends = [_climb(cohort, chart, z, pilot, goal, tracker, None) for z in starts]
+    pilot, box = cohort.pilot(max(_PILOT, 50 * chart.size)), box or Box.unbounded(chart.size)
+    goal = _GOALS[not chart.model.families.gaussian] if pilot == EVERYONE and not rough else 0.05
+    ends = [_climb(cohort, chart, box, box.clip(z), pilot, goal, tracker) for z in starts]
     z, here, converged = max(ends, key=lambda end: np.nan_to_num(end[1].loglik, nan=-np.inf))
     if pilot != EVERYONE and not rough:
         guess = (here if here.curvature is not None else cohort.measure(chart, z, Run(probe_every=1), pilot)).curvature
-        z, here, converged = _climb(cohort, chart, off_zero(chart, z), EVERYONE, _LAST_STEP / 2, tracker, guess)
+        z, here, converged = _climb(cohort, chart, box, off_zero(chart, z), EVERYONE, _LAST_STEP / 2, tracker, guess)
     if not rough and here.curvature is None:
         here = cohort.measure(chart, z, Run(probe_every=int(chart.size > 0), loglik=True))
     zero, none = np.zeros((chart.size, chart.size)), np.zeros(len(chart.model.names))
@@ -85,10 +97,10 @@ def fit_gaussian(cohort: Cohort, chart: Chart, starts: list[Floats], tracker: Tr
         return Optimum(chart, z, ridged(zero), zero, zero, none, "the likelihood is not finite at these parameters")
     information = at_least(zero if here.curvature is None else here.curvature, zero)
     failure = None if converged else "Newton's method stalled; the likelihood may have no maximum for this model"
-    step = np.linalg.solve(information, here.score)
+    step = box.newton_step(z, information, here.score)
     gain, loglik = float(here.score @ step / 2), here.loglik
     if converged and not rough and gain < _LAST_STEP and np.abs(step).max(initial=0) < 0.02:
-        z, loglik = z + step, loglik + gain
+        z, loglik = box.clip(z + step), loglik + gain
     return Optimum(chart, z, information, here.outer, zero, none, failure, loglik)
 
 

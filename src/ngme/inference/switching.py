@@ -1,0 +1,119 @@
+"""The search for the maximum over a model and the limits of its families.
+
+A part that may be no better than its limit is fitted again, held at that limit. It becomes the simpler family only if
+that gives up little likelihood.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ngme.inference.cohort import EVERYONE, Cohort
+from ngme.inference.control import Control
+from ngme.inference.exact import fit_exactly, starting_points
+from ngme.inference.limits import Limit, box_at, nearby_limits, shape_box
+from ngme.inference.newton import Optimum
+from ngme.inference.objective import Objective
+from ngme.inference.progress import Tracker
+from ngme.inference.rounding import Rounding
+from ngme.inference.sgd import Ascent
+from ngme.inference.shard import COLD_BURN
+from ngme.inference.stages.tuning import TUNING
+from ngme.model.chart import Chart
+from ngme_core.banded import Run
+from ngme_core.codes import Floats
+
+# The log-likelihood that all of a fit's switches together may give up: AIC's price for one parameter. Even with twice
+# the Monte Carlo error below, and both ends fitted roughly, the true loss then stays under 2.
+ALLOWANCE = 1.0
+_LOSS_ERROR = 0.3
+_PATH_NODES = 4  # of Gauss and Legendre's rule, which is then exact for a log-likelihood of degree 8 along the path
+
+
+def likelihood_between(objective: Objective, start: Floats, end: Floats, shape: int, sweeps: int) -> tuple[float, float]:
+    """The log-likelihood at `end` less that at `start`, and its Monte Carlo error: the integral of the score.
+
+    The path is straight, but for log nu, the coordinate `shape`. The likelihood is smooth in the square root of nu, or
+    of 1 / nu, whichever vanishes at `start`, so that is what moves evenly.
+    """
+    power = np.copysign(0.5, end[shape] - start[shape])
+    first, last = np.exp(power * np.array([start[shape], end[shape]]))
+    total = variance = 0.0
+    for node, weight in zip(*np.polynomial.legendre.leggauss(_PATH_NODES), strict=True):
+        t = (node + 1) / 2
+        z, velocity, root = start + t * (end - start), (end - start) * weight / 2, first + t * (last - first)
+        z[shape], velocity[shape] = np.log(root) / power, (last - first) / (power * root) * weight / 2
+        batches = [objective.cohort.new_batch() for _ in range(2)]
+        for batch, burn in zip(batches, (COLD_BURN, 0), strict=True):
+            total += velocity @ objective.measure(z, Run(sweeps, burn), EVERYONE, batch, "trial").score / 2
+        spread = objective.cohort.spread(batches, 1)
+        variance += velocity @ spread[1] @ velocity if spread else np.inf
+    return float(total), float(np.sqrt(variance))
+
+
+class Search:
+    def __init__(self, cohort: Cohort, control: Control, tracker: Tracker, rounding: Rounding) -> None:
+        self._cohort, self._control, self._tracker, self._rounding = cohort, control, tracker, rounding
+        self._tried: set[tuple[str, str]] = set()
+        self._allowance = ALLOWANCE
+
+    def run(self, chart: Chart, z: Floats) -> Optimum:
+        notes: list[str] = []
+        while True:
+            optimum = self._maximise(chart, z)
+            limits = [] if optimum.failure else self._untried(chart, optimum.z, optimum.information)
+            if not limits:
+                return replace(optimum, notes=notes)
+            z = optimum.z
+            for limit in limits:
+                self._tried.add((limit.part, limit.family.name))
+                there, loss = self._trial(optimum, limit)
+                if loss <= self._allowance:
+                    self._allowance -= max(loss, 0)
+                    was, simpler = chart.model.parts[limit.part], chart.model.with_family(limit.part, limit.family)
+                    notes.append(
+                        f"{limit.part}: switched from {was.title} to {limit.family.title}, because {limit.reason}. "
+                        f"That gave up about {max(loss, 0):.1f} of log-likelihood."
+                    )
+                    chart, z = chart.with_model(simpler), chart.with_model(simpler).carry(chart, there)
+                    break
+
+    def _untried(self, chart: Chart, z: Floats, information: Floats) -> list[Limit]:
+        limits = nearby_limits(chart, z, information) if self._control.switch else []
+        return [limit for limit in limits if (limit.part, limit.family.name) not in self._tried]
+
+    def _objective(self, chart: Chart) -> Objective:
+        return Objective(self._cohort, chart, self._tracker, self._control.max_sweeps, self._rounding)
+
+    def _maximise(self, chart: Chart, z: Floats) -> Optimum:
+        """Only roughly, if there turns out to be a limit to try."""
+        if self._cohort.is_exact(chart):
+            others = starting_points(chart, {}) if chart.model.families.gaussian else []
+            optimum = fit_exactly(self._cohort, chart, [z, *others], self._tracker, shape_box(chart))
+            return replace(optimum, failure=self._rounding.obstacle(chart, optimum.z) or optimum.failure)
+        ascent = Ascent(self._objective(chart), shape_box(chart), self._control)
+        return ascent.run(z, lambda review: bool(self._untried(chart, review.z, review.information)))
+
+    def _trial(self, optimum: Optimum, limit: Limit) -> tuple[Floats, float]:
+        """The best point at the limit, and the log-likelihood that it gives up; infinity if that cannot be told."""
+        chart, box = optimum.chart, box_at(optimum.chart, limit)
+        if optimum.loglik is not None:
+            there = fit_exactly(self._cohort, chart, [box.clip(optimum.z)], self._tracker, box)
+            return there.z, np.inf if there.loglik is None else optimum.loglik - there.loglik
+        objective, rough = self._objective(chart), TUNING.slack * Control.tolerance
+        there = Ascent(objective, box, replace(self._control, tolerance=rough)).run(optimum.z)
+        (shape,) = chart.index([chart.parts[limit.part].nu])
+        sweeps = max(TUNING.iteration_sweeps[1], int(TUNING.iteration_steps / self._cohort.steps))
+        while not there.failure and 2 * _PATH_NODES * sweeps < objective.left / 2:
+            loss, error = likelihood_between(objective, there.z, optimum.z, shape, sweeps)
+            DEBUG and print("trial", limit.part, limit.family.name, loss, error, sweeps)
+            if not np.isfinite(loss + error):
+                break
+            bearable = max(_LOSS_ERROR, abs(loss - self._allowance) / TUNING.slack)
+            if error <= bearable:
+                return there.z, loss
+            sweeps = int(sweeps * np.clip(1.5 * (error / bearable) ** 2, 2, 10))
+        return there.z, np.inf
+
+import os
+DEBUG = os.environ.get("DEBUG")

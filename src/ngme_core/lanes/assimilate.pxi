@@ -1,0 +1,132 @@
+# Conditioning the cloud on a row. The V of the row's noise is summed out over nodes, so an outlier costs no particles.
+#
+# Needs: Cloud (cloud.pxi), Outlook (outlook.pxi), Aim and logistic_node (nodes.pxi).
+
+cdef enum:
+    NOISE_NODES = 10
+
+
+cdef void place_noise_nodes(Cloud* cloud, double error, double variance, vf* nodes) noexcept nogil:
+    """NOISE_NODES of (log weight, V), shifted differently in each lane, reaching as far as `error` needs."""
+    cdef const Law* law = &cloud.noise_law
+    cdef double scale = cloud.noise_sigma, tilt = (cloud.noise_mu / scale) ** 2
+    cdef double evidence = max((error + cloud.noise_mu) ** 2 - variance, 0.0) / (scale * scale)
+    cdef double usual = log(peak(law.p, law.a, law.b))
+    cdef double reach = max(log(peak(law.p - 0.5, law.a + tilt, law.b + evidence + 1e-9)) - usual, 0.0)
+    cdef vd u = uniform(&cloud.rng)
+    cdef vd shift[2]
+    cdef vd V[2]
+    cdef vd weight[2]
+    cdef int g, half
+    for g in range(2 * LANES):
+        lanes(shift)[g] = (g + 0.999999 * lanes(&u)[0] + 5e-7) / (2 * LANES)
+    for g in range(NOISE_NODES):
+        for half in range(2):
+            logistic_node(law, usual + 0.5 * reach, max(cloud.noise_breadth, reach / 3.0),
+                          (shift[half] + <double>g) * (1.0 / NOISE_NODES), V + half, weight + half)
+        nodes[2 * g] = narrow(weight[0], weight[1]) - splatf(log(NOISE_NODES * sqrt(2.0 * M_PI)))
+        nodes[2 * g + 1] = narrow(V[0], V[1])
+
+
+cdef inline vf choose_noise(Cloud* cloud, const vf* nodes, vf error, vf variance, vf* chosen) noexcept nogil:
+    """log p(y | past) with the row's V summed out over the nodes, and one V drawn from their posterior."""
+    cdef vf exponent[NOISE_NODES]
+    cdef vf running[NOISE_NODES]
+    cdef vf top = splatf(-1e37), total = splatf(0.0), z, u
+    cdef vf square = splatf(cloud.noise_sigma * cloud.noise_sigma), mu = splatf(cloud.noise_mu)
+    cdef int g
+    for g in range(NOISE_NODES):
+        running[g] = rsqrtf(variance + square * nodes[2 * g + 1])
+        z = (error + mu - mu * nodes[2 * g + 1]) * running[g]
+        exponent[g] = nodes[2 * g] - splatf(0.5) * z * z
+        top = vmaxf(exponent[g], top)
+    for g in range(NOISE_NODES):
+        total = total + running[g] * vexpf(exponent[g] - top)
+        running[g] = total
+    u = uniformf(&cloud.rng) * total
+    z = nodes[1]
+    for g in range(1, NOISE_NODES):
+        z = if_lessf(running[g - 1], u, nodes[2 * g + 1], z)
+    chosen[0] = z
+    return top + vlogf(total)
+
+
+cdef vd choose_far_noise(Cloud* cloud, vd error, vd variance, vd* chosen) noexcept nogil:
+    """The same for an error of any size, in double precision. Half of the nodes lie where the prior does, and half
+    where each particle's own error would put V.
+    """
+    cdef const Law* law = &cloud.noise_law
+    cdef double square = cloud.noise_sigma ** 2, mu = cloud.noise_mu
+    cdef vd logs[2 * NOISE_NODES]
+    cdef vd V[2 * NOISE_NODES]
+    cdef vd shift = uniform(&cloud.rng), top = splat(-1e300), total = splat(0.0), x, spread, z
+    cdef Aim aims[2]
+    cdef int g
+    aims[0] = Aim(splat(log(peak(law.p, law.a, law.b))), splat(cloud.noise_breadth))
+    aims[1] = aim_at(law, mu * mu / square, vmax((error + mu) * (error + mu) - variance, splat(0.0)) * (1.0 / square))
+    for g in range(2 * NOISE_NODES):
+        x = aim_quantile(aims[g % 2], (shift + <double>(g // 2)) * (1.0 / NOISE_NODES))
+        V[g] = vexp(x)
+        spread, z = variance + square * V[g], error + mu - mu * V[g]
+        logs[g] = log_density(law, x, V[g]) - log_sum(aim_log_density(aims[0], x), aim_log_density(aims[1], x))
+        logs[g] = vmax(logs[g] - 0.5 * (vlog(spread) + z * (z / spread)), splat(-1e300))
+        top = vmax(logs[g], top)
+    for g in range(2 * NOISE_NODES):
+        total = total + vexp(logs[g] - top)
+        logs[g] = total
+    x, chosen[0] = uniform(&cloud.rng) * total, V[0]
+    for g in range(1, 2 * NOISE_NODES):
+        chosen[0] = if_less(logs[g - 1], x, V[g], chosen[0])
+    return top + vlog(total * (1.0 / (NOISE_NODES * sqrt(2.0 * M_PI))))
+
+
+cdef inline void assimilate(Cloud* cloud, const Outlook* outlook, vd* work, const int r, const int q) noexcept nogil:
+    cdef int i, half, m = r + q
+    cdef bint summed = cloud.model.noise != NORMAL and not cloud.model.shared_noise
+    cdef bint far = cloud.doubt.rows > 0
+    cdef const vd* d = outlook.d
+    cdef double y = outlook.y
+    cdef Py_ssize_t k, s
+    cdef vd error[2]
+    cdef vd variance[2]
+    cdef vf nodes[2 * NOISE_NODES]
+    cdef vf fit, chosen
+    cdef vd V, precision, surprise, gain, link
+    cdef vd* particle
+    cdef vd* Pz
+    cdef vd* slot
+    if summed and not far:
+        place_noise_nodes(cloud, outlook.error, outlook.variance, nodes)
+    for k in range(0, cloud.n, 2):
+        for half in range(2):
+            particle = cloud.particles + (k + half) * cloud.fields
+            multiply_row(work + half * m, particle + STATE + m, d, r, q)
+            error[half] = y - observe(particle + STATE, d, r, q)
+            variance[half] = vmax(observe(work + half * m, d, r, q), splat(0.0))
+        if summed and not far:
+            fit = choose_noise(cloud, nodes, narrow(error[0], error[1]), narrow(variance[0], variance[1]), &chosen)
+        for half in range(2):
+            particle = cloud.particles + (k + half) * cloud.fields
+            Pz = work + half * m
+            if not summed:
+                V = particle[NOISE_V]
+            elif far:
+                link = choose_far_noise(cloud, error[half], variance[half], &V)
+            else:
+                V, link = (second_half(chosen) if half else first_half(chosen)), (second_half(fit) if half else first_half(fit))
+            precision = rcp(variance[half] + (cloud.noise_sigma * cloud.noise_sigma) * V)
+            surprise = error[half] - cloud.noise_mu * (V - 1.0)
+            gain = precision * surprise
+            if not summed:
+                link = 0.5 * (vlog(precision * (0.5 / M_PI)) - gain * surprise)
+            particle[LOG_WEIGHT] = vmax(particle[LOG_WEIGHT] + link, splat(-1e300))  # NaN becomes the bound too
+            for i in range(m):
+                particle[STATE + i] = particle[STATE + i] + gain * Pz[i]
+            subtract_outer(particle + STATE + m, Pz, precision, m)
+            for s in range(cloud.slots):
+                slot = particle + STATE + m + m * m + s * (m + 2)
+                link = observe(slot, d, r, q)
+                slot[m] = slot[m] + link * gain
+                slot[m + 1] = slot[m + 1] - link * link * precision
+                for i in range(m):
+                    slot[i] = slot[i] - link * precision * Pz[i]
