@@ -1,6 +1,7 @@
 """The Gibbs chain of a cohort on the vectorised, threaded kernels."""
 
-from typing import NamedTuple, Protocol
+import copy
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from ngme_core import codes
 from ngme_core.codes import Families, Floats, Ints, Layout, Mixing
 from ngme_core.lanes import kernels, narrow_kernels
 from ngme_core.mesh import Mesh
-from ngme_core.schedule import Queue, lane_use, schedule
+from ngme_core.schedule import Queue, lane_use, repeats_for, schedule
 from ngme_core.threads import share_out
 
 
@@ -38,8 +39,24 @@ class Chain(Protocol):
     """Parameters and weighted subjects in, scores out. `theta` is the parameters and then the probes, by rows."""
 
     steps: int
+    lengths: Ints  # each subject's steps
 
     def restart(self) -> None: ...
+
+    def share_effort(self, difficulty: Floats) -> float:
+        """Give noisy subjects more sweeps, if the chain can, and return what a sweep then costs in plain ones.
+
+        `difficulty` is the variance of each subject's mean score over n sweeps of its own, times n.
+        """
+
+    def repeats(self) -> Ints:
+        """How many sweeps each subject has for one of a run's."""
+
+    def rival(self, theta: Floats) -> Self | None:
+        """A chain that starts from the other extreme, with a jump in every cell."""
+
+    def adopt(self, rival: Self, subjects: Ints) -> None:
+        """Continue these subjects from the rival's state."""
 
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept: ...
 
@@ -47,6 +64,7 @@ class Chain(Protocol):
 # Sweeps between collapsed steps, which cost five Gibbs steps. The total time varies little between 3 and 10. A GAL's
 # V of 1e-100 cannot climb back by Gibbs steps at all, so it gets more.
 _COLLAPSE_EVERY, _COLLAPSE_GAL_EVERY = 6, 2
+_RIVAL_START = 0.03  # noise variances that each cell adds to the next row; enough for the path to follow any swing
 
 
 def kernel_codes(families: Families, theta: Floats, steer: bool = False) -> tuple[int, ...]:
@@ -69,11 +87,36 @@ class BandedChain:
         self.steps = len(mesh.row)
         self._packed = [pack(mesh, y, X, D, narrow) for narrow in (False, True)]
         self._layout = Layout(X.shape[1], D.shape[1])
-        self._lengths = np.diff(mesh.first)
-        self._order = np.argsort(-self._lengths, kind="stable")
+        self.lengths = np.diff(mesh.first)
+        self._order = np.argsort(-self.lengths, kind="stable")
+        self._mesh, self._repeats = mesh, np.ones(len(self._order), np.int64)
         self._everyone = self._schedule(self._order)
         self._last = self._order, self._everyone  # the last sub-sample, and its schedule
         self.restart()
+
+    def repeats(self) -> Ints:
+        return self._repeats
+
+    def share_effort(self, difficulty: Floats) -> float:
+        self._repeats = repeats_for(difficulty, self.lengths)
+        self._order = np.lexsort((-self.lengths, -self._repeats))
+        self._everyone = self._schedule(self._order)
+        self._last = self._order, self._everyone
+        return float(self._repeats @ self.lengths / self.steps)
+
+    def rival(self, theta: Floats) -> Self:
+        other, h = copy.copy(self), self._mesh.mass(np.exp(theta[codes.LOG_KAPPA]))
+        other.restart()
+        other.share_effort(self.lengths.astype(float))
+        visible = np.exp(2 * (theta[codes.NOISE_LOG_SIGMA] - theta[codes.PROCESS_LOG_SIGMA]))
+        np.divide(_RIVAL_START * visible, h ** (2 * self._mesh.kind.order - 1), other.state[0][:, 0], where=h > 0)
+        np.maximum(other.state[0], 1, other.state[0])
+        return other
+
+    def adopt(self, rival: Self, subjects: Ints) -> None:
+        chosen = np.isin(np.arange(len(self.lengths)), subjects)
+        for own, other, taken in zip(self.state, rival.state, (np.repeat(chosen, self.lengths), chosen), strict=True):
+            own[taken] = other[taken]
 
     def restart(self) -> None:
         """Forget V; the next sweep starts from V = h."""
@@ -89,20 +132,21 @@ class BandedChain:
 
     @property
     def lane_use(self) -> float:
-        return lane_use(self._lengths[self._order], self._everyone)
+        return lane_use(self.lengths[self._order], self._everyone)
 
     def _schedule(self, subjects: Ints) -> list[Queue]:
-        return schedule(self._lengths[subjects], min(256, max(16, 200_000 // self._layout.size**2)))
+        return schedule(self.lengths[subjects], self._repeats[subjects], min(256, max(16, 200_000 // self._layout.size**2)))
 
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept:
         taken: Floats
         if weights is None:
-            subjects, queues, taken, steps = self._order, self._everyone, np.ones(len(self._order)), self.steps
+            subjects, queues, taken = self._order, self._everyone, np.ones(len(self._order))
         else:
             subjects = self._order[weights[self._order] > 0]
             if not np.array_equal(subjects, self._last[0]):
                 self._last = subjects, self._schedule(subjects)
-            queues, taken, steps = self._last[1], weights[subjects], self._lengths[subjects].sum()
+            queues, taken = self._last[1], weights[subjects]
+        steps = self.lengths[subjects] @ self._repeats[subjects]
         size, probes = self._layout.size, len(theta) - 1
         scores = np.empty((len(subjects), size))
         logliks = np.empty(len(subjects)) if run.loglik else None
@@ -111,10 +155,10 @@ class BandedChain:
         model = kernel_codes(families, theta[0], run.steer), theta
 
         def call(ticket: Ints) -> None:
-            for i, (narrow, own, chunks) in enumerate(queues):
+            for i, (narrow, own, chunks, repeats) in enumerate(queues):
                 (narrow_kernels if narrow else kernels).sweep(
                     self._packed[narrow], *model, subjects[own], taken[own], chunks, ticket[i : i + 1],
-                    run.burn, run.sweeps, run.probe_every, run.key, ratios, carried,
+                    repeats * run.burn, repeats * run.sweeps, repeats * run.probe_every, run.key, ratios, carried,
                     scores[own], None if logliks is None else logliks[own], squares[i], changes[i],
                 )  # fmt: skip
 

@@ -7,7 +7,7 @@ the selected inverse. It shares only the samplers and transports of V with the b
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.sparse.linalg import splu
@@ -61,11 +61,24 @@ class CholmodChain:
         self._of_entry = np.concatenate([self._of_node[self._K_at[0]], self._of_row[self._A_at[0]]])
         self._operator = lru_cache(maxsize=8)(self._compute_operator)
         self.steps = 25 * (max(nodes, rows) + 200)  # what a sweep costs, in steps of the banded kernels
+        self.lengths = np.diff(starts)
         self.restart()
 
     def restart(self) -> None:
         self.ratios: Ratios = [np.ones(self._n), np.ones(self._nodes.stop), np.ones(len(self._y))]
         self._last: Floats | None = None
+
+    def share_effort(self, difficulty: Floats) -> float:
+        return 1.0  # all subjects are in one system
+
+    def repeats(self) -> Ints:
+        return np.ones(self._n, np.int64)
+
+    def rival(self, theta: Floats) -> None:
+        return None  # it could give no subject more sweeps for disagreeing
+
+    def adopt(self, rival: Self, subjects: Ints) -> None:
+        raise NotImplementedError("this chain has no rival")
 
     def _total(self, owner: Ints, values: Floats) -> Floats:
         return sum_by(owner, values, self._n)

@@ -95,7 +95,7 @@ class Posterior:
     def new_state(self, particles: int) -> Floats:
         """Room for the filter's cloud."""
         m = self._mesh.kind.order + self._q
-        return np.zeros((particles + 1, 2 + m + m * m))
+        return np.zeros((particles + 1, 3 + m + m * m))
 
     def smooth(self, components: int, key: int, record: bool = False, watch: Watch = None) -> tuple[Floats, Floats]:
         """Answer the questions given all rows. With `record`, return the posterior means that kernels.smooth lists."""

@@ -54,20 +54,26 @@ def settle_boundaries(chart: Chart, z: Floats, covariance: Floats) -> tuple[Floa
         boundary += [model.names[i] for i in zero + perfect]
         if not zero:
             notes.append("The covariance of the random effects is at its boundary: it is singular.")
-    return params, J, boundary, notes + _ridges(model.names, J, covariance, boundary)
+    return params, J, boundary, notes
 
 
-def _ridges(names: list[str], J: Floats, covariance: Floats, boundary: list[str]) -> list[str]:
-    """A note on the parameters that owe most of their variance to directions in which the likelihood is flat."""
+def ridge_notes(names: list[str], J: Floats, covariance: Floats, boundary: list[str], loose: list[str]) -> list[str]:
+    """A note on the parameters that owe most of their variance to directions in which the likelihood is flat.
+
+    `loose` are those that converged on a ridge with a Monte Carlo error above the tolerance.
+    """
     variances, directions = np.linalg.eigh(covariance)
     shares = (J @ directions) ** 2 * variances
     flat = shares[:, variances > 1 / FLAT].sum(axis=1) > shares.sum(axis=1) / 2
-    vague = [name for name, is_flat in zip(names, flat, strict=True) if is_flat]
-    if set(vague) <= set(boundary):
+    vague = [name for name, is_flat in zip(names, flat, strict=True) if is_flat or name in loose]
+    if set(vague) <= set(boundary) - set(loose):
         return []
-    if len(vague) == 1:
-        return [f"The likelihood is nearly flat in {vague[0]}: the data say little about it. Trust only its interval."]
-    return [
+    note = (
         f"The likelihood is nearly flat along a ridge: the data cannot separate {', '.join(vague)}. Other values in "
-        "their intervals fit almost as well, so trust only those."
-    ]
+        "their intervals fit almost as well, so trust only the intervals."
+        if len(vague) > 1
+        else f"The likelihood is nearly flat in {vague[0]}: the data say little about it. Trust only its interval."
+    )
+    if loose:
+        note += f" There is no likelihood left to gain, but the Monte Carlo error exceeds the tolerance for {', '.join(loose)}."
+    return [note]

@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ngme.inference.batches import Spread
 from ngme.inference.pool import Pool, added
-from ngme.inference.shard import Request, Sampling, Shard, Sums
+from ngme.inference.shard import Challenge, Request, Sampling, Shard, Sums
 from ngme.model.chart import Chart
 from ngme_core.banded import Run
 from ngme_core.checks import stream_key
 from ngme_core.codes import Floats
 
 EVERYONE = Sampling()
+_BEYOND_NOISE = 4.0  # variances
 
 
 class Measurement(NamedTuple):
@@ -36,6 +38,7 @@ class Cohort:
         sizes = shards.map(Shard.size)
         self.steps, self.subjects = added(sizes)
         self.parts, self._sums_out, self._batches = len(sizes), sums_out, count()
+        self.effort = 1.0  # what a sweep costs in plain ones, now that some subjects get more
 
     def is_exact(self, chart: Chart) -> bool:
         """Whether this model's likelihood and score are computed without sampling."""
@@ -74,13 +77,24 @@ class Cohort:
                 curvature = -(change + change.T) / (2 * step)
             return Measurement(J @ sums.score, J @ sums.outer @ J.T, J @ sums.square @ J.T, curvature, sums.loglik)
 
-    def spread(self, batches: list[int], width: int) -> tuple[Floats, Floats] | None:
+    def spread(self, batches: list[int], width: int, whitener: Floats | None = None) -> Spread | None:
         """See `Shard.spread`."""
-        parts = [part for part in self._shards.map(Shard.spread, batches, width) if part is not None]
+        parts = [part for part in self._shards.map(Shard.spread, batches, width, whitener) if part is not None]
         if len(parts) < self.parts:
             return None
-        outer, noise = added(parts)
-        return outer, noise
+        self.effort = sum(steps for _, steps in parts) / self.steps
+        return Spread(*added(spread for spread, _ in parts))
+
+    def challenge(self, chart: Chart, z: Floats, run: Run, whitener: Floats) -> tuple[float, float]:
+        """See `Shard.challenge`. It returns the two chains' largest disagreement in standard errors, or 0 if it may be
+        noise, and the plain sweeps that would bring the typical coordinate's Monte Carlo error down to one of them.
+        """
+        theta, curved = chart.theta_and_jacobians(z[None], z[None])
+        request = Request(chart.model.families, theta, curved[0], run._replace(key=stream_key(self._rng)))
+        found = Challenge(*added(self._shards.map(Shard.challenge, request, whitener)))
+        self.effort = found.steps / self.steps
+        offset = float(np.abs(found.offset).max())
+        return offset if offset**2 > _BEYOND_NOISE * found.noise else 0.0, found.burden**2 / self.steps / chart.size
 
     def restart(self) -> None:
         self._shards.map(Shard.restart)

@@ -9,7 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from ngme.data.design import Rows
 from ngme.errors import ModelError, listed
-from ngme.inference.boundaries import settle_boundaries
+from ngme.inference.boundaries import ridge_notes, settle_boundaries
 from ngme.inference.cohort import Cohort
 from ngme.inference.control import Control
 from ngme.inference.exact import fit_exactly, off_zero, start_from, starting_points
@@ -118,7 +118,10 @@ def estimate(
     chart, n = optimum.chart, census.subjects
     covariance = np.linalg.inv(optimum.information)
     params, J, boundary, notes = settle_boundaries(chart, optimum.z, covariance)
-    influence = J @ covariance
+    influence, names = J @ covariance, chart.model.names
+    mcse, se = (np.sqrt(np.einsum("ij,jk,ik->i", J, matrix, J).clip(0)) for matrix in (optimum.noise, covariance))
+    loose = [names[i] for i in np.flatnonzero(mcse > control.tolerance * se)]
+    notes += [] if optimum.failure else ridge_notes(names, J, covariance, boundary, loose)
     return Estimate(
         model=chart.model,
         units=units,
@@ -128,7 +131,7 @@ def estimate(
         params=params,
         covariance=influence @ J.T,
         robust_covariance=influence @ optimum.meat @ influence.T * n / max(n - 1, 1),
-        mcse=np.sqrt(np.einsum("ij,jk,ik->i", J, optimum.noise, J).clip(0)),
+        mcse=mcse,
         se_noise=optimum.se_noise,
         failure=optimum.failure,
         notes=(*optimum.notes, *notes),

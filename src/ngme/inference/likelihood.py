@@ -16,6 +16,9 @@ from ngme_core.codes import Families, Floats, Layout
 from ngme_core.predictive import Posterior
 
 _GOAL = 0.1  # the standard error to aim for, where the budget allows
+_USEFUL = 2.0  # and the largest with which close models can still be compared
+# In particles times steps: what any data get, what each step gets, and the most that is spent to reach _USEFUL.
+_LEAST_WORK, _WORK_A_STEP, _MOST_WORK = 8e7, 4000, 2e9
 _RUNS = 8  # independent filters for each subject
 _PILOT_PARTICLES = 128
 _PARTICLES = (256, 1024, 4096, 16_384, 65_536)
@@ -45,7 +48,8 @@ def _by_filter(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | 
     unit_variance = _PILOT_PARTICLES * np.minimum(pilot.var(axis=1, ddof=1), 25)
     unit_variance += 0.1 * lengths * unit_variance.sum() / lengths.sum()  # four runs can agree by luck
     effort = np.sqrt(unit_variance / lengths) + 1e-12
-    budget = max(8e7 * share, 4000 * lengths.sum())
+    useful = min((effort @ lengths) ** 2 / (_USEFUL**2 * share), _MOST_WORK * share)
+    budget = max(_LEAST_WORK * share, _WORK_A_STEP * lengths.sum(), useful)
     wanted = effort * min(effort @ lengths / (_GOAL**2 * share), budget / (effort @ lengths)) / _RUNS
     level = np.searchsorted(2 * np.array(_PARTICLES[:-1]), wanted)
 

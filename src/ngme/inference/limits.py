@@ -9,7 +9,7 @@ from ngme.model.chart import Chart
 from ngme.model.families import Family, Normal
 from ngme_core.codes import Floats
 
-_NEAR = 50.0  # a nu within this factor of a limit is near it,
+_NEAR = 50.0  # a nu within this factor of the Normal limit is near it,
 _VAGUE = 0.7  # and may be no better if its log has this standard error: Wald's test then gives up less than 1
 _SKEWED = 3.0  # standard errors. A skew beyond them is worth more than a switch may give up.
 
@@ -18,6 +18,7 @@ class Limit(NamedTuple):
     part: str
     family: Family
     reason: str
+    vanished: bool = False  # then no other parameter need change
 
 
 def shape_box(chart: Chart) -> Box:
@@ -46,13 +47,13 @@ def nearby_limits(chart: Chart, z: Floats, information: Floats) -> list[Limit]:
         if part.nu in chart.held or any(chart.held.get(mu) for mu in part.mus) or not part.family.has_shape:
             continue
         scales, skews, (shape,) = chart.index(part.sds + part.corrs), chart.index(part.mus), chart.index([part.nu])
-        nu, vague = np.exp(z[shape]), se[shape] > _VAGUE
+        nu = np.exp(z[shape])
+        vague = se[shape] > _VAGUE and (np.abs(np.sin(z[skews])) < _SKEWED * se[skews]).all()
         if not part.plain and (np.abs(z[scales]) < np.minimum(se[scales], 1)).all():
-            found.append(Limit(name, Normal(skew=False), "its scale is too near zero for it to have a shape"))
+            found.append(Limit(name, Normal(skew=False), "its scale is too near zero for it to have a shape", True))
         elif vague and nu > part.family.normal_nu / _NEAR:
             found.append(Limit(name, Normal(skew=False), "the data cannot tell it from the Normal limit"))
         # A held sigma would mean something else to a Cauchy part.
-        elif vague and nu < part.family.least_nu * _NEAR and (family := part.family.lower_limit) and not part.plain:
-            if (np.abs(np.sin(z[skews])) < _SKEWED * se[skews]).all():
-                found.append(Limit(name, family, "the data cannot tell it from the Cauchy limit"))
+        elif vague and nu < part.family.least_nu * np.e and (family := part.family.lower_limit) and not part.plain:
+            found.append(Limit(name, family, "the data cannot tell it from the Cauchy limit"))
     return found

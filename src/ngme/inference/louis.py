@@ -11,6 +11,9 @@ from ngme.inference.stages.tuning import TUNING
 from ngme_core.codes import Floats
 
 
+_TINY = 1e-6
+
+
 class Iteration(NamedTuple):
     z: Floats
     sweeps: int
@@ -30,17 +33,20 @@ class Review(NamedTuple):
     """Matrices are in the chart's coordinates."""
 
     z: Floats
+    centre: Floats  # the mean iterate
     sweeps: int
     information: Floats
     damped: Floats  # the same, raised to FLAT along a ridge
+    ridges: Floats  # columns: the directions of little information, but for coordinates at a bound
     meat: Floats  # the sum over subjects of s s'
     score_noise: Floats  # the covariance of the mean score
     noise: Floats  # and of z
     autocorrelation: float  # in sweeps, of the noisiest coordinate's Newton step
-    saddle: bool  # the likelihood curves upwards in some direction, beyond noise
+    escape: Floats | None  # a direction in which the likelihood curves upwards, beyond noise
     louis_noise: float  # the largest relative error that Louis's estimate alone would leave in a standard error
     # For each natural parameter, as shares of its standard error:
     error: Floats  # its Monte Carlo error
+    essential_error: Floats  # the same, with the error along ridges counting less
     se_noise: Floats  # that of the standard error itself
     # For each coordinate, in its standard errors by `damped`:
     remaining: Floats  # Newton's step on the mean score
@@ -62,10 +68,10 @@ def louis_information(measurements: list[Measurement], sweeps: list[int], meat: 
     return curvature - square + meat, deviations * scale[:, None, None]
 
 
-def _blend(louis: Floats, deviations: Floats, outer: Floats) -> tuple[Floats, Floats, float, bool]:
+def _blend(louis: Floats, deviations: Floats, outer: Floats) -> tuple[Floats, Floats, float, Floats | None]:
     """Louis's estimate, drawn towards the outer product in each direction as far as it is noisy there.
 
-    Also returned: its deviations, shrunk alike; its largest relative noise; and whether it shows a saddle.
+    Also returned: its deviations, shrunk alike; its largest relative noise; and the way off a saddle, if it shows one.
     """
     identity = np.eye(len(louis))
     root = np.linalg.cholesky(at_least(louis, outer + FLAT * identity))
@@ -75,9 +81,9 @@ def _blend(louis: Floats, deviations: Floats, outer: Floats) -> tuple[Floats, Fl
     root = root @ vectors
     trust = 1 / (1 + (sizes / TUNING.outer_error) ** 2)
     own, other = ((root * np.sqrt(weights)) @ np.linalg.inv(root) for weights in (trust, 1 - trust))
-    hoped = louis + TUNING.slack * (root * sizes) @ root.T + FLAT / 2 * identity
+    values, vectors = np.linalg.eigh(louis + TUNING.slack * (root * sizes) @ root.T + FLAT / 2 * identity)
     blended = own @ louis @ own.T + other @ outer @ other.T
-    return blended, own @ deviations @ own.T, float(sizes.max()), bool(np.linalg.eigvalsh(hoped)[0] < 0)
+    return blended, own @ deviations @ own.T, float(sizes.max()), vectors[:, 0] if values[0] < 0 else None
 
 
 def _means(iterations: Sequence[Iteration]) -> tuple[Floats, Floats]:
@@ -99,7 +105,7 @@ def review(
     free = ~box.pressed(centre, score, TUNING.jitter)
     linked = np.outer(free, free)
     louis, deviations = louis_information([own.measured for own in iterations], sweeps, meat)
-    information, deviations, louis_noise, saddle = _blend(louis * linked, deviations * linked, meat * linked)
+    information, deviations, louis_noise, escape = _blend(louis * linked, deviations * linked, meat * linked)
     information = at_least(information, np.zeros_like(information))
     covariance, firm = np.linalg.inv(information), damped(information)
     steps = np.linalg.inv(firm) * linked
@@ -113,22 +119,28 @@ def review(
     se_noise = np.linalg.norm(np.einsum("ai,tab,bi->ti", columns, deviations, columns, optimize=True), axis=0)
     step_noise = np.sqrt(np.diag(noise).clip(0)) / unit
 
+    values, vectors = np.linalg.eigh(firm)
+    lenient = J @ ((vectors / (values * np.clip(TUNING.firm / values, 1, TUNING.ridge_tolerance))) @ vectors.T * linked)
+
     missing = np.average([own.measured.square for own in iterations], axis=0, weights=sweeps) - meat
     worst = steps[step_noise.argmax()]
     half = int(np.clip(np.searchsorted(np.cumsum(sweeps), sum(sweeps) / 2) + 1, 1, len(sweeps) - 1))
     (early, early_score), (late, late_score) = _means(iterations[:half]), _means(iterations[half:])
     return Review(
         z=z,
+        centre=centre,
         sweeps=sum(sweeps),
         information=information,
         damped=firm,
+        ridges=vectors[:, (values < TUNING.firm) & (np.abs(vectors[free]).max(axis=0, initial=0) > _TINY)],
         meat=meat,
         score_noise=score_noise,
         noise=noise,
-        autocorrelation=float(sum(sweeps) * (worst @ score_noise @ worst) / max(worst @ missing @ worst, 1e-300)),
-        saddle=saddle,
+        autocorrelation=float((sum(sweeps) * worst @ score_noise @ worst + _TINY) / (abs(worst @ missing @ worst) + _TINY)),
+        escape=None if escape is None else np.copysign(1, escape @ score) * escape,
         louis_noise=louis_noise / 2,
         error=np.sqrt(np.einsum("ij,jk,ik->i", J, noise, J).clip(0) / variance),
+        essential_error=np.sqrt(np.einsum("ij,jk,ik->i", lenient, score_noise, lenient).clip(0) / variance),
         se_noise=se_noise / (2 * variance),
         remaining=steps @ score / unit,
         step_noise=step_noise,

@@ -10,7 +10,10 @@ from ngme.inference.shard import Sampling
 from ngme.inference.stages.tuning import TUNING
 from ngme.model.chart import Chart
 from ngme_core.banded import Run
-from ngme_core.codes import Floats
+from ngme_core.codes import Floats, Mixing
+
+
+_QUADRATURE_STEPS = 8  # what summing out a subject's effects costs
 
 
 class Objective:
@@ -20,17 +23,36 @@ class Objective:
         self, cohort: Cohort, chart: Chart, tracker: Tracker, max_sweeps: int | None, rounding: Rounding
     ) -> None:
         self.cohort, self.chart, self.tracker, self._rounding = cohort, chart, tracker, rounding
-        self.budget = max_sweeps or int(np.clip(TUNING.budget_steps / cohort.steps, *TUNING.budget_sweeps))
+        self._max_sweeps, self.reserve = max_sweeps, 0.0  # the reserve is kept for a later climb
         self.cost = cohort.steps * max(family.cost for family in chart.model.parts.values())
+        self.cost += _QUADRATURE_STEPS * cohort.subjects * (chart.model.families.effects != Mixing.NORMAL)
+
+    @property
+    def budget(self) -> int:
+        """By default it grows where the subjects with stuck chains take most of the sweeps."""
+        plain = np.clip(TUNING.budget_steps / self.cohort.steps, *TUNING.budget_sweeps)
+        return self._max_sweeps or int(max(plain, TUNING.budget_sweeps[0] * min(self.cohort.effort, TUNING.budget_effort)))
 
     @property
     def left(self) -> float:
-        return self.budget - self.tracker.sweeps
+        return self.budget - self.reserve - self.tracker.sweeps
 
     def measure(self, z: Floats, run: Run, sampling: Sampling, batch: int | None, phase: str) -> Measurement:
         measured = self.cohort.measure(self.chart, z, run, sampling, batch)
-        self.tracker.record(phase, self.chart, z, (run.burn + run.sweeps) * sampling.share)
+        self.tracker.record(phase, self.chart, z, (run.burn + run.sweeps) * self.price(sampling))
         return measured
+
+    def price(self, sampling: Sampling) -> float:
+        """Of one sweep, in those of the budget."""
+        return sampling.share * self.cohort.effort
+
+    def challenge(self, z: Floats, whitener: Floats) -> tuple[float, float]:
+        """See `Cohort.challenge`. Only a process has jumps to be stuck on."""
+        if self.chart.model.families.process == Mixing.NORMAL:
+            return 0.0, 0.0
+        burn, sweeps = TUNING.rival_sweeps
+        self.tracker.record("average", self.chart, z, burn + sweeps)
+        return self.cohort.challenge(self.chart, z, Run(sweeps, burn), whitener)
 
     def jacobian(self, z: Floats, covariance: Floats) -> Floats:
         return settle_boundaries(self.chart, z, covariance)[1]

@@ -31,7 +31,7 @@ class Rounding(NamedTuple):
         return (
             f"the response is rounded, in steps of about {self.step:.2g}, and {self.ties:.0%} of the rows repeat the "
             "last value. Heavy tails fit those ties ever more sharply, so the likelihood has no useful maximum. Use "
-            "Normal parts, hold nu with fixed=, or add uniform noise of one step's width to the response"
+            "Normal parts, hold noise.sigma with fixed=, or add uniform noise of one step's width to the response"
         )
 
 

@@ -17,17 +17,18 @@ import numpy as np
 from ngme.inference.cohort import EVERYONE, Measurement
 from ngme.inference.control import Control
 from ngme.inference.louis import Review, review
-from ngme.inference.newton import Box, Optimum, ridged
+from ngme.inference.newton import Box, Optimum, ridged, square_root
 from ngme.inference.objective import Objective
 from ngme.inference.shard import Sampling
 from ngme.inference.stages.approach import Approach
 from ngme.inference.stages.average import Average
-from ngme.inference.stages.decide import Verdict, decide, explain
+from ngme.inference.stages.decide import Verdict, decide, explain, explain_disagreement
 from ngme.inference.stages.start import Metric
 from ngme.inference.stages.tuning import TUNING
 from ngme_core.banded import Run
 from ngme_core.codes import Floats
 
+_BATCHES = (3, 12)  # the fewest in a window, for many subjects and for very few
 NOT_FINITE = "its scores were not finite; the likelihood may have no maximum for this model"
 
 
@@ -39,6 +40,7 @@ class Ascent:
         self.failure: str | None = None
         self._cohort, self._size = objective.cohort, objective.chart.size
         self._unprobed = np.inf  # sweeps since the Hessian was last probed
+        self._challenged = 0.0  # the fit's sweeps when a rival chain last ran
         self._review: Review | None = None
         self._verdict: Verdict | None = None
 
@@ -50,7 +52,7 @@ class Ascent:
         for sample in [*self._pilots(), sampling]:
             z, metric = self._approach(z, metric, sample)
         if metric and not self.failure:
-            z = self._average(Average(z, self.box, metric, self.control.tolerance, share), sampling, pause)
+            z = self._average(z, metric, sampling, pause)
 
         chart = self.objective.chart
         if found := self._review:
@@ -69,7 +71,7 @@ class Ascent:
 
     def _give_up(self, because: str) -> None:
         chart = self.objective.chart
-        cause = explain(self._review, self._verdict, chart.coordinates, chart.model.names)
+        cause = explain(self._review, self._verdict, chart.coordinates, chart.model.names, self._cohort.effort)
         self.failure = f"{because} {self.objective.budget:,} sweeps, and {cause}"
 
     def _measure(self, z: Floats, sweeps: int, sampling: Sampling, batch: int | None) -> Measurement | None:
@@ -79,8 +81,9 @@ class Ascent:
         self.failure = self.failure or self.objective.obstacle(z)
         if self.failure:
             return None
-        sweeps = min(sweeps, int(np.ceil(self.objective.left / sampling.share)))
-        precise = self._review and self._review.louis_noise < TUNING.se_tolerance
+        sweeps = min(sweeps, int(np.ceil(self.objective.left / self.objective.price(sampling))))
+        verdict, found = self._verdict, self._review
+        precise = verdict and found and found.louis_noise**2 * found.sweeps < TUNING.se_tolerance**2 * verdict.wanted
         spacing = TUNING.probe_spacing * self._size * (4 if precise else 1)
         self._unprobed += sweeps
         run = Run(sweeps, probe_every=min(spacing, sweeps) if self._unprobed >= spacing else 0)
@@ -102,45 +105,74 @@ class Ascent:
                 self.failure = NOT_FINITE if retreats > TUNING.retreats else None
         return safe if self.failure else z, metric
 
-    def _average(self, state: Average, sampling: Sampling, pause: Callable[[Review], bool]) -> Floats:
+    def _average(self, z: Floats, metric: Metric, sampling: Sampling, pause: Callable[[Review], bool]) -> Floats:
         objective, tolerance = self.objective, self.control.tolerance
-        cheap = min(TUNING.cheap_steps / (objective.cost * sampling.share), objective.budget / 20)
+        cheap = min(TUNING.cheap_steps / objective.cost, objective.budget * TUNING.patience)
         cheap *= min(Control.tolerance / tolerance, 1) ** 2
-        fewest = int(np.clip(np.ceil(TUNING.degrees_of_freedom / self._cohort.subjects) + 1, 3, 12))
-        length = cheap / (4 * fewest)
-        while True:
-            state = self._batch(state, length, sampling)
-            if self.failure:
-                return state.z
-            numbers = [batch.number for batch in state.window]
-            if len(numbers) < fewest or not (spread := self._cohort.spread(numbers, -(-len(numbers) // fewest))):
+        first_batch = cheap / sampling.share / (TUNING.batch_iterations * self._fewest_batches)
+        state = Average(z, self.box, metric, tolerance, first_batch, sampling.share)
+        while not self.failure:
+            state = self._batch(state, sampling)
+            if self.failure or not (found := self._look(state, sampling)):
                 continue
-            self._review = found = review(state.window, *spread, self.box, objective.jacobian)
-            self._verdict = verdict = decide(found, tolerance, cheap)
-            DEBUG and print(f"{objective.tracker.sweeps:.0f} w={found.sweeps} need={verdict.needed:.0f} want={verdict.wanted:.0f} drift={verdict.drifting} saddle={found.saddle} rem={np.abs(found.remaining).max():.2f} err={found.error.max():.2f} {objective.chart.model.names[found.error.argmax()]} sn={found.step_noise.max():.2f} ln={found.louis_noise:.2f} tau={found.autocorrelation:.0f} td={np.abs(found.trace_drift).max():.2f} cd={np.abs(found.chain_drift).max():.2f}", found.z[objective.chart.layout.p:].round(2), np.linalg.eigvalsh(found.information)[:3].round(2))
-            if verdict.finished or (verdict.converged and objective.left < length * sampling.share):
-                return state.z
-            if decide(found, TUNING.slack * min(tolerance, Control.tolerance), 0).converged and pause(found):
-                return state.z
-            far = verdict.needed * sampling.share > TUNING.hopeless * objective.budget
-            if far and verdict.settled and found.sweeps * sampling.share > objective.budget / 8:
+            price = objective.price(sampling)
+            verdict = decide(found, tolerance, cheap / price, TUNING.patience * objective.budget / price)
+            self._review, self._verdict = found, verdict
+            DEBUG and print(f"{objective.tracker.sweeps:.0f} x{price:.1f} w={found.sweeps} need={verdict.needed:.0f} want={verdict.wanted:.0f} {'DRIFT'*verdict.drifting} {'CLIMB'*verdict.climbing} {'SADDLE'*(found.escape is not None)} rem={np.abs(found.remaining).max():.2f} err={found.error.max():.2f} {objective.chart.model.names[found.error.argmax()]} sn={found.step_noise.max():.2f} ln={found.louis_noise:.2f} tau={found.autocorrelation:.0f} td={np.abs(found.trace_drift).max():.2f} cd={np.abs(found.chain_drift).max():.2f}", found.z[objective.chart.layout.p:].round(2), np.linalg.eigvalsh(found.information)[:3].round(2))
+            if verdict.finished or (verdict.converged and objective.left < state.length * price):
+                break
+            if decide(found, TUNING.slack * min(tolerance, Control.tolerance)).converged and pause(found):
+                break
+            hopeless = verdict.needed * price > TUNING.hopeless * objective.budget
+            if hopeless and found.sweeps * price > objective.budget / TUNING.slack:
                 self._give_up("it would need far more than its")
-            state = state.reviewed(found, verdict.drifting)
-            missing = max(verdict.needed, verdict.wanted) - found.sweeps
-            objective.tracker.expect(max(missing, 0) * sampling.share)
-            length = np.clip(missing, *np.multiply(TUNING.batch_growth, state.sweeps))
+            objective.tracker.expect(max(verdict.wanted - found.sweeps, 0) * price)
+            if not verdict.climbing and (verdict.wanted > TUNING.long_run or sum(TUNING.rival_sweeps) < cheap):
+                self._challenge(state, sampling)
+            # Once many subjects get extra sweeps, the batches from before would spoil the mean.
+            renewed = objective.price(sampling) > 2 * price
+            state = state.restarted(state.z) if renewed else state.reviewed(found, verdict)
+        return state.z
 
-    def _batch(self, state: Average, length: float, sampling: Sampling) -> Average:
-        """About `length` sweeps. On sub-samples the iterations are short, as most noise is from the choice of subjects."""
-        steps, (briefest, least) = self._cohort.steps, TUNING.iteration_sweeps
+    @property
+    def _fewest_batches(self) -> int:
+        return int(np.clip(np.ceil(TUNING.degrees_of_freedom / self._cohort.subjects) + 1, *_BATCHES))
+
+    def _look(self, state: Average, sampling: Sampling) -> Review | None:
+        """None while the window has too few batches, here or on a shard that was rebuilt."""
+        numbers, fewest = [batch.number for batch in state.window], self._fewest_batches
+        if len(numbers) < fewest:
+            return None
+        spread = self._cohort.spread(numbers, -(-len(numbers) // fewest), self._whitener(state, sampling))
+        return spread and review(state.window, *spread, self.box, self.objective.jacobian)
+
+    def _challenge(self, state: Average, sampling: Sampling) -> None:
+        """Run a rival chain, each time that the fit's sweeps have grown severalfold."""
+        objective, whitener = self.objective, self._whitener(state, sampling)
+        if whitener is None or objective.tracker.sweeps < TUNING.slack * self._challenged:
+            return
+        offset, work = objective.challenge(state.z, whitener)
+        DEBUG and print("rival", offset, work)
+        self._challenged, needed = objective.tracker.sweeps, work / self.control.tolerance**2
+        if offset > TUNING.slack**2 and needed > objective.budget:
+            self.failure = explain_disagreement(offset, needed)
+
+    def _whitener(self, state: Average, sampling: Sampling) -> Floats | None:
+        """It turns a score into a step in standard errors. Sub-samples hide which subjects are noisy."""
+        information = state.review.damped if state.review else state.metric.information
+        return square_root(np.linalg.inv(information)) if sampling == EVERYONE else None
+
+    def _batch(self, state: Average, sampling: Sampling) -> Average:
+        """On sub-samples the iterations are short, as most of the noise comes from the choice of subjects."""
+        steps, (briefest, least) = self._cohort.steps * self._cohort.effort, TUNING.iteration_sweeps
         if sampling == EVERYONE:
             least = max(least, int(TUNING.iteration_steps / steps))
             longest = max(TUNING.call_steps * self._cohort.parts / steps, least)
-            sweeps = int(np.clip(length / TUNING.batch_iterations, least, longest))
+            sweeps = int(np.clip(state.length / TUNING.batch_iterations, least, longest))
         else:
             sweeps = briefest
         state, self._unprobed = state.open_batch(self._cohort.new_batch()), np.inf
-        for _ in range(max(round(length / sweeps), 1 + (sampling != EVERYONE))):
+        for _ in range(max(round(state.length / sweeps), 1 + (sampling != EVERYONE))):
             if not (measured := self._measure(state.z, sweeps, sampling, state.window[-1].number)):
                 break
             if not measured.finite:

@@ -1,12 +1,12 @@
 """A share of the subjects with their Gibbs chain. Parameters come in, and only sums over subjects go out."""
 
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ngme.data.design import Rows
+from ngme.inference.batches import Batches, Spread
 from ngme.inference.subsample import GroupedSampler, SimpleSampler
 from ngme.model.chart import Basis
 from ngme.model.model import Model, Units
@@ -18,6 +18,8 @@ from ngme_core.mesh import Mesh, bare_mesh
 from ngme_core.threads import available_threads
 
 COLD_BURN = 20  # sweeps for a chain that starts from V = h
+_STUCK = 4000.0  # sweeps that a chain typically takes between a run of outliers and the jumps that would replace it
+_DISAGREEMENT = 4.0  # times the squared difference that noise would give two chains
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,13 @@ class Sums(NamedTuple):
     loglik: float
 
 
+class Challenge(NamedTuple):
+    steps: float  # of a sweep, with the new repeats
+    burden: float  # the sum of sqrt(difficulty × length), whose square is the work of the best allocation
+    offset: Floats  # the rival's optimum less the chain's, in standard errors
+    noise: float  # the variance that noise alone would give the whole of it
+
+
 def mesh_of(rows: Rows, model: Model, units: Units, exact: bool = False) -> Mesh:
     return model.process.mesh(rows, units.span, units.step, exact) if model.process else bare_mesh(rows.starts)
 
@@ -83,7 +92,8 @@ class Shard:
         self._subjects = len(rows.ids)
         self._warm: Sampling | None = None  # the subjects whose chains have burnt in
         self._samplers: dict[Sampling, SimpleSampler | GroupedSampler] = {}
-        self._batches: dict[int, tuple[Floats, int]] = {}
+        self._batches = Batches(self._subjects)
+        self._difficulty: Floats = np.zeros(self._subjects)  # see Chain.share_effort
 
     def size(self) -> tuple[int, int]:
         return self.chain.steps, self._subjects
@@ -122,31 +132,47 @@ class Shard:
         with np.errstate(all="ignore"):  # the optimiser steps back from what is not finite
             weighted = swept.scores if weights is None else swept.scores * swept.weights[:, None]
             if request.batch is not None:
-                p = self._X.shape[1]
-                total, sweeps = self._batches.get(request.batch) or (
-                    np.zeros((self._subjects, p + len(request.curved))),
-                    0,
-                )
-                total[swept.subjects] += run.sweeps * np.hstack([weighted[:, :p], weighted @ request.curved.T])
-                self._batches[request.batch] = total, sweeps + run.sweeps
+                self._batches.add(request.batch, swept.subjects, self._in_chart(weighted, request), run.sweeps)
             loglik = np.nan if swept.logliks is None else float(swept.logliks @ swept.weights)
             return Sums(swept.weights @ swept.scores, weighted.T @ swept.scores, swept.square, swept.change, loglik)
 
-    def spread(self, batches: list[int], width: int) -> tuple[Floats, Floats] | None:
-        """Over these batches: the sum of s s' for the subjects' mean scores s, and the covariance of their sum.
+    def _in_chart(self, scores: Floats, request: Request) -> Floats:
+        return np.hstack([scores[:, : self._X.shape[1]], scores @ request.curved.T])
 
-        That comes from the means of each `width` batches in a row, as single ones would miss slow changes.
-        Subjects are independent, so a few means of each give many degrees of freedom. Other batches are
-        forgotten. None means that this shard has too few of them, because it was rebuilt.
+    def spread(self, batches: list[int], width: int, whitener: Floats | None) -> tuple[Spread, float] | None:
+        """See `Batches.spread`; other batches are forgotten. None means that this shard was rebuilt, and has too few.
+
+        With a `whitener`, the noisy subjects get more sweeps from now on. The steps of a sweep are returned too.
         """
-        self._batches = {batch: kept for batch, kept in self._batches.items() if batch in batches}
-        if len(self._batches) <= width:
+        if self._batches.keep(batches) <= width:
             return None
-        totals, sweeps = zip(*self._batches.values(), strict=True)
-        mean = functools.reduce(np.add, totals) / sum(sweeps)
-        noise, weight = np.zeros((mean.shape[1],) * 2), 0
-        for start in range(len(totals) - width + 1):
-            own = sum(sweeps[start : start + width])
-            deviation = functools.reduce(np.add, totals[start : start + width]) / own - mean
-            noise, weight = noise + own * deviation.T @ deviation, weight + sum(sweeps) - own
-        return mean.T @ mean - noise / weight, noise / weight
+        spread, own = self._batches.spread(width, np.eye(self._batches.means.shape[1], 0) if whitener is None else whitener)
+        if whitener is not None:
+            # A subject that has been seen in two states stays suspect while it rests in one.
+            self._difficulty = np.maximum(self._difficulty, own * self._batches.sweeps * self.chain.repeats())
+        return spread, self._share_effort()
+
+    def _share_effort(self) -> float:
+        return self.chain.steps * self.chain.share_effort(self._difficulty)
+
+    def challenge(self, request: Request, whitener: Floats) -> Challenge:
+        """Run a rival chain, and give more sweeps to the subjects for which it disagrees with the batches so far.
+
+        Batch means cannot see an account of the rows that the chain has never visited. Two starts can: spare jumps
+        are pruned sooner than missing ones are born. So those subjects also go on from the rival's state.
+        """
+        rival, run, offset = self.chain.rival(request.theta[0]), request.run, np.zeros(len(whitener))
+        by_noise: Floats = np.zeros(self._subjects)
+        if rival and self._batches.sweeps:
+            key = stream_key(np.random.default_rng([run.key, self._part]))
+            swept = rival.sweep(request.families, request.theta, run._replace(key=key))
+            gaps = np.zeros(self._subjects)
+            own = self._in_chart(swept.scores, request) - self._batches.means[swept.subjects]
+            gaps[swept.subjects] = np.nan_to_num((own @ whitener) ** 2).sum(axis=1)
+            offset = own.sum(axis=0) @ whitener
+            by_noise = (self._difficulty + np.median(self._difficulty)) * (1 / run.sweeps + 1 / self._batches.sweeps)
+            lasting = gaps * _STUCK * (gaps > _DISAGREEMENT * by_noise)
+            self.chain.adopt(rival, np.flatnonzero(lasting > _DISAGREEMENT**2 * self._difficulty))
+            self._difficulty = np.maximum(self._difficulty, lasting)
+        burden = float(np.sqrt(self._difficulty * self.chain.lengths).sum())
+        return Challenge(self._share_effort(), burden, offset, float(by_noise.sum()))

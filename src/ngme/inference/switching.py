@@ -101,10 +101,13 @@ class Search:
             there = fit_exactly(self._cohort, chart, [box.clip(optimum.z)], self._tracker, box)
             return there.z, np.inf if there.loglik is None else optimum.loglik - there.loglik
         objective, rough = self._objective(chart), TUNING.slack * Control.tolerance
-        there = Ascent(objective, box, replace(self._control, tolerance=rough)).run(optimum.z)
+        objective.reserve = objective.left * 2 / 3  # the fit itself has still to finish
+        there = replace(optimum, z=box.clip(optimum.z))
+        if not limit.vanished:
+            there = Ascent(objective, box, replace(self._control, tolerance=rough)).run(optimum.z)
         (shape,) = chart.index([chart.parts[limit.part].nu])
         sweeps = max(TUNING.iteration_sweeps[1], int(TUNING.iteration_steps / self._cohort.steps))
-        while not there.failure and 2 * _PATH_NODES * sweeps < objective.left / 2:
+        while not there.failure and 2 * _PATH_NODES * sweeps * self._cohort.effort < objective.left:
             loss, error = likelihood_between(objective, there.z, optimum.z, shape, sweeps)
             DEBUG and print("trial", limit.part, limit.family.name, loss, error, sweeps)
             if not np.isfinite(loss + error):

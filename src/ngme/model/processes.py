@@ -18,6 +18,7 @@ from ngme_core.elements import Elements, assemble, levels_at_rows, node_steps
 from ngme_core.mesh import Mesh, MeshSizeError, build_mesh
 
 CELLS_PER_SPAN = 8
+GAPS_PER_CELL = 2.2  # mean gaps. An integrated walk gives two cells to a gap of over half its widest cell.
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,10 @@ class IntegratedRandomWalk(Walk):
         return Kind.INTEGRATED_WALK
 
     def default_step(self, gap: float) -> float:
-        return 1 / CELLS_PER_SPAN
+        """A gap with one cell cannot time a large jump, which then passes for an outlier. So where visits are many,
+        every gap that is longer than most gets two cells.
+        """
+        return min(1 / CELLS_PER_SPAN, np.inf if isinstance(self.driver, Normal) else GAPS_PER_CELL * gap)
 
 
 @dataclass(frozen=True)

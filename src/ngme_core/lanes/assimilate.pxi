@@ -1,31 +1,35 @@
 # Conditioning the cloud on a row. The V of the row's noise is summed out over nodes, so an outlier costs no particles.
 #
-# Needs: Cloud (cloud.pxi), Outlook (outlook.pxi), Aim and logistic_node (nodes.pxi).
+# Needs: Cloud (cloud.pxi), Outlook (outlook.pxi), Aim (nodes.pxi).
 
 cdef enum:
     NOISE_NODES = 10
 
 
 cdef void place_noise_nodes(Cloud* cloud, double error, double variance, vf* nodes) noexcept nogil:
-    """NOISE_NODES of (log weight, V), shifted differently in each lane, reaching as far as `error` needs."""
+    """NOISE_NODES of (log weight, V) at even quantiles of a logistic in log V, reaching as far as `error` needs.
+
+    Each lane shifts them by its own share of a step.
+    """
     cdef const Law* law = &cloud.noise_law
     cdef double scale = cloud.noise_sigma, tilt = (cloud.noise_mu / scale) ** 2
     cdef double evidence = max((error + cloud.noise_mu) ** 2 - variance, 0.0) / (scale * scale)
     cdef double usual = log(peak(law.p, law.a, law.b))
     cdef double reach = max(log(peak(law.p - 0.5, law.a + tilt, law.b + evidence + 1e-9)) - usual, 0.0)
-    cdef vd u = uniform(&cloud.rng)
-    cdef vd shift[2]
-    cdef vd V[2]
-    cdef vd weight[2]
-    cdef int g, half
+    cdef double centre = usual + 0.5 * reach, width = max(cloud.noise_breadth, reach / 3.0)
+    cdef double position = first_lane(uniform(&cloud.rng))
+    cdef vf shift, t, x, V, one = splatf(1.0)
+    cdef int g
     for g in range(2 * LANES):
-        lanes(shift)[g] = (g + 0.999999 * lanes(&u)[0] + 5e-7) / (2 * LANES)
+        (<float*>&shift)[g] = (g + 0.9999 * position + 5e-5) / (2 * LANES)
     for g in range(NOISE_NODES):
-        for half in range(2):
-            logistic_node(law, usual + 0.5 * reach, max(cloud.noise_breadth, reach / 3.0),
-                          (shift[half] + <double>g) * (1.0 / NOISE_NODES), V + half, weight + half)
-        nodes[2 * g] = narrow(weight[0], weight[1]) - splatf(log(NOISE_NODES * sqrt(2.0 * M_PI)))
-        nodes[2 * g + 1] = narrow(V[0], V[1])
+        t = vlogf(ratiof(splatf(g) + shift, splatf(NOISE_NODES - 1 - g) + (one - shift)))
+        x = splatf(centre) + splatf(width) * t
+        V = vexpf(-vmaxf(-vmaxf(x, splatf(-60.0)), splatf(-60.0)))
+        x = splatf(law.p) * x - splatf(0.5) * (splatf(law.a) * V + splatf(law.b) * rcpf(V)) + vabsf(t)
+        x = x + splatf(2.0) * vlogf(one + vexpf(-vabsf(t)))  # the prior's density over the logistic's
+        nodes[2 * g] = x + splatf(law.constant + log(width / (NOISE_NODES * sqrt(2.0 * M_PI))))
+        nodes[2 * g + 1] = vmaxf(V, splatf(1e-12))
 
 
 cdef inline vf choose_noise(Cloud* cloud, const vf* nodes, vf error, vf variance, vf* chosen) noexcept nogil:
@@ -120,6 +124,7 @@ cdef inline void assimilate(Cloud* cloud, const Outlook* outlook, vd* work, cons
             if not summed:
                 link = 0.5 * (vlog(precision * (0.5 / M_PI)) - gain * surprise)
             particle[LOG_WEIGHT] = vmax(particle[LOG_WEIGHT] + link, splat(-1e300))  # NaN becomes the bound too
+            particle[CREDIT] = vmax(particle[CREDIT] - REPAYMENT, splat(0.0))
             for i in range(m):
                 particle[STATE + i] = particle[STATE + i] + gain * Pz[i]
             subtract_outer(particle + STATE + m, Pz, precision, m)
@@ -130,3 +135,15 @@ cdef inline void assimilate(Cloud* cloud, const Outlook* outlook, vd* work, cons
                 slot[m + 1] = slot[m + 1] - link * link * precision
                 for i in range(m):
                     slot[i] = slot[i] - link * precision * Pz[i]
+
+
+cdef void take_response(Cloud* cloud, const Outlook* outlook) noexcept nogil:
+    cdef vd work[6]
+    if cloud.r == 2 and cloud.q == 1:
+        assimilate(cloud, outlook, work, 2, 1)
+    elif cloud.r == 1 and cloud.q == 1:
+        assimilate(cloud, outlook, work, 1, 1)
+    elif cloud.r == 0 and cloud.q == 1:
+        assimilate(cloud, outlook, work, 0, 1)
+    else:
+        assimilate(cloud, outlook, cloud.work, cloud.r, cloud.q)

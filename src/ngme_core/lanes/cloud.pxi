@@ -5,9 +5,11 @@
 
 cdef enum:
     # A vector of particles is these, then the state's mean (m) and covariance (m × m), then the open windows.
-    LOG_WEIGHT, NOISE_V, STATE
+    # `resample` explains the credit, and NOISE_V is for noise with one V a subject.
+    LOG_WEIGHT, CREDIT, NOISE_V, STATE
 
 cdef double RESAMPLE_BELOW = 0.6  # share of the particles that must be effective
+cdef double REPAYMENT = 1.0  # of a particle's credit, at each row
 cdef double RIVAL_PRIORITY = 0.5  # the most that `resample` adds for a rival account of a shock
 
 
@@ -41,12 +43,30 @@ cdef struct Cloud:
     vd* particles
     vd* spare
     vd* priority  # the square root of each weight, over the largest
+    vf* ratios  # V / h at the cell that is being crossed,
+    vf* excess  # and the log of their proposal's density over their prior's
     vd* work
 
 
 cdef inline double* field(Cloud* cloud, vd* particles, Py_ssize_t i) noexcept nogil:
     """The first number of particle i. Its others follow at steps of LANES."""
     return lanes(particles + (i // LANES) * cloud.fields) + i % LANES
+
+
+cdef void carve_cloud(Cloud* cloud, Arena* arena, const Cohort* cohort, Py_ssize_t particles) noexcept nogil:
+    """All but the room for the particles themselves."""
+    cloud.r, cloud.q, cloud.n = cohort.r, cohort.q, particles // LANES
+    cloud.priority, cloud.work = carve(arena, cloud.n), carve(arena, 2 * (cohort.r + cohort.q))
+    cloud.ratios, cloud.excess = <vf*>carve(arena, cloud.n // 2), <vf*>carve(arena, cloud.n // 2)
+
+
+cdef void set_cloud(Cloud* cloud, Model model, const double* scalars) noexcept nogil:
+    """`scalars` are the last of the kernel's parameters."""
+    cloud.model, cloud.kappa = model, exp(scalars[LOG_KAPPA])
+    cloud.sigma, cloud.mu, cloud.nu = exp(scalars[PROCESS_LOG_SIGMA]), scalars[PROCESS_MU], exp(scalars[PROCESS_LOG_NU])
+    cloud.noise_sigma, cloud.noise_mu = exp(scalars[NOISE_LOG_SIGMA]), scalars[NOISE_MU]
+    cloud.noise_law = law_of(model.noise, exp(scalars[NOISE_LOG_NU]), 1.0)
+    cloud.noise_breadth = breadth(&cloud.noise_law)
 
 
 cdef void start_cloud(Cloud* cloud, const double* root, const double* skew, double nu, double noise_nu) noexcept nogil:
@@ -111,25 +131,36 @@ cdef void rescale(Cloud* cloud) noexcept nogil:
 
 
 cdef void divide_by_priority(Cloud* cloud) noexcept nogil:
-    """While there is doubt, a rival account gets a priority that falls only as a power of its log weight."""
+    """Turn `priority` into that of `resample`, and take it out of the weights."""
     cdef Py_ssize_t k
-    cdef vd* weight
-    cdef vd lag
+    cdef vd* particle
+    cdef vd top = splat(-INFINITY), plain = splat(0.0), hopeful = plain, lag
+    cdef double largest, scale
     rescale(cloud)
     for k in range(cloud.n):
-        weight = cloud.particles + k * cloud.fields + LOG_WEIGHT
+        particle = cloud.particles + k * cloud.fields
+        top = vmax(particle[LOG_WEIGHT] + particle[CREDIT], top)
+    largest = lane_max(top)
+    for k in range(cloud.n):
+        particle = cloud.particles + k * cloud.fields
+        cloud.spare[k] = vexp(0.5 * (particle[LOG_WEIGHT] + particle[CREDIT] - largest))
+        plain, hopeful = plain + cloud.priority[k], hopeful + cloud.spare[k]
+    scale = lane_sum(plain) / lane_sum(hopeful)
+    for k in range(cloud.n):
+        particle = cloud.particles + k * cloud.fields
+        cloud.priority[k] = cloud.priority[k] + scale * cloud.spare[k] + 1e-300
         if cloud.doubt.rows:
-            lag = vmin(1.0 - weight[0] * (1.0 / cloud.doubt.depth), splat(1e100))
+            lag = vmin(1.0 - particle[LOG_WEIGHT] * (1.0 / cloud.doubt.depth), splat(1e100))
             cloud.priority[k] = cloud.priority[k] + RIVAL_PRIORITY * rcp(lag * lag)
-            weight[0] = weight[0] - vlog(cloud.priority[k])
-        else:
-            weight[0] = 0.5 * weight[0]
+        particle[LOG_WEIGHT] = particle[LOG_WEIGHT] - vlog(cloud.priority[k])
 
 
 cdef void resample(Cloud* cloud) noexcept nogil:
     """Systematic resampling in proportion to the square root of the weights; the rest of each weight stays.
 
-    Resampling on the whole weight would kill the particles with a jump before the data can favour them.
+    Resampling on the whole weight would kill the particles with a jump before the data can favour them. So would its
+    root, where a jump costs 15 in log weight. Half of the places therefore go by the weight with a CREDIT, which is
+    the cost of the particle's recent jumps, and is paid back row by row.
     """
     cdef Py_ssize_t count = cloud.n * LANES, i, source = 0, k, best = cloud.best
     cdef const double* priority = lanes(cloud.priority)
@@ -143,7 +174,7 @@ cdef void resample(Cloud* cloud) noexcept nogil:
         total = total + cloud.priority[k]
     step, reached = lane_sum(total) / count, priority[0]
     for i in range(count):
-        while reached < (i + lanes(&u)[0]) * step and source < count - 1:
+        while reached < (i + first_lane(u)) * step and source < count - 1:
             source += 1
             reached += priority[source]
         to = field(cloud, cloud.spare, i)

@@ -7,11 +7,11 @@
 #
 # Needs: update_pair (pairs.pxi), the factor (factor.pxi), the moments' steps (score.pxi).
 
-cdef double TUNE[8]
-def tune(values):
-    for i, v in enumerate(values):
-        TUNE[i] = v
-tune([1.0, 0.4, 0.6, 0.1])
+# Each cell meets the anchor. A row does so by this chance, as Gibbs steps serve most rows well.
+cdef double ROW_CHANCE = 0.4
+# The chances that a cell and a row become the anchor. Jumps then move a few cells at a time.
+cdef double CELL_RENEWAL = 0.6
+cdef double ROW_RENEWAL = 0.1
 
 
 cdef inline void absorb_change(vd* P, vd* x, Source* pair, const Change* change, const int m) noexcept nogil:
@@ -34,7 +34,7 @@ cdef inline void meet(
     """pair[1] is the source at hand. By chance it is updated with the anchor, pair[0], or takes over from it."""
     cdef vd luck = uniform(&B.rng)
     cdef Change change
-    if lanes(&luck)[0] < chance:
+    if first_lane(luck) < chance:
         update_pair(&B.rng, pair, link, &change)
         absorb_change(P, x, pair, &change, m)
     if lanes(&luck)[1] < renewal:
@@ -79,7 +79,7 @@ cdef inline void collapse(Block* B, vd* work, const int r, const int q) noexcept
         add_innovation(x, b, B.process.mu * (B.process.V[k] - h) + v * u, r)
         absorb_innovation(P, Pa, b, f, f + f * f * spread, r, m)
         if any_less(zero, source.h):
-            meet(B, P, x, pair, shrink * link, TUNE[0], TUNE[2], m)
+            meet(B, P, x, pair, shrink * link, 1.0, CELL_RENEWAL, m)
 
         h, w = B.noise.h[k], kept[PRECISION]
         if B.noise.family != NORMAL and any_less(zero, h):
@@ -92,7 +92,7 @@ cdef inline void collapse(Block* B, vd* work, const int r, const int q) noexcept
             )
             for i in range(m):
                 source.reach[i] = -w * Pa[i]
-            meet(B, P, x, pair, w * observe(pair[0].reach, d, r, q), TUNE[1], TUNE[3], m)
+            meet(B, P, x, pair, w * observe(pair[0].reach, d, r, q), ROW_CHANCE, ROW_RENEWAL, m)
         kept += B.stride
 
 

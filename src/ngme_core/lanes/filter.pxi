@@ -45,18 +45,13 @@ cdef void cross(
     """Take the cells of steps `first` to `last`, answering as far as step `answered`, with jumps aimed at a `target`."""
     cdef int m = cloud.r + cloud.q
     cdef Py_ssize_t step, k
-    cdef const Sight* sight
     cdef vd* particle
     cdef Move move
     cdef double h
     for step in range(first, last + 1):
         if cloud.r:
             h = cell_move(cohort, step, cloud.kappa, &move)
-            sight = NULL if target == NULL else target.sights + step - first
-            if cloud.r == 2 and cloud.q == 1:
-                propagate(cloud, &move, h, target, sight, 2, 1)
-            else:
-                propagate(cloud, &move, h, target, sight, cloud.r, cloud.q)
+            take_cell(cloud, &move, h, target, NULL if target == NULL else target.sights + step - first)
         while cloud.slots and cursor.window < cursor.stop and request.opens[cursor.window] <= step:
             for k in range(cloud.n):
                 particle = cloud.particles + k * cloud.fields + STATE
@@ -70,15 +65,9 @@ cdef void cross(
 cdef void take_row(Cloud* cloud, const Outlook* outlook, double before) noexcept nogil:
     """`before` is the log of the total weight at the last row."""
     cdef bint shock = exceeds(outlook, SHOCK) and draws_on(cloud)
-    cdef vd work[6]
     if shock:
         cloud.doubt = Doubt(DOUBTFUL_ROWS + 1.0, cloud.doubt.depth if cloud.doubt.rows else 1.0)
-    if cloud.r == 2 and cloud.q == 1:
-        assimilate(cloud, outlook, work, 2, 1)
-    elif cloud.r == 0 and cloud.q == 1:
-        assimilate(cloud, outlook, work, 0, 1)
-    else:
-        assimilate(cloud, outlook, cloud.work, cloud.r, cloud.q)
+    take_response(cloud, outlook)
     weigh(cloud)
     if shock:  # a rival account has paid a like price for the row
         cloud.doubt.depth = max(cloud.doubt.depth, 2.0 * (before - cloud.log_total))
@@ -89,10 +78,6 @@ cdef void take_row(Cloud* cloud, const Outlook* outlook, double before) noexcept
 cdef inline bint draws_on(const Cloud* cloud) noexcept nogil:
     """Whether new V are drawn as the rows come. If not, resampling would only lose particles."""
     return cloud.model.process != NORMAL or (cloud.model.noise != NORMAL and not cloud.model.shared_noise)
-
-
-cdef inline bint has_response(const Cohort* cohort, Py_ssize_t step) noexcept nogil:
-    return cohort.row[step] >= 0 and not isnan(cohort.y[cohort.row[step]])
 
 
 cdef void follow(
@@ -106,9 +91,7 @@ cdef void follow(
     cdef bint seen, aimed
     weigh(cloud)
     while first < stop:
-        last = first
-        while last < stop - 1 and not has_response(cohort, last):
-            last += 1
+        last = next_response(cohort, first, stop)
         seen, before = has_response(cohort, last), cloud.log_total
         answered = last - 1 if seen and not request.before else last
         if cloud.effective < RESAMPLE_BELOW and draws_on(cloud):
@@ -157,22 +140,14 @@ def forward(
         raise ValueError("the filter needs a multiple of 16 particles and a causal process")
     if keep:
         require(state, "state", (particles + 1, core))
-    cloud.model = model_of(cohort, codes)
-    cloud.r, cloud.q, cloud.n = cohort.r, cohort.q, particles // LANES
-    cloud.sigma, cloud.mu, cloud.nu = exp(scalars[PROCESS_LOG_SIGMA]), scalars[PROCESS_MU], exp(scalars[PROCESS_LOG_NU])
-    cloud.kappa = exp(scalars[LOG_KAPPA])
-    cloud.noise_sigma, cloud.noise_mu = exp(scalars[NOISE_LOG_SIGMA]), scalars[NOISE_MU]
-    cloud.noise_law = law_of(cloud.model.noise, exp(scalars[NOISE_LOG_NU]), 1.0)
-    cloud.noise_breadth = breadth(&cloud.noise_law)
+    set_cloud(&cloud, model_of(cohort, codes), scalars)
     for i in range(subjects.shape[0]):
         most = max(most, slots_needed(request, subjects[i]))
     for i in range(2):
+        carve_cloud(&cloud, &arena, cohort, particles)
+        carve_outlook(&outlook, &arena, cohort, longest)
         cloud.particles = carve(&arena, cloud.n * (core + most * (m + 2) + 2))
         cloud.spare = carve(&arena, cloud.n * (core + most * (m + 2) + 2))
-        cloud.priority = carve(&arena, cloud.n)
-        cloud.work = carve(&arena, 2 * m)
-        outlook.d = carve(&arena, cohort.q)
-        outlook.sights = <Sight*>carve(&arena, 1 + longest * sizeof(Sight) // sizeof(vd))
         carve_mixture(&mixture, &arena, cloud.n, request.draws)
         if i == 0:
             _memory = allocate(&arena)

@@ -40,13 +40,6 @@ cdef double breadth(const Law* law) noexcept nogil:
     return lane_max(g.left.edge + g.left.tail + g.right.edge + g.right.tail) / 2.2
 
 
-cdef inline void logistic_node(const Law* law, double centre, double scale, vd u, vd* V, vd* log_weight) noexcept nogil:
-    """The node at quantile u, and the log of prior over proposal there."""
-    cdef vd x = centre + scale * vlog(u / (1.0 - u)), ratio = vexp(vmin(vmax(x, splat(-600.0)), splat(600.0)))
-    log_weight[0] = vmax(log_density(law, x, ratio) - vlog(u * (1.0 - u) * (1.0 / scale)), splat(-1e30))
-    V[0] = vmin(vmax(ratio, splat(1e-12)), splat(1e12))
-
-
 cdef void spread_prior(
     Rng* rng, int family, double nu, double stride, Py_ssize_t n, vd* V, vd* log_weight
 ) noexcept nogil:

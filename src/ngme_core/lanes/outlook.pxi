@@ -22,8 +22,20 @@ cdef struct Outlook:
     vd* d  # the row's columns of the random effects
 
 
-cdef inline double first_lane(vd x) noexcept nogil:
-    return lanes(&x)[0]
+cdef void carve_outlook(Outlook* outlook, Arena* arena, const Cohort* cohort, Py_ssize_t steps) noexcept nogil:
+    outlook.d = carve(arena, cohort.q)
+    outlook.sights = <Sight*>carve(arena, 1 + steps * sizeof(Sight) // sizeof(vd))
+
+
+cdef inline bint has_response(const Cohort* cohort, Py_ssize_t step) noexcept nogil:
+    return cohort.row[step] >= 0 and not isnan(cohort.y[cohort.row[step]])
+
+
+cdef inline Py_ssize_t next_response(const Cohort* cohort, Py_ssize_t step, Py_ssize_t stop) noexcept nogil:
+    """The first step from this one on that has a response, or else the last before `stop`."""
+    while step < stop - 1 and not has_response(cohort, step):
+        step += 1
+    return step
 
 
 cdef double cell_move(const Cohort* cohort, Py_ssize_t step, double kappa, Move* move) noexcept nogil:

@@ -12,7 +12,7 @@
 #
 # Needs: Part, Prior and the draws from a prior (mixing.pxi).
 
-cdef double CALL_FOR_JUMP = 4.0  # the squared z-score of a source's estimate, above which half the proposals aim at it
+cdef double CALL_FOR_JUMP = 6.5  # the squared z-score of a source's estimate, above which half the proposals aim at it
 cdef double LEAST_SLACK = 1e-12  # det(I - N V) below which dl has too few digits. Gibbs steps serve such huge jumps.
 
 
@@ -55,8 +55,8 @@ cdef inline vf log_excess(const Proposal* q, vf ratio) noexcept nogil:
     return if_lessf(zero, q.aimed, vmaxf(x, zero) + vlogf(one + vexpf(-vabsf(x))), zero)
 
 
-cdef inline void aim(Proposal* q, const Source* pair, const vd* estimate) noexcept nogil:
-    """Centre each on the peak of log V, were the source known to equal its `estimate`."""
+cdef inline void aim(Proposal* q, const Source* pair, const vd* pull, const vd* information) noexcept nogil:
+    """Centre each on the peak of log V, were the source known to equal its estimate, pull / information."""
     cdef vd tilt[2]
     cdef vd evidence[2]
     cdef const Part* part
@@ -65,7 +65,7 @@ cdef inline void aim(Proposal* q, const Source* pair, const vd* estimate) noexce
     cdef int i
     for i in range(2):
         part, h = pair[i].part, or_one(pair[i].h)
-        size = (estimate[i] + part.mu * h) * (1.0 / part.sigma)
+        size = (pull[i] / information[i] + part.mu * h) * (1.0 / part.sigma)
         tilt[i], evidence[i] = (part.mu / part.sigma) ** 2 * h, vmin(size * size / h, splat(1e24))
     a, b = q.a + narrow(tilt[0], tilt[1]), q.b + narrow(evidence[0], evidence[1]) + splatf(1e-20)
     root = vsqrtf(p * p + a * b) + vabsf(p)
@@ -81,10 +81,10 @@ cdef inline vd propose_pair(Rng* rng, const Source* pair, vd link, vd slack, con
     """
     cdef Prior prior[2]
     cdef vd size[2]
-    cdef vd estimate[2]
+    cdef vd pull[2]
     cdef vd call[2]
     cdef Proposal q
-    cdef vd information, pull
+    cdef vd information[2]
     cdef vf odds, aimed, factor
     cdef int i
     for i in range(2):
@@ -93,14 +93,14 @@ cdef inline vd propose_pair(Rng* rng, const Source* pair, vd link, vd slack, con
     q.p, q.a, q.b = narrow(prior[0].p, prior[1].p), narrow(prior[0].a, prior[1].a), narrow(prior[0].b, prior[1].b)
     draw_two_ratios(rng, pair[0].part.family, pair[1].part.family, q.p, q.a, q.b, new)
     for i in range(2):
-        information = pair[i].firmness * pair[1 - i].slack + pair[1 - i].variance * link * link + 1e-100
-        pull = pair[i].pull * slack + information * size[i] + link * size[1 - i]
-        estimate[i] = pull / information
-        call[i] = blend(pair[i].h, if_less(CALL_FOR_JUMP * slack, pull * estimate[i], splat(1.0), splat(0.0)), splat(0.0))
+        information[i] = pair[i].firmness * pair[1 - i].slack + pair[1 - i].variance * link * link + 1e-100
+        pull[i] = pair[i].pull * slack + information[i] * size[i] + link * size[1 - i]
+        call[i] = blend(pull[i] * pull[i] - CALL_FOR_JUMP * slack * information[i], pair[i].h, splat(0.0))
+        call[i] = blend(call[i], splat(1.0), splat(0.0))
     factor = splatf(0.0)
     if any_less(splat(0.0), call[0] + call[1]):
         q.aimed = narrow(call[0], call[1])
-        aim(&q, pair, estimate)
+        aim(&q, pair, pull, information)
         aimed = uniformf(rng)
         odds = q.centre * ratiof(aimed, splatf(1.0) - aimed + splatf(6e-8))
         aimed = q.aimed - splatf(2.0) * uniformf(rng)

@@ -114,6 +114,15 @@ cdef inline vf draw_inverse_gaussian(Rng* rng, vf a, vf b) noexcept nogil:
     return if_lessf(uniformf(rng) * (twice + a + a), a + a, rcpf(x), x)
 
 
+cdef inline vf draw_ratios(Rng* rng, int family, const Law* law) noexcept nogil:
+    """V / h from one prior. In single precision exp(-87) stands for anything smaller."""
+    cdef vf logs
+    if not is_gamma(family):
+        return draw_inverse_gaussian(rng, splatf(law.a), splatf(law.b))
+    logs = draw_log_gamma(rng, splatf(fabs(law.p)))
+    return vexpf(logs if law.p > 0 else -vmaxf(logs, splatf(-87.0)))
+
+
 cdef inline void draw_two_ratios(Rng* rng, int one, int other, vf p, vf a, vf b, vd* out) noexcept nogil:
     """Two vectors of V / h, from the families `one` and `other`, whose priors lie side by side in p, a and b."""
     cdef vf draws

@@ -14,7 +14,7 @@ cdef double LOWEST_X = -30.0  # below it a V is as good as zero
 cdef double HIGHEST_X = 60.0
 cdef double WIDEST_STEP = 1.0  # the factors (1 + V c)^(-1/2) then leave an error of exp(-2 pi²)
 cdef double EXACT_DEPTH = 20.0  # minus the log of the error, where the sum is the whole likelihood,
-cdef double SAMPLED_DEPTH = 13.0  # and where other V are sampled
+cdef double SAMPLED_DEPTH = 11.0  # and where other V are sampled
 
 # log p(y | V) up to a constant, at the node of this number.
 ctypedef vd (*NodeValue)(Block* B, vd V, int node) noexcept nogil
@@ -35,6 +35,7 @@ cdef struct Grid:
     vd step
     Span wanted  # what the last sum showed to be enough
     vd* V
+    vd* inverse  # 1 / V
     vd* weight  # posterior probabilities, once `normalise` has run; before that, log p(x) + log p(y | V)
     vd top  # the largest of those logs
     vd log_total  # log p(y), up to NodeValue's constant
@@ -42,7 +43,7 @@ cdef struct Grid:
 
 cdef void carve_grid(Grid* grid, Arena* arena, bint used, double depth) noexcept nogil:
     grid.depth, grid.held, grid.count = depth, False, 0
-    grid.V = carve(arena, MOST_NODES * used)
+    grid.V, grid.inverse = carve(arena, MOST_NODES * used), carve(arena, MOST_NODES * used)
     grid.weight = carve(arena, MOST_NODES * used)
 
 
@@ -68,22 +69,26 @@ cdef void span_prior(Grid* grid, vd reach) noexcept nogil:
 
 cdef void lay_nodes(Grid* grid, vd shift) noexcept nogil:
     """Cover the wanted span, starting `shift` of a step before it. All lanes get the nodes that one needs."""
-    cdef vd length = vmax(grid.wanted.high - grid.wanted.low, splat(1e-6)), factor
+    cdef vd length = vmax(grid.wanted.high - grid.wanted.low, splat(1e-6)), up, down
     cdef double needed = lane_max(length / grid.wanted.step) + 3.0
     cdef int g
     grid.count = <int>min(needed, MOST_NODES) if needed > FEWEST_NODES else FEWEST_NODES
     grid.step = length * (1.0 / (grid.count - 2))
     grid.first = grid.wanted.low - shift * grid.step
-    grid.V[0], factor = vexp(grid.first), vexp(grid.step)
+    grid.V[0], up = vexp(grid.first), vexp(grid.step)
+    grid.inverse[0], down = rcp(grid.V[0]), rcp(up)
     for g in range(1, grid.count):
-        grid.V[g] = grid.V[g - 1] * factor
+        grid.V[g], grid.inverse[g] = grid.V[g - 1] * up, grid.inverse[g - 1] * down
 
 
 cdef inline void weigh_nodes(Block* B, Grid* grid, NodeValue value) noexcept nogil:
+    cdef const Law* law = &grid.law
+    cdef vd prior
     cdef int g
     grid.top = splat(-INFINITY)
     for g in range(grid.count):
-        grid.weight[g] = log_density(&grid.law, grid.first + <double>g * grid.step, grid.V[g]) + value(B, grid.V[g], g)
+        prior = law.p * (grid.first + <double>g * grid.step) - 0.5 * (law.a * grid.V[g] + law.b * grid.inverse[g])
+        grid.weight[g] = law.constant + prior + value(B, grid.V[g], g)
         grid.top = vmax(grid.weight[g], grid.top)
 
 
@@ -161,7 +166,7 @@ cdef vd score_shape(const Grid* grid, int family, double nu) noexcept nogil:
     for g in range(grid.count):
         x = x + <double>g * grid.weight[g]
         V = V + grid.weight[g] * grid.V[g]
-        inverse = inverse + grid.weight[g] / grid.V[g]
+        inverse = inverse + grid.weight[g] * grid.inverse[g]
     x = grid.first + x * grid.step
     if family == CAUCHY:
         return splat(0.0)

@@ -210,49 +210,6 @@ cdef void score_fixed(const Block* B, vd* score) noexcept nogil:
         score_columns(B, score, first, 1)
 
 
-cdef void steer(Block* B, Part* part, vd* scores) noexcept nogil:
-    """Take the noise of V - h out of `scores`, those of mu and log nu, for an NIG or GAL part.
-
-    Where the data hardly see single V's, that noise dwarfs the signal. With l = log p(y | V), p the prior and
-    (w p)' = -(V - h) p, moving V by w u for mu and by -w l' / 2 for log nu adds Stein's zero-mean terms
-
-        w (u' + u l') - (V - h) u,      ((V - h) l' - w (l'' + l'²)) / 2.
-
-    They do harm where the data do see a V, so each gets a share that falls with c, which is free of that V.
-
-    Where the effects' V is summed out, l is not quadratic in the mean of the innovation, and its third and fourth
-    derivatives follow from the cumulants of U. Those are kept for a single effect only, so more are not steered.
-    """
-    cdef Py_ssize_t k
-    cdef bint process = part == &B.process
-    cdef double mu = part.mu, variance = part.sigma ** 2, total = variance + mu * mu / part.nu
-    cdef vd V, h, u, n, m, slope, bend, turn, third, share, speed, by_mu = splat(0.0), by_nu = splat(0.0)
-    for k in range(process and B.cohort.kind == GALERKIN_MATERN, B.n):
-        V, h, u, n = part.V[k], part.h[k], part.pull[k], part.firmness[k]
-        if process:
-            m = total * B.factor[k * B.stride + CURVATURE]
-            share = part.nu * (h * m + 1.0)
-            share = share * share / (share * share + m * m)
-        else:
-            share = splat(part.nu ** 2 / (part.nu ** 2 + 4.0))
-        speed = share * (1.0 / part.nu)
-        if part.family == NIG:
-            speed = speed * (1.0 - part.drift[k])
-        m = mu + variance * u
-        slope = mu * u + 0.5 * variance * (u * u - n)
-        turn, bend = -n * m, n * (0.5 * variance * variance * n - m * m)
-        if B.effects.family != NORMAL:
-            third = -variance * part.steer[2 * k] * part.steer[2 * k] * part.steer[2 * k]
-            turn = turn + 0.5 * third * B.effects.third
-            bend = bend + third * (m * B.effects.third - 0.25 * variance * part.steer[2 * k] * B.effects.fourth)
-        by_mu = by_mu + speed * V * (u * slope + turn) - share * (V - h) * u
-        by_nu = by_nu + share * (V - h) * slope - speed * V * (bend + slope * slope)
-        part.steer[2 * k] = -0.5 * speed * slope
-        part.steer[2 * k + 1] = speed * u
-    scores[0] = scores[0] + by_mu
-    scores[1] = scores[1] + 0.5 * by_nu
-
-
 cdef void score_given(Block* B, vd* score) noexcept nogil:
     """Factorise at the current V and fill `score`, one entry for each of the kernel's parameters."""
     cdef vd* scalars = score + B.size - SCALARS
@@ -273,7 +230,7 @@ cdef void score_given(Block* B, vd* score) noexcept nogil:
         scalars[LOG_KAPPA] = scalars[LOG_KAPPA] + score_masses(B)
     score_part(&B.noise, B.n, B.model.noise, B.floor, scalars + NOISE_LOG_SIGMA)
     if B.model.steer_process:
-        steer(B, &B.process, scalars + PROCESS_MU)
+        steer(B, &B.process, scalars + PROCESS_MU, scalars + LOG_KAPPA)
     if B.model.steer_noise:
-        steer(B, &B.noise, scalars + NOISE_MU)
+        steer(B, &B.noise, scalars + NOISE_MU, NULL)
     score_fixed(B, score)

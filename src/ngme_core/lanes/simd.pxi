@@ -58,6 +58,15 @@ cdef inline double* lanes(vd* x) noexcept nogil:
     return <double*>x
 
 
+cdef inline double first_lane(vd x) noexcept nogil:
+    return lanes(&x)[0]
+
+
+cdef inline vd half_of(const vf* x, Py_ssize_t k) noexcept nogil:
+    """Vector k of an array that is packed in single precision."""
+    return second_half(x[k >> 1]) if k & 1 else first_half(x[k >> 1])
+
+
 cdef inline vd blend(vd mask, vd x, vd y) noexcept nogil:
     """x where mask is positive, else y."""
     return if_less(splat(0.0), mask, x, y)

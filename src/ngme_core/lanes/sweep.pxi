@@ -43,7 +43,7 @@ cdef void probe_at(Block* B, const vd* saved, const double* base, const double* 
     cdef double skew[PARTS]
     cdef bint rescaled = theta[at + LOG_KAPPA] != base[at + LOG_KAPPA], moves
     cdef Py_ssize_t k, n
-    cdef vd stretch
+    cdef vd stretch, steered
     list_parts(B, parts)
     change[0] = change[2] = theta[at + NOISE_LOG_NU] - base[at + NOISE_LOG_NU]
     change[1] = theta[at + PROCESS_LOG_NU] - base[at + PROCESS_LOG_NU]
@@ -59,8 +59,9 @@ cdef void probe_at(Block* B, const vd* saved, const double* base, const double* 
             for k in range(n):
                 # The steps are so small that first order is exact enough.
                 stretch = (part.h[k] - saved[2 * n + k]) / or_one(part.h[k]) if rescaled else splat(0.0)
-                stretch = stretch + saved[n + k] * (change[i] + stretch)
-                stretch = stretch + saved[3 * n + 2 * k] * change[i] + saved[3 * n + 2 * k + 1] * skew[i]
+                steered = saved[3 * n + 2 * k] * (change[i] + stretch)
+                steered = steered + saved[3 * n + 2 * k + 1] * (skew[i] + part.mu * stretch)
+                stretch = stretch + saved[n + k] * (change[i] + stretch) + steered
                 part.V[k] = saved[k] * vmax(1.0 + stretch, splat(0.5))
             if part.family == NORMAL:
                 copy(part.V, part.h, n)

@@ -6,10 +6,13 @@ import numpy as np
 
 from ngme.inference.cohort import Measurement
 from ngme.inference.louis import Batch, Iteration, Review
-from ngme.inference.newton import Box, at_least
+from ngme.inference.newton import Box, at_least, square_root
+from ngme.inference.stages.decide import Verdict
 from ngme.inference.stages.start import Metric
 from ngme.inference.stages.tuning import TUNING
 from ngme_core.codes import Floats
+
+_IMMOVABLE = 1e9
 
 
 @dataclass(frozen=True)
@@ -18,10 +21,13 @@ class Average:
     box: Box
     metric: Metric
     tolerance: float
+    length: float  # of the next batch, in sweeps
     share: float = 1.0  # of the subjects in an iteration
     window: tuple[Batch, ...] = ()  # the last one is being filled
-    sweeps: int = 0  # so far, those of forgotten batches too
-    review: Review | None = None  # of the window, when it was last looked at
+    sweeps: int = 0  # since the window last started anew, those of forgotten batches too
+    review: Review | None = None  # the latest
+    wander: float = TUNING.wander
+    anchored: bool = False
 
     def open_batch(self, number: int) -> "Average":
         return replace(self, window=(*self.window, Batch(number)))
@@ -30,27 +36,48 @@ class Average:
         """`measured` is of so many sweeps at `z`.
 
         With the information I, and a score whose noise has the covariance S, steps of (I + S / 2w)⁻¹ score keep the
-        iterates' variance near w I⁻¹. So a noisy direction gets a small gain, and holds no other back. w follows the
-        Monte Carlo error down, because a mean of points far apart on a curved ridge would lie off the ridge.
+        iterates' variance near w I⁻¹. So a noisy direction gets a small gain, and holds no other back. Along a ridge
+        that variance has no bound, and a term in the root of S keeps the steps short.
         """
-        information, noise, wander = self.metric.information, self.metric.noise / sweeps, TUNING.wander
-        if review := self.review:
-            information = at_least(information / 2, review.damped)
-            noise = review.score_noise * review.sweeps / sweeps
-            wander = min(wander, 2 * max(review.error.max(initial=0), self.tolerance) ** 2)
-        else:
-            noise = noise + (1 / self.share - 1) * self.metric.outer
-        step = self.box.step(self.z, information / TUNING.gain + noise / (2 * wander), measured.score, TUNING.radius / 2)
+        information = self.metric.information
+        if self.review:
+            information = at_least(information / 2, self.review.damped)
+        noise = self.metric.noise / sweeps + (1 / self.share - 1) * self.metric.outer
+        stiffness = information / TUNING.gain + noise / (2 * self.wander)
+        stiffness = stiffness + square_root(noise) * TUNING.slack / TUNING.jitter
+        if self.review and self.anchored:
+            stiffness = stiffness + _IMMOVABLE * self.review.ridges @ self.review.ridges.T
+        z = self.z + self.box.step(self.z, stiffness, measured.score, TUNING.radius / 2)
         last = self.window[-1]
         last = last._replace(iterations=(*last.iterations, Iteration(self.z, sweeps, measured)))
         metric = self.metric.update(measured, self.share / TUNING.batch_iterations)
-        return replace(
-            self, z=self.z + step, metric=metric, window=(*self.window[:-1], last), sweeps=self.sweeps + sweeps
-        )
+        return replace(self, z=z, metric=metric, window=(*self.window[:-1], last), sweeps=self.sweeps + sweeps)
 
-    def reviewed(self, review: Review, drifting: bool) -> "Average":
-        """The window loses its earliest batches, and its first third if it drifts."""
+    def restarted(self, z: Floats, anchored: bool = False) -> "Average":
+        """With a new window, whose first review comes after about half as many sweeps as the old one had."""
+        length = sum(batch.sweeps for batch in self.window) / (2 * TUNING.slack)
+        return replace(self, z=self.box.clip(z), length=length, window=(), sweeps=0, anchored=anchored)
+
+    def reviewed(self, review: Review, verdict: Verdict) -> "Average":
+        """How to go on from a window that has not finished."""
+        error = max(review.essential_error.max(), review.step_noise.max() / TUNING.slack, self.tolerance)
+        state = replace(self, review=review, wander=min(self.wander, 2 * error**2))
+        if verdict.climbing and review.louis_noise < TUNING.trusted:
+            return state.restarted(review.z)
+        if verdict.climbing and review.escape is not None and verdict.precise:
+            return state.restarted(review.centre + TUNING.radius * review.escape)
+        if verdict.climbing and self.anchored:
+            return state.restarted(self.z)
+        # As the iterates wander along a ridge, each subject's score changes with them, and that passes for a slow
+        # chain. If it is all that keeps the fit from converging, they are held still there.
+        inflation = review.autocorrelation / TUNING.autocorrelation
+        held_up = verdict.settled and 1 < verdict.needed / review.sweeps < inflation / 2
+        if held_up and review.ridges.size and not self.anchored:
+            return state.restarted(review.centre, anchored=True)
+
+        # The window loses its earliest batches, and its first third if it has not settled.
         before = self.sweeps - review.sweeps
-        horizon = max(TUNING.forgotten * self.sweeps, before + drifting * review.sweeps / 3)
-        ends = before + np.cumsum([batch.sweeps for batch in self.window])
-        return replace(self, review=review, window=self.window[max(int((ends <= horizon).sum()), drifting) :])
+        horizon = max(TUNING.forgotten * self.sweeps, 0 if verdict.settled else before + review.sweeps / 3)
+        passed = int((before + np.cumsum([batch.sweeps for batch in self.window]) <= horizon).sum())
+        length = np.clip(verdict.wanted - review.sweeps, *np.multiply(TUNING.batch_growth, self.sweeps))
+        return replace(state, window=self.window[max(passed, not verdict.settled) :], length=float(length))

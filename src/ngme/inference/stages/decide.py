@@ -8,12 +8,15 @@ import numpy as np
 from ngme.inference.louis import Review
 from ngme.inference.stages.tuning import TUNING
 
+_RESUME = "Raise Control's max_sweeps, and continue with start=fit"
+_SWINGS = "Swings that the process can follow only by several jumps do this; try a rougher process, or leave them out"
+
 
 class Verdict(NamedTuple):
     drifting: bool  # the window's halves differ by more than noise, in their points or in what their scores point to
     climbing: bool  # the score is not yet zero, or the point is a saddle
     needed: float  # sweeps in the window for the tolerance
-    wanted: float  # and for precise standard errors too, as far as they are worth it
+    wanted: float  # and for more precision, as far as it is worth them
     sweeps: int  # that it has
 
     @property
@@ -21,59 +24,75 @@ class Verdict(NamedTuple):
         return not (self.drifting or self.climbing)
 
     @property
+    def precise(self) -> bool:
+        return self.sweeps >= self.needed
+
+    @property
     def converged(self) -> bool:
-        return self.settled and self.sweeps >= self.needed
+        return self.settled and self.precise
 
     @property
     def finished(self) -> bool:
         return self.converged and self.sweeps >= self.wanted
 
 
-def decide(review: Review, tolerance: float, cheap: float) -> Verdict:
-    """`cheap` is a number of sweeps that costs next to nothing.
+def decide(review: Review, tolerance: float, cheap: float = 0.0, patience: float = 0.0) -> Verdict:
+    """`cheap` sweeps cost next to nothing, and `patience` sweeps may go to the plain tolerance along a ridge.
 
-    Along a flat ridge a parameter's error says little. There the score must be known so well that a whole unit of the
-    coordinate could gain next to no likelihood.
+    Along a ridge a parameter's error says little. There it is enough to know the score so well that next to no
+    likelihood is left to gain.
     """
-    allowed = TUNING.slack * tolerance
+    sweeps, along_ridge = review.sweeps, TUNING.ridge_tolerance * tolerance
     moved = np.maximum(np.abs(review.trace_drift), np.abs(review.chain_drift))
-    drifting = bool((moved > np.maximum(allowed, TUNING.slack * review.drift_noise)).any())
-    climbing = review.saddle or np.abs(review.remaining).max() > allowed
-    shortfall = max(review.error.max() / tolerance, review.step_noise.max() / allowed) ** 2
-    needed, for_errors = review.sweeps * shortfall, review.sweeps * review.louis_noise**2
-    # Where Louis's estimate stays noisy the outer product stands in, so it never holds a fit up for long.
+    drifting = (moved > TUNING.slack * np.maximum(tolerance, review.drift_noise)).any()
+    needed = sweeps * max(review.essential_error.max() / tolerance, review.step_noise.max() / along_ridge) ** 2
     wanted = max(
+        needed,
         cheap,
-        min(for_errors / TUNING.se_tolerance**2, 2 * cheap),
-        min(for_errors / tolerance**2, 2 * needed),
+        min(sweeps * (review.error.max() / tolerance) ** 2, patience),
+        min(sweeps * (review.louis_noise / TUNING.se_tolerance) ** 2, 2 * cheap),
     )
-    return Verdict(drifting, bool(climbing), needed, wanted, review.sweeps)
+    climbing = (np.abs(review.remaining) > np.maximum(along_ridge, TUNING.slack * review.step_noise)).any()
+    on_saddle = review.escape is not None and sweeps >= needed
+    return Verdict(bool(drifting), bool(climbing or on_saddle), needed, wanted, sweeps)
 
 
-def explain(review: Review | None, verdict: Verdict | None, coordinates: Sequence[str], names: Sequence[str]) -> str:
-    """Why a fit that has run out of sweeps has not converged, and what to do."""
-    resume = "Raise Control's max_sweeps, and continue with start=fit"
+def _rounded(sweeps: float) -> str:
+    return f"{float(f'{sweeps:.2g}'):,.0f}"
+
+
+def explain(
+    review: Review | None, verdict: Verdict | None, coordinates: Sequence[str], names: Sequence[str], price: float = 1.0
+) -> str:
+    """Why a fit that has run out of sweeps has not converged, and what to do. `price` is that of a sweep."""
     if review is None or verdict is None:
-        return f"it was still climbing. {resume}"
-    if verdict.drifting and np.abs(review.chain_drift).max() > np.abs(review.trace_drift).max() / 2:
+        return f"it was still climbing. {_RESUME}"
+    if verdict.drifting and not verdict.climbing:
         at = np.abs(review.chain_drift).argmax()
         return (
             f"the early and the late sweeps of its chains disagree about {coordinates[at]} by "
-            f"{abs(review.chain_drift[at]):.1f} standard errors, so the sampler has not settled. {resume}"
+            f"{abs(review.chain_drift[at]):.1f} standard errors, so the sampler has not settled. {_RESUME}"
         )
-    if not verdict.settled:
-        at = np.maximum(np.abs(review.remaining), np.abs(review.trace_drift)).argmax()
-        return f"it was still climbing, chiefly in {coordinates[at]}. {resume}"
-    name = names[review.error.argmax()]
-    problem = f"the Monte Carlo error of {name} is still {review.error.max():.2f} of its standard error"
-    remedy = f"It needs about {float(f'{verdict.needed:.2g}'):,.0f} sweeps (Control's max_sweeps), or a larger tolerance"
-    if review.autocorrelation > TUNING.slow_mixing:
+    if verdict.climbing:
+        return f"it was still climbing, chiefly in {coordinates[np.abs(review.remaining).argmax()]}. {_RESUME}"
+    at = review.essential_error.argmax()
+    problem = f"the Monte Carlo error of {names[at]} is still {review.error[at]:.2f} of its standard error"
+    remedy = f"It needs about {_rounded(verdict.needed * price)} sweeps (Control's max_sweeps), or a larger tolerance"
+    if review.autocorrelation * price > TUNING.slow_mixing:
         return (
-            f"{problem}, because chains disagree for some {review.autocorrelation:.0f} sweeps about where the jumps "
-            f"and outliers are. {remedy}. Swings that the process can follow only by many jumps do this; try a "
-            "rougher process, or leave that period out"
+            f"{problem}, because chains disagree for some {_rounded(review.autocorrelation * price)} sweeps about "
+            f"where the jumps and outliers are. {remedy}. {_SWINGS}"
         )
+    if review.ridges.size:
+        return (
+            f"{problem}, because the likelihood is too flat there for the noise of its score. {remedy}; or hold it "
+            "with fixed=, or simplify that part"
+        )
+    return f"{problem}. {remedy}"
+
+
+def explain_disagreement(offset: float, needed: float) -> str:
     return (
-        f"{problem}, because the likelihood is too flat there for the noise of its score. {remedy}; or hold it with "
-        "fixed=, or simplify that part"
+        f"chains from two starts disagree by {offset:.0f} standard errors about where the jumps and outliers are, and "
+        f"would need about {_rounded(needed)} sweeps to settle it (Control's max_sweeps). {_SWINGS}"
     )
