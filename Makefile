@@ -21,10 +21,10 @@ lint: $(VENV)/extra-lint
 bench: $(VENV)/extra-bench
 	$(BIN)/python bench/run.py --write $(ARGS)
 
-calibrate: $(VENV)/installed
+calibrate: $(VENV)/extra-test
 	$(BIN)/python bench/calibration.py --write
 	$(BIN)/python bench/referral.py --write
-	$(BIN)/python bench/combinations.py --max-sweeps 1000 --write
+	$(BIN)/python bench/corpus.py --write
 
 clean:
 	rm -rf build dist $(VENV)

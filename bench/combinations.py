@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import hardware, in_parallel, publish, table
+from common import in_parallel, table
 
 import ngme
 
@@ -68,7 +68,6 @@ def main() -> None:
     parser.add_argument("--sample", type=int, help="run only this many, chosen at random with a fixed seed")
     parser.add_argument("--max-sweeps", type=int, help="a smaller budget than the default, to save time")
     parser.add_argument("--csv", help="keep each fit's outcome here")
-    parser.add_argument("--write", action="store_true", help="update docs/calibration.md")
     options = parser.parse_args()
     chosen = random.Random(0).sample(cases(), options.sample or len(cases()))
     results = pd.DataFrame(in_parallel(functools.partial(run, max_sweeps=options.max_sweeps), chosen))
@@ -79,12 +78,7 @@ def main() -> None:
         for name, own in [*results.groupby("process"), ("all", results)]
     ]
     header = ["process", "fits", "converged", "said why not", "exception or NaN"]
-    publish(
-        "calibration.md",
-        "capped",
-        f"{table(header, rows)}\n\n{hardware()}.",
-        options.write,
-    )
+    print(table(header, rows))
     if results["broken"].any():
         raise SystemExit(results[results["broken"]].drop(columns="notes").to_string())
 

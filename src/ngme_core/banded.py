@@ -1,6 +1,7 @@
 """The Gibbs chain of a cohort on the vectorised, threaded kernels."""
 
 import copy
+from dataclasses import replace
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -61,17 +62,19 @@ class Chain(Protocol):
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept: ...
 
 
-# Sweeps between collapsed steps, which cost five Gibbs steps. The total time varies little between 3 and 10. A GAL's
-# V of 1e-100 cannot climb back by Gibbs steps at all, so it gets more.
-_COLLAPSE_EVERY, _COLLAPSE_GAL_EVERY = 6, 2
+# Sweeps between collapsed steps, which cost five Gibbs steps. Most subjects need few, and those with extra sweeps need
+# many. So does a GAL, whose V of 1e-100 cannot climb back by Gibbs steps at all.
+_COLLAPSE_EVERY, _COLLAPSE_OFTEN = 12, 3
+_FEW_REPEATS = 4
 _RIVAL_START = 0.03  # noise variances that each cell adds to the next row; enough for the path to follow any swing
 
 
-def kernel_codes(families: Families, theta: Floats, steer: bool = False) -> tuple[int, ...]:
+def kernel_codes(families: Families, theta: Floats, steer: bool = False, stuck: bool = False) -> tuple[int, ...]:
     """The kernels' `Model`: the families, and which of the optional steps pay at these parameters."""
     process_nu, noise_nu = np.exp(theta[[codes.PROCESS_LOG_NU, codes.NOISE_LOG_NU]])
     steered = steer and process_nu > 0.5, steer and noise_nu > 1.5
-    return (*families, *map(int, (families.exact, *steered)), _COLLAPSE_GAL_EVERY if families.process == Mixing.GAL else _COLLAPSE_EVERY)
+    every = _COLLAPSE_OFTEN if stuck or families.process == Mixing.GAL else _COLLAPSE_EVERY
+    return (*families, *map(int, (families.exact, *steered)), every)
 
 
 def pack(mesh: Mesh, y: Floats, X: Floats, D: Floats, narrow: bool = False) -> "kernels.Packed":
@@ -89,7 +92,8 @@ class BandedChain:
         self._layout = Layout(X.shape[1], D.shape[1])
         self.lengths = np.diff(mesh.first)
         self._order = np.argsort(-self.lengths, kind="stable")
-        self._mesh, self._repeats = mesh, np.ones(len(self._order), np.int64)
+        self._mesh = replace(mesh, end=np.empty(0))  # the times are not needed, and take memory
+        self._repeats = np.ones(len(self._order), np.int64)
         self._everyone = self._schedule(self._order)
         self._last = self._order, self._everyone  # the last sub-sample, and its schedule
         self.restart()
@@ -110,7 +114,7 @@ class BandedChain:
         other.share_effort(self.lengths.astype(float))
         visible = np.exp(2 * (theta[codes.NOISE_LOG_SIGMA] - theta[codes.PROCESS_LOG_SIGMA]))
         np.divide(_RIVAL_START * visible, h ** (2 * self._mesh.kind.order - 1), other.state[0][:, 0], where=h > 0)
-        np.maximum(other.state[0], 1, other.state[0])
+        np.maximum(other.state[0], 1, out=other.state[0])
         return other
 
     def adopt(self, rival: Self, subjects: Ints) -> None:
@@ -135,7 +139,9 @@ class BandedChain:
         return lane_use(self.lengths[self._order], self._everyone)
 
     def _schedule(self, subjects: Ints) -> list[Queue]:
-        return schedule(self.lengths[subjects], self._repeats[subjects], min(256, max(16, 200_000 // self._layout.size**2)))
+        return schedule(
+            self.lengths[subjects], self._repeats[subjects], min(256, max(16, 200_000 // self._layout.size**2))
+        )
 
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept:
         taken: Floats
@@ -146,18 +152,18 @@ class BandedChain:
             if not np.array_equal(subjects, self._last[0]):
                 self._last = subjects, self._schedule(subjects)
             queues, taken = self._last[1], weights[subjects]
-        steps = self.lengths[subjects] @ self._repeats[subjects]
+        steps = int(self.lengths[subjects] @ self._repeats[subjects])
         size, probes = self._layout.size, len(theta) - 1
         scores = np.empty((len(subjects), size))
         logliks = np.empty(len(subjects)) if run.loglik else None
         squares, changes = ([np.empty((len(q.chunks) - 1, n, size)) for q in queues] for n in (size, probes))
         ratios, carried = (None, None) if families.exact else self.state
-        model = kernel_codes(families, theta[0], run.steer), theta
 
         def call(ticket: Ints) -> None:
             for i, (narrow, own, chunks, repeats) in enumerate(queues):
                 (narrow_kernels if narrow else kernels).sweep(
-                    self._packed[narrow], *model, subjects[own], taken[own], chunks, ticket[i : i + 1],
+                    self._packed[narrow], kernel_codes(families, theta[0], run.steer, repeats > _FEW_REPEATS), theta,
+                    subjects[own], taken[own], chunks, ticket[i : i + 1],
                     repeats * run.burn, repeats * run.sweeps, repeats * run.probe_every, run.key, ratios, carried,
                     scores[own], None if logliks is None else logliks[own], squares[i], changes[i],
                 )  # fmt: skip

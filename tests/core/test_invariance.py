@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from oracles import prior
 from scipy import stats
 
 from ngme_core import codes, elements
@@ -12,22 +13,21 @@ from ngme_core.mesh import build_mesh
 
 SUBJECTS = 20_000
 TIME = np.array([0, 0.05, 0.3, 0.3, 0.42, 0.8])
-SIGMA, MU = 12.0, 0.5
+SIGMA, MU, EFFECTS_MU = 12.0, 0.5, 8.0
+CODES = {"normal": Mixing.NORMAL, "nig": Mixing.NIG, "gal": Mixing.GAL, "t": Mixing.STUDENT, "cauchy": Mixing.CAUCHY}
 
 
-def nig(nu, h=1.0):
-    return stats.invgauss(1 / (nu * h), scale=nu * h**2)
-
-
-def stationary_chain(process, process_nu, noise, noise_nu):
+def stationary_chain(process, driver, process_nu, noise, noise_nu, effects):
     """The chain, its parameters, and the steps and prior of each V of a subject."""
     rng, kind = np.random.default_rng(0), elements.PROCESSES[process]
     one = build_mesh(kind, TIME, np.array([0, len(TIME)]), 0.15)
     K, h, A, _ = assemble(one, 1.0)
-    priors = nig(process_nu, h), nig(noise_nu) if noise == Mixing.NIG else stats.invgamma(noise_nu / 2, 0, noise_nu / 2)
-    V, noise_V = (prior.rvs((SUBJECTS, n), rng) for prior, n in zip(priors, (len(h), len(TIME)), strict=True))
-    innovations = MU * (V - h) + SIGMA * np.sqrt(V) * rng.standard_normal(V.shape)
-    y = innovations @ (A.toarray() @ np.linalg.inv(K.toarray())).T + rng.standard_normal((SUBJECTS, 1))
+    priors, mu = (prior(driver, process_nu, h), prior(noise, noise_nu, 1.0)), MU * (driver != "cauchy")
+    V, noise_V = (own.rvs((SUBJECTS, n), rng) for own, n in zip(priors, (len(h), len(TIME)), strict=True))
+    innovations = mu * (V - h) + SIGMA * np.sqrt(V) * rng.standard_normal(V.shape)
+    y = innovations @ (A.toarray() @ np.linalg.inv(K.toarray())).T
+    own_V = prior(effects, 1.0, 1.0).rvs((SUBJECTS, 1), rng) if effects != "normal" else 1.0
+    y += EFFECTS_MU * (own_V - 1) + np.sqrt(own_V) * rng.standard_normal((SUBJECTS, 1))
     y += np.sqrt(noise_V) * rng.standard_normal(y.shape)
 
     mesh = build_mesh(kind, np.tile(TIME, SUBJECTS), len(TIME) * np.arange(SUBJECTS + 1), 0.15)
@@ -35,7 +35,7 @@ def stationary_chain(process, process_nu, noise, noise_nu):
     ratios = chain.state[0].reshape(SUBJECTS, -1, 2)
     ratios[:, node_steps(one), 0], ratios[:, one.step_of_row, 1] = V / h, noise_V
     theta = np.zeros(Layout(0, 1).size)
-    theta[[0, codes.PROCESS_LOG_SIGMA, codes.PROCESS_MU]] = 1, np.log(SIGMA), MU
+    theta[[0, 1, codes.PROCESS_LOG_SIGMA, codes.PROCESS_MU]] = 1, EFFECTS_MU * (effects != "normal"), np.log(SIGMA), mu
     theta[[codes.PROCESS_LOG_NU, codes.NOISE_LOG_NU]] = np.log([process_nu, noise_nu])
 
     def quantiles():
@@ -47,21 +47,26 @@ def stationary_chain(process, process_nu, noise, noise_nu):
 
 
 @pytest.mark.parametrize(
-    "process, process_nu, noise, noise_nu",
+    "process, driver, process_nu, noise, noise_nu, effects",
     [
-        ("irw", 0.1, Mixing.NIG, 0.05),
-        ("irw", 0.4, Mixing.STUDENT, 1.5),
-        ("rw", 0.3, Mixing.NIG, 0.3),
-        ("exponential", 0.2, Mixing.NIG, 0.1),
-        ("irw", 30.0, Mixing.NIG, 5.0),
+        ("irw", "nig", 0.1, "nig", 0.05, "normal"),
+        ("irw", "nig", 0.4, "t", 1.5, "normal"),
+        ("rw", "nig", 0.3, "nig", 0.3, "normal"),
+        ("exponential", "nig", 0.2, "nig", 0.1, "normal"),
+        ("irw", "nig", 30.0, "nig", 5.0, "normal"),
+        ("irw", "cauchy", 1.0, "nig", 0.3, "normal"),
+        ("rw", "gal", 5.0, "gal", 2.0, "normal"),
+        ("exponential", "nig", 3.0, "nig", 4.0, "nig"),  # steered scores, with the effects' V summed out
     ],
 )
-def test_sweeps_keep_the_prior(process, process_nu, noise, noise_nu):
-    chain, theta, quantiles = stationary_chain(process, process_nu, noise, noise_nu)
+def test_sweeps_keep_the_prior(process, driver, process_nu, noise, noise_nu, effects):
+    chain, theta, quantiles = stationary_chain(process, driver, process_nu, noise, noise_nu, effects)
     edges = np.array([0, 0.01, 0.1, 0.5, 0.9, 0.98, 0.995, 1])
-    for run in (Run(burn=150, key=1), Run(150, key=2)):  # a burn-in moves the jumps in every sweep
-        swept = chain.sweep(Families(process=Mixing.NIG, noise=noise), theta, run)
+    for run in (Run(burn=150, key=1), Run(150, key=2)):  # a burn-in has more collapsed steps
+        swept = chain.sweep(Families(CODES[effects], CODES[driver], CODES[noise]), theta, run)
         for column in quantiles().T:
             assert stats.chisquare(np.histogram(column, edges)[0], SUBJECTS * np.diff(edges)).pvalue > 1e-4
-    scores = swept.scores[:, swept.scores.any(axis=0)]
+    used = swept.scores.any(axis=0)
+    used[[codes.PROCESS_MU, codes.PROCESS_LOG_NU]] &= driver != "cauchy"
+    scores = swept.scores[:, used]
     assert (np.abs(scores.mean(axis=0)) < 4 * stats.sem(scores)).all()

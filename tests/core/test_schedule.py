@@ -7,7 +7,7 @@ from ngme_core.banded import BandedChain, Run
 from ngme_core.codes import Families, Kind, Layout, Mixing
 from ngme_core.lanes import kernels
 from ngme_core.mesh import build_mesh
-from ngme_core.schedule import schedule
+from ngme_core.schedule import repeats_for, schedule
 
 LENGTHS = [4000, 3500, 900, *[30] * 300, 1]
 
@@ -24,14 +24,37 @@ def points():
     return np.vstack([theta, theta + 1e-4 * np.eye(len(theta))])
 
 
-@given(st.lists(st.integers(1, 40) | st.integers(1, 50_000), max_size=60), st.integers(1, 20))
-def test_every_subject_is_in_one_chunk(lengths, most):
+@given(st.lists(st.integers(1, 40) | st.integers(1, 50_000), max_size=60), st.integers(1, 20), st.integers(0, 9))
+def test_every_subject_is_in_one_chunk(lengths, most, hard):
     subjects, dealt = np.arange(len(lengths)), []
-    for queue in schedule(np.array(sorted(lengths, reverse=True), dtype=np.int64), most):
+    lengths = np.array(sorted(lengths, reverse=True), dtype=np.int64)
+    repeats = np.where(subjects < hard, 16, 1)
+    for queue in schedule(lengths, repeats, most):
+        assert (repeats[queue.subjects] == queue.repeats).all()
         assert len(queue.chunks) <= most + 1
         for chunk in map(slice, queue.chunks[:-1], queue.chunks[1:]):
             dealt.extend(subjects[queue.subjects][chunk])
     assert dealt == list(subjects)
+
+
+@given(st.lists(st.floats(0, 1e12) | st.floats(0, 10) | st.just(np.nan), min_size=1, max_size=60))
+def test_harder_subjects_get_more_sweeps_at_a_bounded_cost(difficulty):
+    difficulty, lengths = np.array(difficulty), np.full(len(difficulty), 10)
+    repeats = repeats_for(difficulty, lengths)
+    assert (np.diff(repeats[np.argsort(np.nan_to_num(difficulty))]) >= 0).all()
+    assert 1 <= repeats.mean() <= 8
+
+
+def test_a_stuck_subject_s_mean_score_has_its_extra_sweeps():
+    families, difficulty = Families(noise=Mixing.NIG), np.ones(300)
+    difficulty[7] = 2500
+    even, uneven = chain_of([30] * 300), chain_of([30] * 300)
+    assert uneven.share_effort(difficulty) == pytest.approx((299 + 64) / 300)
+    spreads = []
+    for chain in (even, uneven):
+        runs = [chain.sweep(families, points()[:1], Run(10, burn=10, key=key)) for key in range(60)]
+        spreads.append(np.var([run.scores[run.subjects == 7][0, -3] for run in runs]))
+    assert 20 < spreads[0] / spreads[1] < 200
 
 
 def test_a_subject_s_score_does_not_depend_on_its_company():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from cases import PROCESSES, needs_cholmod, visits
-from scipy import stats
+from scipy import linalg, special, stats
 
 from ngme_core import codes, elements
 from ngme_core.banded import BandedChain, Run
@@ -10,6 +10,8 @@ from ngme_core.elements import assemble, node_steps
 from ngme_core.mesh import build_mesh
 
 ALL_NIG = Families(Mixing.NIG, Mixing.NIG, Mixing.NIG)
+SAMPLED = ALL_NIG._replace(effects=Mixing.NORMAL)  # the effects' V is summed out, which CHOLMOD does not do
+EFFECTS_V = np.exp(np.arange(-6, 6, 0.15))
 
 
 def cohort(process, q, subjects=11):
@@ -29,7 +31,7 @@ def mixed_chain(mesh, arrays, families, theta):
     return chain
 
 
-def dense_logliks(mesh, starts, arrays, theta, ratios, effects_V):
+def dense_logliks(mesh, starts, arrays, theta, ratios):
     (y, X, D), layout = arrays, Layout(2, arrays[2].shape[1])
     K, h, A, _ = assemble(mesh, np.exp(theta[codes.LOG_KAPPA]))
     G = A.toarray() @ np.linalg.inv(K.toarray())
@@ -39,26 +41,34 @@ def dense_logliks(mesh, starts, arrays, theta, ratios, effects_V):
         np.exp(2 * theta[codes.NOISE_LOG_SIGMA]) * noise
     )
     loaded, out = D @ layout.root_of(theta), []
-    for i, own in enumerate(map(slice, starts[:-1], starts[1:])):
-        centre = mean[own] + (effects_V[i] - 1) * D[own] @ theta[layout.skew]
-        out.append(
-            stats.multivariate_normal.logpdf(y[own], centre, C[own, own] + effects_V[i] * loaded[own] @ loaded[own].T)
-        )
+    nu = np.exp(theta[codes.EFFECTS_LOG_NU])
+    weights = stats.invgauss.logpdf(EFFECTS_V, 1 / nu, scale=nu) + np.log(0.15 * EFFECTS_V)
+    for own in map(slice, starts[:-1], starts[1:]):
+        values, vectors = linalg.eigh(loaded[own] @ loaded[own].T, C[own, own])
+        error = (y[own] - mean[own] - np.outer(EFFECTS_V - 1, D[own] @ theta[layout.skew])) @ vectors
+        variance = 1 + np.outer(EFFECTS_V, values)
+        logs = (error**2 / variance + np.log(2 * np.pi * variance)).sum(axis=1) + np.linalg.slogdet(C[own, own])[1]
+        out.append(special.logsumexp(weights - logs / 2))
     return np.array(out)
 
 
 @pytest.mark.parametrize("process", [None, *PROCESSES])
 @pytest.mark.parametrize("q", [0, 1, 2, 3])
 def test_likelihood_and_scores_given_v_match_dense_algebra(process, q):
-    """Each score is the derivative of log p(y | V) as V moves along its transport."""
+    """Each score is the derivative of log p(y | V) as V moves along its transport.
+
+    The effects' V is summed out, and beside sampled V the kernels do that to about 1e-5.
+    """
     mesh, starts, arrays, theta = cohort(process, q)
     chain = mixed_chain(mesh, arrays, ALL_NIG, theta)
-    ratios, effects_V = chain.state[0].copy(), chain.state[1][:, 0].copy()
+    ratios = chain.state[0].copy()
     swept = chain.sweep(ALL_NIG, theta[None], Run(loglik=True, steer=False))
     order = np.argsort(swept.subjects)
-    dense = dense_logliks(mesh, starts, arrays, theta, ratios, effects_V)
+    dense = dense_logliks(mesh, starts, arrays, theta, ratios)
     # K leaves out the Galerkin mesh's last sliver.
-    np.testing.assert_allclose(swept.logliks[order], dense, rtol=1e-6 if process == "matern" else 1e-9)
+    np.testing.assert_allclose(
+        swept.logliks[order], dense, rtol=1e-6 if process == "matern" else 1e-9, atol=1e-4 * (q > 0)
+    )
 
     def moved(ratio, before, after):
         """At the same quantile, for V / h inverse Gaussian with mean 1 and these shapes."""
@@ -72,13 +82,12 @@ def test_likelihood_and_scores_given_v_match_dense_algebra(process, q):
         ]
         new[nodes, 0] = moved(ratios[nodes, 0], *shapes)
         new[:, 1] = moved(ratios[:, 1], np.exp(theta[codes.NOISE_LOG_NU]), np.exp(point[codes.NOISE_LOG_NU]))
-        own = moved(effects_V, np.exp(theta[codes.EFFECTS_LOG_NU]), np.exp(point[codes.EFFECTS_LOG_NU]))
-        return dense_logliks(mesh, starts, arrays, point, new, own)
+        return dense_logliks(mesh, starts, arrays, point, new)
 
     expected = np.column_stack(
         [(value(theta + step) - value(theta - step)) / 2e-5 for step in 1e-5 * np.eye(len(theta))]
     )
-    np.testing.assert_allclose(swept.scores[order], expected, rtol=1e-5, atol=2e-5)
+    np.testing.assert_allclose(swept.scores[order], expected, rtol=1e-5, atol=1e-3 if q else 2e-5)
 
 
 @pytest.mark.parametrize("p", range(12))
@@ -93,7 +102,7 @@ def test_the_fixed_effects_score_for_any_number_of_columns(p):
 @needs_cholmod
 @pytest.mark.parametrize("process", [None, *PROCESSES])
 @pytest.mark.parametrize(
-    "families", [Families(), ALL_NIG, Families(Mixing.STUDENT, Mixing.CAUCHY, Mixing.STUDENT, True)]
+    "families", [Families(), SAMPLED, Families(Mixing.NORMAL, Mixing.CAUCHY, Mixing.STUDENT, True)]
 )
 def test_cholmod_agrees_with_the_banded_kernel(process, families):
     from ngme_core.cholmod import CholmodChain
@@ -104,8 +113,8 @@ def test_cholmod_agrees_with_the_banded_kernel(process, families):
     banded = mixed_chain(mesh, arrays, families, theta)
     general = CholmodChain(lambda kappa: assemble(mesh, kappa), starts, *arrays)
     ratios, carried = banded.state
-    noise = np.repeat(carried[:, 1], np.diff(starts)) if families.shared_noise else ratios[mesh.step_of_row, 1]
-    general.ratios = [carried[:, 0], ratios[node_steps(mesh), 0], noise]
+    noise = np.repeat(carried[:, 0], np.diff(starts)) if families.shared_noise else ratios[mesh.step_of_row, 1]
+    general.ratios = [np.ones(len(carried)), ratios[node_steps(mesh), 0], noise]
     points = np.vstack([theta, theta + 1e-4 * np.eye(len(theta))])
     one, other = (
         chain.sweep(families, points, Run(probe_every=1, loglik=True, steer=False)) for chain in (banded, general)
@@ -126,7 +135,7 @@ def test_threads_and_sub_samples_leave_a_subject_s_chain_alone(log_nu):
             np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
     chain, weights = BandedChain(mesh, *arrays), 2.0 * (np.arange(600) % 2)
     assert set(chain.sweep(ALL_NIG, points, run, weights).subjects) == set(np.flatnonzero(weights))
-    np.testing.assert_array_equal(chain.state[1][::2, 0], 1)
+    np.testing.assert_array_equal(chain.state[0][np.repeat(weights == 0, np.diff(mesh.first))], 1)
     assert not chain.sweep(ALL_NIG, points, run, 0 * weights).square.any()
 
 
@@ -137,7 +146,37 @@ def test_a_subject_catches_up_with_the_nu_that_it_missed():
     later[codes.NOISE_LOG_NU] += 0.02
     old, new = (stats.invgauss(1 / nu, scale=nu) for nu in np.exp([theta[-1], later[-1]]))
     caught_up = chain.sweep(Families(noise=Mixing.NIG), later[None], Run(loglik=True)).logliks
-    chain.state[0][:, 1], chain.state[1][:, 4] = new.ppf(old.cdf(before)), later[-1]
+    chain.state[0][:, 1], chain.state[1][:, 2] = new.ppf(old.cdf(before)), later[-1]
     np.testing.assert_allclose(
         caught_up, chain.sweep(Families(noise=Mixing.NIG), later[None], Run(loglik=True)).logliks, atol=2e-3
     )
+
+
+def test_a_cauchy_chain_takes_over_from_an_nig_at_its_limit():
+    """sigma² V is the same, so the jumps that the chain has found stay where they are."""
+    mesh, _, arrays, theta = cohort("irw", 1)
+    theta[[codes.PROCESS_LOG_NU, codes.PROCESS_LOG_SIGMA, codes.PROCESS_MU]] = np.log(1e-3), 4.0, 0
+    chain, limit = mixed_chain(mesh, arrays, SAMPLED, theta), theta.copy()
+    limit[[codes.PROCESS_LOG_NU, codes.PROCESS_LOG_SIGMA]] = 0, 4.0 + np.log(1e-3) / 2
+    before = chain.sweep(SAMPLED, theta[None], Run(loglik=True)).logliks
+    after = chain.sweep(SAMPLED._replace(process=Mixing.CAUCHY), limit[None], Run(loglik=True)).logliks
+    np.testing.assert_allclose(after, before, rtol=1e-9)
+
+
+def test_chains_from_both_starts_soon_take_an_excursion_for_three_jumps():
+    """As outliers, its rows would give the noise's log sigma a score of several hundred."""
+    time = np.concatenate([np.linspace(0, 0.49, 20), 0.5 + np.arange(30) / 4000, np.linspace(0.52, 1, 20)])
+    y = np.interp(time, [0.5, 0.503, 0.507], [0, -25, 0]) + np.random.default_rng(0).standard_normal(len(time))
+    mesh = build_mesh(Kind.INTEGRATED_WALK, np.tile(time, 16), len(time) * np.arange(17), 1.0)
+    chain = BandedChain(mesh, np.tile(y, 16), np.empty((16 * len(y), 0)), np.ones((16 * len(y), 1)))
+    theta, families = np.zeros(Layout(0, 1).size), Families(process=Mixing.CAUCHY, noise=Mixing.NIG)
+    theta[0] = 1
+    rival = chain.rival(theta)
+    assert np.median(rival.state[0][:, 0]) > 1e4 * chain.state[0].max()
+    for own in (chain, rival):
+        scores = own.sweep(families, theta[None], Run(40, burn=200, key=1)).scores
+        assert np.median(scores[:, codes.NOISE_LOG_SIGMA]) < 20
+    others = chain.state[0][mesh.first[1] :].copy()
+    chain.adopt(rival, np.array([0]))
+    np.testing.assert_array_equal(chain.state[0][: mesh.first[1]], rival.state[0][: mesh.first[1]])
+    np.testing.assert_array_equal(chain.state[0][mesh.first[1] :], others)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import ngme
-from ngme.inference import gaussian
+from ngme.inference import exact
 from ngme.inference.pool import LocalPool
 from ngme.inference.survey import survey
 from ngme.model.chart import Chart
@@ -85,7 +85,7 @@ def test_a_start_at_zero_does_not_stay_there():
 def test_a_large_cohort_s_shortcuts_reach_the_same_maximum(monkeypatch):
     data, formula = ngme.datasets.simulate_renal(7000), "log(egfr) ~ sex + bage + fu + pwl + (fu | id)"
     fit = ngme.fit(formula, data)
-    monkeypatch.setattr(gaussian, "_PILOT", 10**9)
+    monkeypatch.setattr(exact, "_PILOT", 10**9)
     plain = ngme.fit(formula, data)
     assert fit.llf == pytest.approx(plain.llf, abs=1e-5)
     assert ((fit.params - plain.params) / plain.bse).abs().max() < 1e-3

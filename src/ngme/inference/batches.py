@@ -1,6 +1,6 @@
 """Each subject's mean score in each batch of sweeps, and the Monte Carlo noise that they show."""
 
-import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +13,22 @@ class Spread(NamedTuple):
     noise: Floats  # the covariance of the sum of their mean scores
 
 
+def _added(totals: Sequence[Floats]) -> Floats:
+    out = totals[0].astype(float)
+    for total in totals[1:]:
+        out += total
+    return out
+
+
 class Batches:
+    """The totals are in single precision, which is ample for a noise and halves a large fit's extra memory."""
+
     def __init__(self, subjects: int) -> None:
         self._subjects = subjects
         self._totals: dict[int, tuple[Floats, int]] = {}
 
     def add(self, batch: int, subjects: Ints, scores: Floats, sweeps: int) -> None:
-        total, before = self._totals.get(batch) or (np.zeros((self._subjects, scores.shape[1])), 0)
+        total, before = self._totals.get(batch) or (np.zeros((self._subjects, scores.shape[1]), np.float32), 0)
         total[subjects] += sweeps * scores
         self._totals[batch] = total, before + sweeps
 
@@ -34,7 +43,7 @@ class Batches:
 
     @property
     def means(self) -> Floats:
-        return functools.reduce(np.add, (total for total, _ in self._totals.values())) / self.sweeps
+        return _added([total for total, _ in self._totals.values()]) / self.sweeps
 
     def spread(self, width: int, whitener: Floats) -> tuple[Spread, Floats]:
         """From the means of each `width` batches in a row, as single ones would miss slow changes.
@@ -46,7 +55,7 @@ class Batches:
         noise, own_noise, weight = np.zeros((mean.shape[1],) * 2), np.zeros(len(mean)), 0
         for start in range(len(totals) - width + 1):
             own = sum(sweeps[start : start + width])
-            deviation = functools.reduce(np.add, totals[start : start + width]) / own - mean
+            deviation = _added(totals[start : start + width]) / own - mean
             noise += own * deviation.T @ deviation
             own_noise += own * ((deviation @ whitener) ** 2).sum(axis=1)
             weight += sum(sweeps) - own

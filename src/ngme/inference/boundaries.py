@@ -75,5 +75,5 @@ def ridge_notes(names: list[str], J: Floats, covariance: Floats, boundary: list[
         else f"The likelihood is nearly flat in {vague[0]}: the data say little about it. Trust only its interval."
     )
     if loose:
-        note += f" There is no likelihood left to gain, but the Monte Carlo error exceeds the tolerance for {', '.join(loose)}."
+        note += f" Next to no likelihood is left to gain, but the Monte Carlo error of {', '.join(loose)} is high."
     return [note]

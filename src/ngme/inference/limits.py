@@ -10,7 +10,8 @@ from ngme.model.families import Family, Normal
 from ngme_core.codes import Floats
 
 _NEAR = 50.0  # a nu within this factor of the Normal limit is near it,
-_VAGUE = 0.7  # and may be no better if its log has this standard error: Wald's test then gives up less than 1
+_AT = 3.0  # and one within this factor of the Cauchy limit is at it. Such a part
+_VAGUE = 0.7  # may be no better if its log has this standard error: Wald's test then gives up less than 1
 _SKEWED = 3.0  # standard errors. A skew beyond them is worth more than a switch may give up.
 
 
@@ -54,6 +55,6 @@ def nearby_limits(chart: Chart, z: Floats, information: Floats) -> list[Limit]:
         elif vague and nu > part.family.normal_nu / _NEAR:
             found.append(Limit(name, Normal(skew=False), "the data cannot tell it from the Normal limit"))
         # A held sigma would mean something else to a Cauchy part.
-        elif vague and nu < part.family.least_nu * np.e and (family := part.family.lower_limit) and not part.plain:
+        elif vague and nu < part.family.least_nu * _AT and (family := part.family.lower_limit) and not part.plain:
             found.append(Limit(name, family, "the data cannot tell it from the Cauchy limit"))
     return found

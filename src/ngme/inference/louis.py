@@ -10,7 +10,6 @@ from ngme.inference.newton import FLAT, Box, at_least, damped
 from ngme.inference.stages.tuning import TUNING
 from ngme_core.codes import Floats
 
-
 _TINY = 1e-6
 
 
@@ -136,7 +135,9 @@ def review(
         meat=meat,
         score_noise=score_noise,
         noise=noise,
-        autocorrelation=float((sum(sweeps) * worst @ score_noise @ worst + _TINY) / (abs(worst @ missing @ worst) + _TINY)),
+        autocorrelation=float(
+            (sum(sweeps) * worst @ score_noise @ worst + _TINY) / (abs(worst @ missing @ worst) + _TINY)
+        ),
         escape=None if escape is None else np.copysign(1, escape @ score) * escape,
         louis_noise=louis_noise / 2,
         error=np.sqrt(np.einsum("ij,jk,ik->i", J, noise, J).clip(0) / variance),

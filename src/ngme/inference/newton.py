@@ -89,7 +89,9 @@ class Box(NamedTuple):
         """Which coordinates are within `margin` of a bound that `direction` would take them across."""
         return ((z <= self.low + margin) & (direction <= 0)) | ((z >= self.high - margin) & (direction >= 0))
 
-    def _on_free(self, z: Floats, curvature: Floats, score: Floats, solve: Callable[[Floats, Floats], Floats]) -> Floats:
+    def _on_free(
+        self, z: Floats, curvature: Floats, score: Floats, solve: Callable[[Floats, Floats], Floats]
+    ) -> Floats:
         """A step in those coordinates that neither the score nor the step itself presses against a bound."""
         free = ~self.pressed(z, score)
         while True:

@@ -12,7 +12,6 @@ from ngme.model.chart import Chart
 from ngme_core.banded import Run
 from ngme_core.codes import Floats, Mixing
 
-
 _QUADRATURE_STEPS = 8  # what summing out a subject's effects costs
 
 
@@ -23,7 +22,7 @@ class Objective:
         self, cohort: Cohort, chart: Chart, tracker: Tracker, max_sweeps: int | None, rounding: Rounding
     ) -> None:
         self.cohort, self.chart, self.tracker, self._rounding = cohort, chart, tracker, rounding
-        self._max_sweeps, self.reserve = max_sweeps, 0.0  # the reserve is kept for a later climb
+        self._max_sweeps, self._reserve = max_sweeps, 0.0
         self.cost = cohort.steps * max(family.cost for family in chart.model.parts.values())
         self.cost += _QUADRATURE_STEPS * cohort.subjects * (chart.model.families.effects != Mixing.NORMAL)
 
@@ -31,15 +30,24 @@ class Objective:
     def budget(self) -> int:
         """By default it grows where the subjects with stuck chains take most of the sweeps."""
         plain = np.clip(TUNING.budget_steps / self.cohort.steps, *TUNING.budget_sweeps)
-        return self._max_sweeps or int(max(plain, TUNING.budget_sweeps[0] * min(self.cohort.effort, TUNING.budget_effort)))
+        return self._max_sweeps or int(
+            max(plain, TUNING.budget_sweeps[0] * min(self.cohort.effort, TUNING.budget_effort))
+        )
 
     @property
     def left(self) -> float:
-        return self.budget - self.reserve - self.tracker.sweeps
+        return self.budget - self._reserve - self.tracker.sweeps
 
-    def measure(self, z: Floats, run: Run, sampling: Sampling, batch: int | None, phase: str) -> Measurement:
+    def make_trial(self) -> None:
+        """Keep most of the budget for the fit itself, which has still to finish."""
+        self._reserve = self.left * 2 / 3
+
+    def _record(self, phase: str, z: Floats, sweeps: float) -> None:
+        self.tracker.record("trial" if self._reserve else phase, self.chart, z, sweeps)
+
+    def measure(self, z: Floats, run: Run, sampling: Sampling, batch: int | None) -> Measurement:
         measured = self.cohort.measure(self.chart, z, run, sampling, batch)
-        self.tracker.record(phase, self.chart, z, (run.burn + run.sweeps) * self.price(sampling))
+        self._record("approach" if batch is None else "average", z, (run.burn + run.sweeps) * self.price(sampling))
         return measured
 
     def price(self, sampling: Sampling) -> float:
@@ -51,7 +59,7 @@ class Objective:
         if self.chart.model.families.process == Mixing.NORMAL:
             return 0.0, 0.0
         burn, sweeps = TUNING.rival_sweeps
-        self.tracker.record("average", self.chart, z, burn + sweeps)
+        self._record("average", z, burn + sweeps)
         return self.cohort.challenge(self.chart, z, Run(sweeps, burn), whitener)
 
     def jacobian(self, z: Floats, covariance: Floats) -> Floats:

@@ -88,7 +88,7 @@ class Ascent:
         self._unprobed += sweeps
         run = Run(sweeps, probe_every=min(spacing, sweeps) if self._unprobed >= spacing else 0)
         self._unprobed = 0 if run.probe_every else self._unprobed
-        return self.objective.measure(z, run, sampling, batch, "approach" if batch is None else "average")
+        return self.objective.measure(z, run, sampling, batch)
 
     def _approach(self, z: Floats, metric: Metric | None, sampling: Sampling) -> tuple[Floats, Metric | None]:
         least = TUNING.iteration_sweeps[0]
@@ -116,9 +116,8 @@ class Ascent:
             if self.failure or not (found := self._look(state, sampling)):
                 continue
             price = objective.price(sampling)
-            verdict = decide(found, tolerance, cheap / price, TUNING.patience * objective.budget / price)
+            verdict = decide(found, tolerance, cheap / price, TUNING.patience * objective.budget / price, state.elapsed)
             self._review, self._verdict = found, verdict
-            DEBUG and print(f"{objective.tracker.sweeps:.0f} x{price:.1f} w={found.sweeps} need={verdict.needed:.0f} want={verdict.wanted:.0f} {'DRIFT'*verdict.drifting} {'CLIMB'*verdict.climbing} {'SADDLE'*(found.escape is not None)} rem={np.abs(found.remaining).max():.2f} err={found.error.max():.2f} {objective.chart.model.names[found.error.argmax()]} sn={found.step_noise.max():.2f} ln={found.louis_noise:.2f} tau={found.autocorrelation:.0f} td={np.abs(found.trace_drift).max():.2f} cd={np.abs(found.chain_drift).max():.2f}", found.z[objective.chart.layout.p:].round(2), np.linalg.eigvalsh(found.information)[:3].round(2))
             if verdict.finished or (verdict.converged and objective.left < state.length * price):
                 break
             if decide(found, TUNING.slack * min(tolerance, Control.tolerance)).converged and pause(found):
@@ -152,7 +151,6 @@ class Ascent:
         if whitener is None or objective.tracker.sweeps < TUNING.slack * self._challenged:
             return
         offset, work = objective.challenge(state.z, whitener)
-        DEBUG and print("rival", offset, work)
         self._challenged, needed = objective.tracker.sweeps, work / self.control.tolerance**2
         if offset > TUNING.slack**2 and needed > objective.budget:
             self.failure = explain_disagreement(offset, needed)
@@ -180,6 +178,3 @@ class Ascent:
                 break
             state = state.update(measured, sweeps)
         return state
-
-import os
-DEBUG = os.environ.get("DEBUG")

@@ -75,7 +75,9 @@ def _typical(rows: Rows, beta: Floats) -> tuple[float, float]:
     """Robust standard deviations of the residuals, and of their change from one row of a subject to the next."""
     residual = rows.y - rows.X @ beta
     steps = np.delete(np.diff(residual), rows.starts[1:-1] - 1)
-    return 1.48 * float(np.median(np.abs(residual))), 1.05 * float(np.median(np.abs(steps))) if len(steps) else 0.0
+    spread = float(np.median(np.abs(residual)))
+    spread *= spread > 1e-12 * np.median(np.abs(rows.y))  # less is the rounding of an exact fit
+    return 1.48 * spread, 1.05 * float(np.median(np.abs(steps))) if len(steps) else 0.0
 
 
 def _reweighted(rows: Rows, beta: Floats, basis: Floats, scale: float) -> Floats:
@@ -90,7 +92,7 @@ def _without_outliers(
     """beta and both scales by reweighted least squares, if a few huge values have swamped the plain ones."""
     for iteration in range(25):
         typical, within = np.median(pool.map(_typical, beta), axis=0)
-        if not typical > 1e-12 * scale or (iteration == 0 and scale < 4 * typical):
+        if not typical > 0 or (iteration == 0 and scale < 4 * typical):
             return None
         R = _triangle(np.vstack(pool.map(_reweighted, beta, basis, typical)))
         change = np.linalg.lstsq(R[:-1, :-1], R[:-1, -1])[0]

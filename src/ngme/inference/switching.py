@@ -30,7 +30,9 @@ _LOSS_ERROR = 0.3
 _PATH_NODES = 4  # of Gauss and Legendre's rule, which is then exact for a log-likelihood of degree 8 along the path
 
 
-def likelihood_between(objective: Objective, start: Floats, end: Floats, shape: int, sweeps: int) -> tuple[float, float]:
+def likelihood_between(
+    objective: Objective, start: Floats, end: Floats, shape: int, sweeps: int
+) -> tuple[float, float]:
     """The log-likelihood at `end` less that at `start`, and its Monte Carlo error: the integral of the score.
 
     The path is straight, but for log nu, the coordinate `shape`. The likelihood is smooth in the square root of nu, or
@@ -45,10 +47,10 @@ def likelihood_between(objective: Objective, start: Floats, end: Floats, shape: 
         z[shape], velocity[shape] = np.log(root) / power, (last - first) / (power * root) * weight / 2
         batches = [objective.cohort.new_batch() for _ in range(2)]
         for batch, burn in zip(batches, (COLD_BURN, 0), strict=True):
-            total += velocity @ objective.measure(z, Run(sweeps, burn), EVERYONE, batch, "trial").score / 2
+            total += float(velocity @ objective.measure(z, Run(sweeps, burn), EVERYONE, batch).score) / 2
         spread = objective.cohort.spread(batches, 1)
-        variance += velocity @ spread[1] @ velocity if spread else np.inf
-    return float(total), float(np.sqrt(variance))
+        variance += float(velocity @ spread.noise @ velocity) if spread else np.inf
+    return total, float(np.sqrt(variance))
 
 
 class Search:
@@ -101,7 +103,7 @@ class Search:
             there = fit_exactly(self._cohort, chart, [box.clip(optimum.z)], self._tracker, box)
             return there.z, np.inf if there.loglik is None else optimum.loglik - there.loglik
         objective, rough = self._objective(chart), TUNING.slack * Control.tolerance
-        objective.reserve = objective.left * 2 / 3  # the fit itself has still to finish
+        objective.make_trial()
         there = replace(optimum, z=box.clip(optimum.z))
         if not limit.vanished:
             there = Ascent(objective, box, replace(self._control, tolerance=rough)).run(optimum.z)
@@ -109,7 +111,6 @@ class Search:
         sweeps = max(TUNING.iteration_sweeps[1], int(TUNING.iteration_steps / self._cohort.steps))
         while not there.failure and 2 * _PATH_NODES * sweeps * self._cohort.effort < objective.left:
             loss, error = likelihood_between(objective, there.z, optimum.z, shape, sweeps)
-            DEBUG and print("trial", limit.part, limit.family.name, loss, error, sweeps)
             if not np.isfinite(loss + error):
                 break
             bearable = max(_LOSS_ERROR, abs(loss - self._allowance) / TUNING.slack)
@@ -117,6 +118,3 @@ class Search:
                 return there.z, loss
             sweeps = int(sweeps * np.clip(1.5 * (error / bearable) ** 2, 2, 10))
         return there.z, np.inf
-
-import os
-DEBUG = os.environ.get("DEBUG")

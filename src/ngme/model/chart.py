@@ -76,7 +76,7 @@ class _Part:
         return self.family.widening(nu) * (self.process.sigma_per_sd(kappa) if self.process else 1.0)
 
     def decode(self, z: Named, batch: int) -> _Shape:
-        def gather(names: list[str], values: Named) -> Floats:
+        def gather(names: list[str], values: Mapping[str, Floats]) -> Floats:
             out = np.empty((batch, len(names)))
             for i, name in enumerate(names):
                 out[:, i] = self.held[name] if name in self.held else values[name]

@@ -36,7 +36,7 @@ def trace(fit: "Fit") -> Figure:
         raise ModelError("every parameter is held, so there is no trace")
     phase = path.index.get_level_values("phase")
     sampled = bool((phase != "gaussian").any()) and bool(fit.mcse.any())
-    path = path[phase != "gaussian"] if sampled else path
+    path = path[~phase.isin(["gaussian", "trial"])] if sampled else path
     x = path.index.get_level_values("sweeps") if sampled else np.arange(1, len(path) + 1)
     figure, panels = _panels(len(names))
     for name, axes in zip(names, panels, strict=True):

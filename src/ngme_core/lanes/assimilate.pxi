@@ -117,7 +117,7 @@ cdef inline void assimilate(Cloud* cloud, const Outlook* outlook, vd* work, cons
             elif far:
                 link = choose_far_noise(cloud, error[half], variance[half], &V)
             else:
-                V, link = (second_half(chosen) if half else first_half(chosen)), (second_half(fit) if half else first_half(fit))
+                V, link = half_of(&chosen, half), half_of(&fit, half)
             precision = rcp(variance[half] + (cloud.noise_sigma * cloud.noise_sigma) * V)
             surprise = error[half] - cloud.noise_mu * (V - 1.0)
             gain = precision * surprise

@@ -42,7 +42,7 @@ cdef struct Cloud:
     double noise_breadth
     vd* particles
     vd* spare
-    vd* priority  # the square root of each weight, over the largest
+    vd* priority  # after `weigh`, the square root of each weight, over the largest
     vf* ratios  # V / h at the cell that is being crossed,
     vf* excess  # and the log of their proposal's density over their prior's
     vd* work

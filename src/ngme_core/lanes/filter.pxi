@@ -42,7 +42,7 @@ cdef void cross(
     Cloud* cloud, Mixture* mixture, const Cohort* cohort, const Request* request, Cursor* cursor, Py_ssize_t first,
     Py_ssize_t last, Py_ssize_t answered, const Outlook* target,
 ) noexcept nogil:
-    """Take the cells of steps `first` to `last`, answering as far as step `answered`, with jumps aimed at a `target`."""
+    """Take the cells of steps `first` to `last`, answering up to step `answered`, with jumps aimed at a `target`."""
     cdef int m = cloud.r + cloud.q
     cdef Py_ssize_t step, k
     cdef vd* particle

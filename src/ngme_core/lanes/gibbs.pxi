@@ -1,6 +1,9 @@
 # One step of the blocked Gibbs sampler, after `factorise` and `condition_effects`: (U, W) given V, then V.
 
 
+cdef int COLLAPSE_IN_BURN = 3  # sweeps between collapsed steps
+
+
 cdef void leap_effects(Block* B, vd scale) noexcept nogil:
     """A Metropolis leap of U, in which each row's V is rescaled with its new residual.
 
@@ -152,8 +155,8 @@ cdef void gibbs_step(Block* B) noexcept nogil:
 
 
 cdef void update_mixing(Block* B, bint burning) noexcept nogil:
-    """One step of the chain. In a burn-in, every other one is collapsed."""
-    cdef int every = min(B.model.collapse_every, 2) if burning else B.model.collapse_every
+    """One step of the chain. A burn-in has many collapsed ones."""
+    cdef int every = min(B.model.collapse_every, COLLAPSE_IN_BURN) if burning else B.model.collapse_every
     B.clock += 1
     if every and B.clock % every == 0:
         collapsed_step(B)

@@ -18,7 +18,7 @@ cdef inline vd log_sum(vd x, vd y) noexcept nogil:
 
 
 cdef inline Aim aim_at(const Law* law, double tilt, vd evidence) noexcept nogil:
-    """About the peak of GIG(p - 1/2, a + tilt, b + evidence), the posterior given one innovation, and a little wider."""
+    """About the peak of GIG(p - 1/2, a + tilt, b + evidence), which is V given one innovation, and a little wider."""
     cdef double p = law.p - 0.5, a = law.a + tilt
     cdef vd b = law.b + vmin(evidence, splat(1e250)) + 1e-9, curvature = vsqrt(p * p + a * b)
     cdef vd centre = b / (curvature - p) if p < 0 else (curvature + p) * (1.0 / a)

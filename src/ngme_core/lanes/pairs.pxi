@@ -10,7 +10,7 @@
 # them if the other source were zero (after Gerlach, Carter and Kohn 2000). So one step can give birth to a jump,
 # prune it, or hand it from one source to the other, whatever their families.
 #
-# Needs: Part, Prior and the draws from a prior (mixing.pxi).
+# Needs: Part (mixing.pxi), and Prior and its draws (priors.pxi).
 
 cdef double CALL_FOR_JUMP = 6.5  # the squared z-score of a source's estimate, above which half the proposals aim at it
 cdef double LEAST_SLACK = 1e-12  # det(I - N V) below which dl has too few digits. Gibbs steps serve such huge jumps.

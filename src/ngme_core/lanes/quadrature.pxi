@@ -3,7 +3,7 @@
 # For a smooth integrand that rule's error falls exponentially with the step: a peak whose log has the second
 # difference d between nodes is missed by about exp(-2 pi² / d) of its weight.
 #
-# Needs: Law (mixing.pxi), log_gamma_moments (transport.pxi).
+# Needs: Law (priors.pxi), log_gamma_moments (transport.pxi).
 
 cdef enum:
     FEWEST_NODES = 5
@@ -172,4 +172,5 @@ cdef vd score_shape(const Grid* grid, int family, double nu) noexcept nogil:
         return splat(0.0)
     if family == NIG:
         return 0.5 + 0.5 * nu * (2.0 - V - inverse)
-    return shape * (log(shape) + 1.0 - log_gamma_moments(splat(shape)).mean + (x - V if family == GAL else -x - inverse))
+    x = x - V if family == GAL else -x - inverse
+    return shape * (log(shape) + 1.0 - log_gamma_moments(splat(shape)).mean + x)

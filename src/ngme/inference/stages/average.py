@@ -25,6 +25,7 @@ class Average:
     share: float = 1.0  # of the subjects in an iteration
     window: tuple[Batch, ...] = ()  # the last one is being filled
     sweeps: int = 0  # since the window last started anew, those of forgotten batches too
+    elapsed: int = 0  # sweeps of the whole stage
     review: Review | None = None  # the latest
     wander: float = TUNING.wander
     anchored: bool = False
@@ -51,7 +52,10 @@ class Average:
         last = self.window[-1]
         last = last._replace(iterations=(*last.iterations, Iteration(self.z, sweeps, measured)))
         metric = self.metric.update(measured, self.share / TUNING.batch_iterations)
-        return replace(self, z=z, metric=metric, window=(*self.window[:-1], last), sweeps=self.sweeps + sweeps)
+        window = (*self.window[:-1], last)
+        return replace(
+            self, z=z, metric=metric, window=window, sweeps=self.sweeps + sweeps, elapsed=self.elapsed + sweeps
+        )
 
     def restarted(self, z: Floats, anchored: bool = False) -> "Average":
         """With a new window, whose first review comes after about half as many sweeps as the old one had."""
@@ -62,7 +66,7 @@ class Average:
         """How to go on from a window that has not finished."""
         error = max(review.essential_error.max(), review.step_noise.max() / TUNING.slack, self.tolerance)
         state = replace(self, review=review, wander=min(self.wander, 2 * error**2))
-        if verdict.climbing and review.louis_noise < TUNING.trusted:
+        if verdict.climbing and review.louis_noise < TUNING.trusted and np.abs(review.remaining).max() > TUNING.far:
             return state.restarted(review.z)
         if verdict.climbing and review.escape is not None and verdict.precise:
             return state.restarted(review.centre + TUNING.radius * review.escape)

@@ -1,6 +1,5 @@
 """Decide: has the window converged, how many more sweeps does it need, and if it never will, why not?"""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,16 +35,18 @@ class Verdict(NamedTuple):
         return self.converged and self.sweeps >= self.wanted
 
 
-def decide(review: Review, tolerance: float, cheap: float = 0.0, patience: float = 0.0) -> Verdict:
+def decide(review: Review, tolerance: float, cheap: float = 0.0, patience: float = 0.0, elapsed: int = 0) -> Verdict:
     """`cheap` sweeps cost next to nothing, and `patience` sweeps may go to the plain tolerance along a ridge.
 
     Along a ridge a parameter's error says little. There it is enough to know the score so well that next to no
-    likelihood is left to gain.
+    likelihood is left to gain. The window must also hold a good share of the `elapsed` sweeps, or a slow drift could
+    pass unseen.
     """
     sweeps, along_ridge = review.sweeps, TUNING.ridge_tolerance * tolerance
     moved = np.maximum(np.abs(review.trace_drift), np.abs(review.chain_drift))
     drifting = (moved > TUNING.slack * np.maximum(tolerance, review.drift_noise)).any()
     needed = sweeps * max(review.essential_error.max() / tolerance, review.step_noise.max() / along_ridge) ** 2
+    needed = max(needed, elapsed / TUNING.slack)
     wanted = max(
         needed,
         cheap,
@@ -62,7 +63,7 @@ def _rounded(sweeps: float) -> str:
 
 
 def explain(
-    review: Review | None, verdict: Verdict | None, coordinates: Sequence[str], names: Sequence[str], price: float = 1.0
+    review: Review | None, verdict: Verdict | None, coordinates: list[str], names: list[str], price: float = 1.0
 ) -> str:
     """Why a fit that has run out of sweeps has not converged, and what to do. `price` is that of a sweep."""
     if review is None or verdict is None:

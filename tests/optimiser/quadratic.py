@@ -1,0 +1,98 @@
+"""A noisy quadratic log-likelihood that stands in for a model, so that each stage can be tested without one."""
+
+from types import SimpleNamespace
+
+import numpy as np
+
+from ngme.inference.batches import Batches
+from ngme.inference.cohort import EVERYONE, Measurement
+from ngme.inference.louis import review
+from ngme.inference.newton import Box
+from ngme.inference.progress import Tracker
+from ngme.inference.stages.average import Average
+from ngme.inference.stages.start import Metric
+from ngme_core.banded import Run
+
+SUBJECTS = 200
+
+
+def rotated(values, seed=0):
+    vectors = np.linalg.qr(np.random.default_rng(seed).standard_normal((len(values),) * 2)).Q
+    return (vectors * values) @ vectors.T
+
+
+class Quadratic:
+    """Its score is information @ (top - z), and each sweep adds noise of the covariance `missing`.
+
+    It also serves as the `Objective` and its `Cohort`. `bias(sweeps)` moves the top, as a chain that drifts would.
+    """
+
+    steps = cost = 10**6
+    parts, subjects, effort = 1, SUBJECTS, 1.0
+
+    def __init__(self, information, missing, top, seed=0, budget=10**5, bias=lambda sweeps: 0.0):
+        self.information, self.missing, self.top = information, missing, np.asarray(top, float)
+        self.budget, self.bias, self.rng = budget, bias, np.random.default_rng(seed)
+        own = self.rng.standard_normal((SUBJECTS, len(top)))
+        values, vectors = np.linalg.eigh(information)
+        self.own = np.linalg.qr(own - own.mean(axis=0)).Q @ (vectors * np.sqrt(np.abs(values))).T
+        self.names = [f"z{i}" for i in range(len(top))]
+        self.chart = SimpleNamespace(size=len(top), coordinates=self.names, model=SimpleNamespace(names=self.names))
+        self.cohort, self.tracker, self.batches, self.count = self, Tracker(), Batches(SUBJECTS), 0
+        self.box = Box.unbounded(len(top))
+
+    @property
+    def se(self):
+        return np.sqrt(np.diag(np.linalg.inv(self.information)))
+
+    @property
+    def left(self):
+        return self.budget - self.tracker.sweeps
+
+    def measure(self, z, run, sampling=EVERYONE, batch=None):
+        self.tracker.sweeps += run.sweeps
+        mean = self.own + self.information @ (self.top + self.bias(self.tracker.sweeps) - z) / SUBJECTS
+        scores = mean + self.rng.multivariate_normal(0 * z, self.missing / (SUBJECTS * run.sweeps), SUBJECTS)
+        if batch is not None:
+            self.batches.add(batch, np.arange(SUBJECTS), scores, run.sweeps)
+        outer = scores.T @ scores
+        curvature = self.information + self.missing if run.probe_every else None
+        return Measurement(scores.sum(axis=0), outer, outer + self.missing * (1 - 1 / run.sweeps), curvature, np.nan)
+
+    def spread(self, batches, width, whitener=None):
+        return self.batches.spread(width, np.eye(len(self.top)))[0] if self.batches.keep(batches) > width else None
+
+    def new_batch(self):
+        self.count += 1
+        return self.count
+
+    def jacobian(self, z, covariance):
+        return np.eye(len(z))
+
+    def pilot(self, subjects):
+        return EVERYONE
+
+    def price(self, sampling):
+        return 1.0
+
+    def obstacle(self, z):
+        return None
+
+    def challenge(self, z, whitener):
+        return 0.0, 0.0
+
+    def restart(self):
+        pass
+
+    def metric(self, z):
+        return Metric.start(self.measure(z, Run(10, probe_every=10)), SUBJECTS)
+
+    def averaged(self, z, batches, sweeps=25, state=None):
+        """The state and its review after so many batches of four iterations."""
+        state = state or Average(z, self.box, self.metric(z), 0.1, 4 * sweeps)
+        for _ in range(batches):
+            state = state.open_batch(self.new_batch())
+            for _ in range(4):
+                state = state.update(self.measure(state.z, Run(sweeps, probe_every=5), batch=self.count), sweeps)
+        spread = self.spread([batch.number for batch in state.window], len(state.window) // 3)
+        return state, review(state.window, *spread, self.box, self.jacobian)

@@ -1,0 +1,176 @@
+"""Each stage of the stochastic ascent alone, and then all together, on a noisy quadratic."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from quadratic import Quadratic, rotated
+
+import ngme
+from ngme.inference.newton import FLAT, Box
+from ngme.inference.sgd import Ascent
+from ngme.inference.stages.approach import Approach
+from ngme.inference.stages.decide import decide, explain
+from ngme.inference.stages.tuning import TUNING
+from ngme_core.banded import Run
+
+FIRM, TOP = rotated([30, 400, 5000]), np.array([2.0, -1.0, 0.5])
+RIDGE = rotated([0.02, 400, 5000])
+
+
+def surface(information=FIRM, noise=3.0, **options):
+    return Quadratic(information, noise * FIRM, TOP, **options)
+
+
+def approach(own, state):
+    while not state.arrived:
+        state = state.update(own.measure(state.z, Run(10, probe_every=10)), 10)
+    return state
+
+
+def test_start_measures_the_information_and_the_noise():
+    metric = surface().metric(TOP)
+    np.testing.assert_allclose(np.linalg.eigvals(np.linalg.solve(FIRM, metric.information)).real, 1, atol=0.35)
+    np.testing.assert_allclose(metric.noise, TUNING.autocorrelation * 0.9 * 3 * FIRM)
+
+
+@pytest.mark.parametrize("information", [RIDGE, rotated([-20, 400, 5000])])
+def test_start_gives_a_safe_metric_on_a_ridge_or_a_saddle(information):
+    assert np.linalg.eigvalsh(surface(information).metric(TOP).information).min() >= FLAT
+
+
+@given(st.integers(0, 999), st.floats(0.0, 10.0))
+def test_approach_arrives_near_the_top_in_short_steps(seed, noise):
+    own, z = surface(noise=noise, seed=seed), np.zeros(3)
+    first = Approach(z, own.box, own.metric(z))
+    assert np.abs(first.update(own.measure(z, Run(10)), 10).z).max() <= TUNING.radius * (1 + 1e-6)
+    state = approach(own, first)
+    assert state.iterations < 50
+    assert np.abs((state.z - TOP) / own.se).max() < 1 + 3 * np.sqrt(noise / 10)
+
+
+def test_approach_recovers_from_a_curvature_that_is_far_too_low():
+    own, z = surface(noise=0.0), TOP + 0.01
+    state = Approach(z, own.box, own.metric(z))
+    low = replace(state.metric, louis=FIRM / 10, outer=FIRM / 10)
+    for _ in range(30):
+        state = replace(state, metric=low).update(
+            own.measure(state.z, Run(10))._replace(outer=FIRM / 10, square=FIRM / 10), 10
+        )
+    assert np.abs((state.z - TOP) / own.se).max() < 1
+
+
+def test_approach_ends_on_a_bound_with_the_other_coordinates_at_their_best():
+    own, z = surface(noise=0.0), np.zeros(3)
+    state = approach(own, Approach(z, Box(np.full(3, -np.inf), np.array([1.0, np.inf, np.inf])), own.metric(z)))
+    best = TOP[1:] + np.linalg.solve(FIRM[1:, 1:], FIRM[1:, 0])
+    assert state.z[0] == 1
+    np.testing.assert_allclose(state.z[1:], best, atol=0.02)
+
+
+def test_average_has_the_error_that_it_reports():
+    reviews = [surface(seed=seed).averaged(TOP, 6)[1] for seed in range(150)]
+    errors = np.array([found.z - TOP for found in reviews]) / surface().se
+    np.testing.assert_allclose(errors.std(axis=0), np.mean([found.error for found in reviews], axis=0), rtol=0.2)
+    np.testing.assert_allclose(reviews[0].error, np.sqrt(3 / 600), rtol=0.15)
+    np.testing.assert_allclose(np.linalg.eigvalsh(reviews[0].information), [30, 400, 5000], rtol=0.15)
+
+
+def test_average_keeps_a_noisy_direction_close_without_slowing_the_others():
+    information = np.diag([100.0, 100.0])
+    own = Quadratic(information, np.diag([1e5, 1.0]), [0, 0])
+    state, _ = own.averaged(np.array([0, 0.1]), 30)
+    points = np.array([iteration.z for batch in state.window for iteration in batch.iterations]) / own.se
+    assert points[:, 0].var() < TUNING.wander
+    assert abs(points[4, 1]) < 0.1
+
+
+def test_average_holds_still_along_a_ridge_once_anchored():
+    own = surface(RIDGE)
+    state, found = own.averaged(TOP, 3)
+    state, _ = own.averaged(None, 3, state=replace(state, review=found).restarted(TOP, anchored=True))
+    assert found.ridges.shape == (3, 1)
+    assert abs((state.z - TOP) @ found.ridges).item() < 1e-6 < np.abs(state.z - TOP).max()
+
+
+def test_decide_asks_for_the_sweeps_that_the_tolerance_needs():
+    short, long = (decide(surface().averaged(TOP, batches)[1], 0.1) for batches in (3, 12))
+    assert short.needed == pytest.approx(3 / 0.1**2, rel=0.3)
+    assert long.converged
+    assert not decide(surface().averaged(TOP, 12)[1], 0.02).converged
+
+
+def test_decide_sees_a_chain_that_drifts():
+    own = surface(bias=lambda sweeps: surface().se * sweeps / 600)
+    found = own.averaged(TOP, 12)[1]
+    verdict = decide(found, 0.1)
+    assert verdict.precise and verdict.drifting and not verdict.converged
+    assert "disagree" in explain(found, verdict, own.names, own.names)
+
+
+def test_decide_sees_a_trace_that_still_climbs():
+    own = Quadratic(np.diag([100.0]), np.diag([3e4]), [0])
+    found = own.averaged(np.array([1.5]), 3)[1]
+    verdict = decide(found, 1.0 / TUNING.ridge_tolerance)
+    assert verdict.climbing
+    assert "still climbing, chiefly in z0" in explain(found, verdict, own.names, own.names)
+
+
+def test_decide_takes_a_flat_ridge_as_a_result_and_a_saddle_not():
+    assert decide(surface(RIDGE).averaged(TOP, 12)[1], 0.1).converged
+    saddle = Quadratic(np.diag([-5.0, 100.0]), np.diag([0.0, 1.0]), [0, 0]).averaged(np.zeros(2), 3)[1]
+    assert decide(saddle, 0.1).climbing
+    np.testing.assert_allclose(np.abs(saddle.escape), [1, 0], atol=0.01)
+
+
+def ascend(own, **control):
+    return Ascent(own, own.box, ngme.Control(**control)).run(np.zeros(3))
+
+
+@given(st.integers(0, 999), st.sampled_from([0.3, 3.0, 30.0]), st.sampled_from([0.05, 0.1, 0.3]))
+def test_the_ascent_meets_its_tolerance_without_waste(seed, noise, tolerance):
+    own = surface(noise=noise, seed=seed)
+    optimum = ascend(own, tolerance=tolerance)
+    assert optimum.failure is None
+    assert (np.sqrt(np.diag(optimum.noise)) <= tolerance * np.sqrt(np.diag(np.linalg.inv(optimum.information)))).all()
+    assert np.abs((optimum.z - TOP) / own.se).max() < 4.5 * tolerance
+    assert own.tracker.sweeps < 3 * noise / tolerance**2 + 1200
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_ascent_leaves_no_likelihood_to_gain_along_a_ridge(seed):
+    optimum = ascend(surface(RIDGE, seed=seed))
+    assert optimum.failure is None
+    assert (optimum.z - TOP) @ RIDGE @ (optimum.z - TOP) / 2 < 0.25
+    assert np.linalg.eigvalsh(optimum.information)[0] < FLAT
+
+
+@pytest.mark.parametrize(
+    "options, cause",
+    [
+        ({"budget": 12}, "still climbing"),
+        ({"budget": 3000, "noise": 300.0}, "Monte Carlo error of z"),
+        ({"budget": 5000, "bias": lambda sweeps: 0.3 * np.log(sweeps)}, "disagree|climbing"),
+    ],
+)
+def test_a_failure_gives_its_cause(options, cause):
+    failure = ascend(surface(**options)).failure
+    assert re.search(cause, failure)
+    assert "max_sweeps" in failure
+
+
+def test_the_ascent_steps_back_from_scores_that_are_not_finite():
+    own = surface()
+    measure = own.measure
+
+    def with_a_cliff(z, *arguments):
+        measured = measure(z, *arguments)
+        return measured._replace(score=measured.score * np.nan) if 0.45 < z[0] < 0.55 else measured
+
+    own.measure = with_a_cliff
+    assert ascend(own).failure is None
+    own.measure = lambda *arguments: measure(*arguments)._replace(score=np.full(3, np.nan))
+    assert "not finite" in ascend(own).failure
