@@ -169,7 +169,9 @@ class Ascent:
             sweeps = int(np.clip(state.length / TUNING.batch_iterations, least, longest))
         else:
             sweeps = briefest
-        state, self._unprobed = state.open_batch(self._cohort.new_batch()), np.inf
+        probed = sum(own.measured.curvature is not None for batch in state.window for own in batch.iterations)
+        self._unprobed = np.inf if probed < self._fewest_batches else self._unprobed
+        state = state.open_batch(self._cohort.new_batch())
         for _ in range(max(round(state.length / sweeps), 1 + (sampling != EVERYONE))):
             if not (measured := self._measure(state.z, sweeps, sampling, state.window[-1].number)):
                 break
