@@ -45,11 +45,11 @@ class Batches:
     def means(self) -> Floats:
         return _added([total for total, _ in self._totals.values()]) / self.sweeps
 
-    def spread(self, width: int, whitener: Floats) -> tuple[Spread, Floats]:
+    def spread(self, width: int, whitener: Floats | None) -> tuple[Spread, Floats]:
         """From the means of each `width` batches in a row, as single ones would miss slow changes.
 
         Subjects are independent, so a few means of each give many degrees of freedom. Also returned is each subject's
-        own share of the noise: the total variance of its mean score times `whitener`.
+        own share of the noise: the total variance of its mean score times `whitener`, if there is one.
         """
         (totals, sweeps), mean = zip(*self._totals.values(), strict=True), self.means
         noise, own_noise, weight = np.zeros((mean.shape[1],) * 2), np.zeros(len(mean)), 0
@@ -57,6 +57,7 @@ class Batches:
             own = sum(sweeps[start : start + width])
             deviation = _added(totals[start : start + width]) / own - mean
             noise += own * deviation.T @ deviation
-            own_noise += own * ((deviation @ whitener) ** 2).sum(axis=1)
+            if whitener is not None:
+                own_noise += own * ((deviation @ whitener) ** 2).sum(axis=1)
             weight += sum(sweeps) - own
         return Spread(mean.T @ mean - noise / weight, noise / weight), own_noise / weight

@@ -9,9 +9,9 @@ from ngme.model.chart import Chart
 from ngme.model.families import Family, Normal
 from ngme_core.codes import Floats
 
-_NEAR = 50.0  # a nu within this factor of the Normal limit is near it,
-_AT = 3.0  # and one within this factor of the Cauchy limit is at it. Such a part
-_VAGUE = 0.7  # may be no better if its log has this standard error: Wald's test then gives up less than 1
+_NEAR = 50.0  # a nu within this factor of the Normal limit is near it
+_AT = 3.0  # and within this factor of the Cauchy limit, at it
+_VAGUE = 0.7  # the standard error of log nu above which Wald's test says that the limit gives up less than 1
 _SKEWED = 3.0  # standard errors. A skew beyond them is worth more than a switch may give up.
 
 

@@ -73,13 +73,14 @@ def _blend(louis: Floats, deviations: Floats, outer: Floats) -> tuple[Floats, Fl
     Also returned: its deviations, shrunk alike; its largest relative noise; and the way off a saddle, if it shows one.
     """
     identity = np.eye(len(louis))
-    root = np.linalg.cholesky(at_least(louis, outer + FLAT * identity))
-    white = np.linalg.inv(root) @ deviations @ np.linalg.inv(root).T
+    values, vectors = np.linalg.eigh(at_least(louis, outer + FLAT * identity))
+    root, inverse = vectors * np.sqrt(values.clip(FLAT)), (vectors / np.sqrt(values.clip(FLAT))).T
+    white = inverse @ deviations @ inverse.T
     vectors = np.linalg.eigh((white @ white).sum(axis=0))[1]
     sizes = np.linalg.norm(np.einsum("ai,tab,bi->ti", vectors, white, vectors, optimize=True), axis=0)
-    root = root @ vectors
+    root, inverse = root @ vectors, vectors.T @ inverse
     trust = 1 / (1 + (sizes / TUNING.outer_error) ** 2)
-    own, other = ((root * np.sqrt(weights)) @ np.linalg.inv(root) for weights in (trust, 1 - trust))
+    own, other = ((root * np.sqrt(weights)) @ inverse for weights in (trust, 1 - trust))
     values, vectors = np.linalg.eigh(louis + TUNING.slack * (root * sizes) @ root.T + FLAT / 2 * identity)
     blended = own @ louis @ own.T + other @ outer @ other.T
     return blended, own @ deviations @ own.T, float(sizes.max()), vectors[:, 0] if values[0] < 0 else None

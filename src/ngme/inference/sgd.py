@@ -63,8 +63,10 @@ class Ascent:
         return Optimum(chart, z, information, outer, np.linalg.inv(information), unknown, self.failure)
 
     def _pilots(self) -> list[Sampling]:
+        """None after an earlier climb, which has already come closer than they could."""
         pilots, subjects = [], max(TUNING.pilot_subjects, 100 * self._size)
-        while self.control.subsample is None and (pilot := self._cohort.pilot(subjects)) != EVERYONE:
+        first = self.control.subsample is None and not self.objective.tracker.sweeps
+        while first and (pilot := self._cohort.pilot(subjects)) != EVERYONE:
             pilots.append(pilot)
             subjects *= 10
         return pilots
@@ -118,7 +120,7 @@ class Ascent:
             price = objective.price(sampling)
             verdict = decide(found, tolerance, cheap / price, TUNING.patience * objective.budget / price, state.elapsed)
             self._review, self._verdict = found, verdict
-            if verdict.finished or (verdict.converged and objective.left < state.length * price):
+            if verdict.finished:
                 break
             if decide(found, TUNING.slack * min(tolerance, Control.tolerance)).converged and pause(found):
                 break
@@ -131,6 +133,8 @@ class Ascent:
             # Once many subjects get extra sweeps, the batches from before would spoil the mean.
             renewed = objective.price(sampling) > 2 * price
             state = state.restarted(state.z) if renewed else state.reviewed(found, verdict)
+        if objective.left <= 0 and self._verdict and self._verdict.converged:  # it only wanted more precision
+            self.failure = None
         return state.z
 
     @property

@@ -146,9 +146,7 @@ class Shard:
         """
         if self._batches.keep(batches) <= width:
             return None
-        spread, own = self._batches.spread(
-            width, np.eye(self._batches.means.shape[1], 0) if whitener is None else whitener
-        )
+        spread, own = self._batches.spread(width, whitener)
         if whitener is not None:
             # A subject that has been seen in two states stays suspect while it rests in one.
             self._difficulty = np.maximum(self._difficulty, own * self._batches.sweeps * self.chain.repeats())
