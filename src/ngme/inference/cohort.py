@@ -39,6 +39,7 @@ class Cohort:
         self.steps, self.subjects = added(sizes)
         self.parts, self._sums_out, self._batches = len(sizes), sums_out, count()
         self.effort = 1.0  # what a sweep costs in plain ones, now that some subjects get more
+        self.most_effort = 1.0  # that a rival chain has led to
 
     def is_exact(self, chart: Chart) -> bool:
         """Whether this model's likelihood and score are computed without sampling."""
@@ -93,6 +94,7 @@ class Cohort:
         request = Request(chart.model.families, theta, curved[0], run._replace(key=stream_key(self._rng)))
         found = Challenge(*added(self._shards.map(Shard.challenge, request, whitener)))
         self.effort = found.steps / self.steps
+        self.most_effort = max(self.most_effort, self.effort)
         offset = float(np.abs(found.offset).max())
         return offset if offset**2 > _BEYOND_NOISE * found.noise else 0.0, found.burden**2 / self.steps / chart.size
 

@@ -31,7 +31,7 @@ class Objective:
         """By default it grows where the subjects with stuck chains take most of the sweeps."""
         plain = np.clip(TUNING.budget_steps / self.cohort.steps, *TUNING.budget_sweeps)
         return self._max_sweeps or int(
-            max(plain, TUNING.budget_sweeps[0] * min(self.cohort.effort, TUNING.budget_effort))
+            max(plain, TUNING.budget_sweeps[0] * min(self.cohort.most_effort, TUNING.budget_effort))
         )
 
     @property

@@ -22,7 +22,7 @@ from ngme.inference.objective import Objective
 from ngme.inference.shard import Sampling
 from ngme.inference.stages.approach import Approach
 from ngme.inference.stages.average import Average
-from ngme.inference.stages.decide import Verdict, decide, explain, explain_disagreement
+from ngme.inference.stages.decide import Verdict, decide, explain, explain_disagreement, stuck_note
 from ngme.inference.stages.start import Metric
 from ngme.inference.stages.tuning import TUNING
 from ngme_core.banded import Run
@@ -41,6 +41,7 @@ class Ascent:
         self._cohort, self._size = objective.cohort, objective.chart.size
         self._unprobed = np.inf  # sweeps since the Hessian was last probed
         self._challenged = 0.0  # the fit's sweeps when a rival chain last ran
+        self._disagreement = 0.0  # the furthest that a rival's optimum has been, in standard errors
         self._review: Review | None = None
         self._verdict: Verdict | None = None
 
@@ -56,7 +57,9 @@ class Ascent:
 
         chart = self.objective.chart
         if found := self._review:
-            return Optimum(chart, found.z, found.information, found.meat, found.noise, found.se_noise, self.failure)
+            optimum = Optimum(chart, found.z, found.information, found.meat, found.noise, found.se_noise, self.failure)
+            stuck = self._disagreement > TUNING.slack and not self.failure
+            return replace(optimum, notes=[stuck_note(self._disagreement)] * stuck)
         zero = np.zeros((self._size, self._size))
         information, outer = (metric.information, metric.outer) if metric else (ridged(zero), zero)
         unknown = np.ones(len(chart.model.names))
@@ -156,6 +159,7 @@ class Ascent:
             return
         offset, work = objective.challenge(state.z, whitener)
         self._challenged, needed = objective.tracker.sweeps, work / self.control.tolerance**2
+        self._disagreement = max(self._disagreement, offset)
         if offset > TUNING.slack**2 and needed > objective.budget:
             self.failure = explain_disagreement(offset, needed)
 

@@ -19,6 +19,7 @@ from ngme_core.threads import available_threads
 
 COLD_BURN = 20  # sweeps for a chain that starts from V = h
 _STUCK = 4000.0  # sweeps that a chain typically takes between a run of outliers and the jumps that would replace it
+_CLEARED = 2.0  # times as many sweeps in one account, which halve the suspicion that a subject has two
 _DISAGREEMENT = 4.0  # times the squared difference that noise would give two chains
 
 
@@ -94,6 +95,7 @@ class Shard:
         self._samplers: dict[Sampling, SimpleSampler | GroupedSampler] = {}
         self._batches = Batches(self._subjects)
         self._difficulty: Floats = np.zeros(self._subjects)  # see Chain.share_effort
+        self._unreviewed = 0  # sweeps since that was revised
 
     def size(self) -> tuple[int, int]:
         return self.chain.steps, self._subjects
@@ -133,6 +135,7 @@ class Shard:
             weighted = swept.scores if weights is None else swept.scores * swept.weights[:, None]
             if request.batch is not None:
                 self._batches.add(request.batch, swept.subjects, self._in_chart(weighted, request), run.sweeps)
+                self._unreviewed += run.sweeps
             loglik = np.nan if swept.logliks is None else float(swept.logliks @ swept.weights)
             return Sums(swept.weights @ swept.scores, weighted.T @ swept.scores, swept.square, swept.change, loglik)
 
@@ -148,8 +151,10 @@ class Shard:
             return None
         spread, own = self._batches.spread(width, whitener)
         if whitener is not None:
-            # A subject that has been seen in two states stays suspect while it rests in one.
-            self._difficulty = np.maximum(self._difficulty, own * self._batches.sweeps * self.chain.repeats())
+            # A subject that has been seen in two states stays suspect, until it has rested in one for long enough.
+            repeats = self.chain.repeats()
+            suspicion = self._difficulty / (1 + self._unreviewed * repeats / (_CLEARED * _STUCK))
+            self._difficulty, self._unreviewed = np.maximum(suspicion, own * self._batches.sweeps * repeats), 0
         return spread, self._share_effort()
 
     def _share_effort(self) -> float:

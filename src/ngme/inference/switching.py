@@ -65,7 +65,7 @@ class Search:
             optimum = self._maximise(chart, z)
             limits = [] if optimum.failure else self._untried(chart, optimum.z, optimum.information)
             if not limits:
-                return replace(optimum, notes=notes)
+                return replace(optimum, notes=notes + optimum.notes)
             z = optimum.z
             for limit in limits:
                 self._tried.add((limit.part, limit.family.name))

@@ -97,3 +97,11 @@ def explain_disagreement(offset: float, needed: float) -> str:
         f"chains from two starts disagree by {offset:.0f} standard errors about where the jumps and outliers are, and "
         f"would need about {_rounded(needed)} sweeps to settle it (Control's max_sweeps). {_SWINGS}"
     )
+
+
+def stuck_note(offset: float) -> str:
+    return (
+        f"Chains from two starts at first disagreed by {offset:.0f} standard errors about which swings are jumps and "
+        "which are outliers. Some subjects may still rest in one account, so with another seed the scales and shapes "
+        "of the process and the noise can differ by several times their mcse."
+    )

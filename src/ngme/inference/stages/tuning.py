@@ -48,7 +48,7 @@ class Tuning:
     se_tolerance: float = 0.02  # the standard errors' relative error to aim for while that is cheap
     trusted: float = 0.15  # their relative error below which the information is good for a whole Newton step
     far: float = 2.0  # standard errors, from which such a step is worth a new window
-    hopeless: float = 2.0  # times the budget. A fit that would need more stops early.
+    hopeless: float = 1.5  # times the budget. A fit that would need more stops early.
     slow_mixing: float = 50.0  # sweeps of autocorrelation, from which a failure is laid to the chain
 
 
