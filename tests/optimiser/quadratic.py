@@ -38,7 +38,7 @@ class Quadratic:
         self.own = np.linalg.qr(own - own.mean(axis=0)).Q @ (vectors * np.sqrt(np.abs(values))).T
         self.names = [f"z{i}" for i in range(len(top))]
         self.chart = SimpleNamespace(size=len(top), coordinates=self.names, model=SimpleNamespace(names=self.names))
-        self.cohort, self.tracker, self.batches, self.count = self, Tracker(), Batches(SUBJECTS), 0
+        self.cohort, self.tracker, self.batches, self.count = self, Tracker(), Batches(), 0
         self.box = Box.unbounded(len(top))
 
     @property
@@ -54,7 +54,7 @@ class Quadratic:
         mean = self.own + self.information @ (self.top + self.bias(self.tracker.sweeps) - z) / SUBJECTS
         scores = mean + self.rng.multivariate_normal(0 * z, self.missing / (SUBJECTS * run.sweeps), SUBJECTS)
         if batch is not None:
-            self.batches.add(batch, np.arange(SUBJECTS), scores, run.sweeps)
+            self.batches.add(batch, np.arange(SUBJECTS), scores, run.sweeps, np.ones(SUBJECTS, int))
         outer = scores.T @ scores
         curvature = self.information + self.missing if run.probe_every else None
         return Measurement(scores.sum(axis=0), outer, outer + self.missing * (1 - 1 / run.sweeps), curvature, np.nan)
@@ -95,4 +95,4 @@ class Quadratic:
             for _ in range(4):
                 state = state.update(self.measure(state.z, Run(sweeps, probe_every=5), batch=self.count), sweeps)
         spread = self.spread([batch.number for batch in state.window], len(state.window) // 3)
-        return state, review(state.window, *spread, self.box, self.jacobian)
+        return state, review(state.window, spread, self.box, self.jacobian)

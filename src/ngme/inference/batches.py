@@ -1,6 +1,7 @@
 """Each subject's mean score in each batch of sweeps, and the Monte Carlo noise that they show."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,53 +12,68 @@ from ngme_core.codes import Floats, Ints
 class Spread(NamedTuple):
     outer: Floats  # the sum of s s' for the subjects' expected scores s
     noise: Floats  # the covariance of the sum of their mean scores
+    correction: Floats  # that sum, less what it would be if all of a subject's batches counted alike
 
 
-def _added(totals: Sequence[Floats]) -> Floats:
-    out = totals[0].astype(float)
-    for total in totals[1:]:
-        out += total
-    return out
+@dataclass
+class _Batch:
+    total: Floats  # in single precision, which is ample for a noise and halves a large fit's extra memory
+    repeats: Ints
+    sweeps: int = 0
+
+
+def _mean(batches: Sequence[_Batch]) -> tuple[Floats, Floats]:
+    """Each subject's mean score over its own sweeps, and their number."""
+    total, count = np.zeros(batches[0].total.shape), np.zeros((len(batches[0].total), 1))
+    for batch in batches:
+        total += batch.total * batch.repeats[:, None].astype(np.float32)
+        count += batch.sweeps * batch.repeats[:, None]
+    return total / count, count
 
 
 class Batches:
-    """The totals are in single precision, which is ample for a noise and halves a large fit's extra memory."""
+    """A subject's batches count by its own sweeps in them. So once it gets many, it matters little where it stuck."""
 
-    def __init__(self, subjects: int) -> None:
-        self._subjects = subjects
-        self._totals: dict[int, tuple[Floats, int]] = {}
+    def __init__(self) -> None:
+        self._batches: dict[int, _Batch] = {}
 
-    def add(self, batch: int, subjects: Ints, scores: Floats, sweeps: int) -> None:
-        total, before = self._totals.get(batch) or (np.zeros((self._subjects, scores.shape[1]), np.float32), 0)
-        total[subjects] += sweeps * scores
-        self._totals[batch] = total, before + sweeps
+    def add(self, number: int, subjects: Ints, scores: Floats, sweeps: int, repeats: Ints) -> None:
+        """`repeats` are every subject's sweeps for one of `sweeps`, and stay the same through a batch."""
+        if number not in self._batches:
+            self._batches[number] = _Batch(np.zeros((len(repeats), scores.shape[1]), np.float32), repeats)
+        self._batches[number].total[subjects] += sweeps * scores
+        self._batches[number].sweeps += sweeps
 
-    def keep(self, batches: list[int]) -> int:
+    def keep(self, numbers: list[int]) -> int:
         """Forget the others, and return how many there are."""
-        self._totals = {batch: kept for batch, kept in self._totals.items() if batch in batches}
-        return len(self._totals)
+        self._batches = {number: batch for number, batch in self._batches.items() if number in numbers}
+        return len(self._batches)
 
     @property
     def sweeps(self) -> int:
-        return sum(sweeps for _, sweeps in self._totals.values())
+        return sum(batch.sweeps for batch in self._batches.values())
 
     @property
     def means(self) -> Floats:
-        return _added([total for total, _ in self._totals.values()]) / self.sweeps
+        return _mean(list(self._batches.values()))[0]
 
     def spread(self, width: int, whitener: Floats | None) -> tuple[Spread, Floats]:
         """From the means of each `width` batches in a row, as single ones would miss slow changes.
 
         Subjects are independent, so a few means of each give many degrees of freedom. Also returned is each subject's
-        own share of the noise: the total variance of its mean score times `whitener`, if there is one.
+        difficulty: the total variance of its mean score times `whitener`, if there is one, times its sweeps.
         """
-        (totals, sweeps), mean = zip(*self._totals.values(), strict=True), self.means
-        noise, own_noise, weight = np.zeros((mean.shape[1],) * 2), np.zeros(len(mean)), 0
-        for start in range(len(totals) - width + 1):
-            own = sum(sweeps[start : start + width])
-            deviation = _added(totals[start : start + width]) / own - mean
-            noise += own * deviation.T @ deviation
+        batches = list(self._batches.values())
+        runs = [batches[start : start + width] for start in range(len(batches) - width + 1)]
+        mean, count = _mean(batches)
+        weight = len(runs) * count - sum(batch.sweeps * batch.repeats[:, None] for run in runs for batch in run)
+        noise, own_noise = np.zeros((mean.shape[1],) * 2), np.zeros(len(mean))
+        for run in runs:
+            deviation, own = _mean(run)
+            deviation -= mean
+            deviation *= np.sqrt(own / weight)
+            noise += deviation.T @ deviation
             if whitener is not None:
-                own_noise += own * ((deviation @ whitener) ** 2).sum(axis=1)
-            weight += sum(sweeps) - own
-        return Spread(mean.T @ mean - noise / weight, noise / weight), own_noise / weight
+                own_noise += ((deviation @ whitener) ** 2).sum(axis=1)
+        plain = sum(batch.total.sum(axis=0, dtype=float) for batch in batches) / self.sweeps
+        return Spread(mean.T @ mean - noise, noise, mean.sum(axis=0) - plain), own_noise * count[:, 0]

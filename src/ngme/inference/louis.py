@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ngme.inference.batches import Spread
 from ngme.inference.cohort import Measurement
 from ngme.inference.newton import FLAT, Box, at_least, damped
 from ngme.inference.stages.tuning import TUNING
@@ -92,16 +93,15 @@ def _means(iterations: Sequence[Iteration]) -> tuple[Floats, Floats]:
     return z, score
 
 
-def review(
-    window: Sequence[Batch], meat: Floats, score_noise: Floats, box: Box, jacobian: Callable[[Floats, Floats], Floats]
-) -> Review:
+def review(window: Sequence[Batch], spread: Spread, box: Box, jacobian: Callable[[Floats, Floats], Floats]) -> Review:
     """The mean iterate plus one Newton step on the mean score, which cancels the iterates' own wandering.
 
     `jacobian(z, covariance)` is that of the natural parameters. A coordinate that presses on its bound stays there.
     """
     iterations = [own for batch in window for own in batch.iterations]
     sweeps = [own.sweeps for own in iterations]
-    centre, score = _means(iterations)
+    (centre, score), (meat, score_noise, correction) = _means(iterations), spread
+    score = score + correction
     free = ~box.pressed(centre, score, TUNING.jitter)
     linked = np.outer(free, free)
     louis, deviations = louis_information([own.measured for own in iterations], sweeps, meat)

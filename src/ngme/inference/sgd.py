@@ -150,7 +150,7 @@ class Ascent:
         if len(numbers) < fewest:
             return None
         spread = self._cohort.spread(numbers, -(-len(numbers) // fewest), self._whitener(state, sampling))
-        return spread and review(state.window, *spread, self.box, self.objective.jacobian)
+        return spread and review(state.window, spread, self.box, self.objective.jacobian)
 
     def _challenge(self, state: Average, sampling: Sampling) -> None:
         """Run a rival chain, each time that the fit's sweeps have grown severalfold."""

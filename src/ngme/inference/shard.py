@@ -93,7 +93,7 @@ class Shard:
         self._subjects = len(rows.ids)
         self._warm: Sampling | None = None  # the subjects whose chains have burnt in
         self._samplers: dict[Sampling, SimpleSampler | GroupedSampler] = {}
-        self._batches = Batches(self._subjects)
+        self._batches = Batches()
         self._difficulty: Floats = np.zeros(self._subjects)  # see Chain.share_effort
         self._unreviewed = 0  # sweeps since that was revised
 
@@ -134,7 +134,8 @@ class Shard:
         with np.errstate(all="ignore"):  # the optimiser steps back from what is not finite
             weighted = swept.scores if weights is None else swept.scores * swept.weights[:, None]
             if request.batch is not None:
-                self._batches.add(request.batch, swept.subjects, self._in_chart(weighted, request), run.sweeps)
+                scores = self._in_chart(weighted, request)
+                self._batches.add(request.batch, swept.subjects, scores, run.sweeps, self.chain.repeats())
                 self._unreviewed += run.sweeps
             loglik = np.nan if swept.logliks is None else float(swept.logliks @ swept.weights)
             return Sums(swept.weights @ swept.scores, weighted.T @ swept.scores, swept.square, swept.change, loglik)
@@ -152,9 +153,8 @@ class Shard:
         spread, own = self._batches.spread(width, whitener)
         if whitener is not None:
             # A subject that has been seen in two states stays suspect, until it has rested in one for long enough.
-            repeats = self.chain.repeats()
-            suspicion = self._difficulty / (1 + self._unreviewed * repeats / (_CLEARED * _STUCK))
-            self._difficulty, self._unreviewed = np.maximum(suspicion, own * self._batches.sweeps * repeats), 0
+            suspicion = self._difficulty / (1 + self._unreviewed * self.chain.repeats() / (_CLEARED * _STUCK))
+            self._difficulty, self._unreviewed = np.maximum(suspicion, own), 0
         return spread, self._share_effort()
 
     def _share_effort(self) -> float:
