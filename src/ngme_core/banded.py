@@ -23,6 +23,7 @@ class Run(NamedTuple):
     key: int = 0
     loglik: bool = False
     steer: bool = True  # let the scores carry zero-mean terms that lower their noise
+    slow: bool = False  # the chain is known to mix slowly
 
 
 class Swept(NamedTuple):
@@ -62,8 +63,8 @@ class Chain(Protocol):
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept: ...
 
 
-# Sweeps between collapsed steps, which cost five Gibbs steps. Most subjects need few, and those with extra sweeps need
-# many. So does a GAL, whose V of 1e-100 cannot climb back by Gibbs steps at all.
+# Sweeps between collapsed steps, which cost five Gibbs steps. Most subjects need few, and those of a slow chain, or with
+# extra sweeps, need many. So does a GAL, whose V of 1e-100 cannot climb back by Gibbs steps at all.
 _COLLAPSE_EVERY, _COLLAPSE_OFTEN = 12, 3
 _FEW_REPEATS = 4
 _RIVAL_START = 0.03  # noise variances that each cell adds to the next row; enough for the path to follow any swing
@@ -161,8 +162,9 @@ class BandedChain:
 
         def call(ticket: Ints) -> None:
             for i, (narrow, own, chunks, repeats) in enumerate(queues):
+                stuck = run.slow or repeats > _FEW_REPEATS
                 (narrow_kernels if narrow else kernels).sweep(
-                    self._packed[narrow], kernel_codes(families, theta[0], run.steer, repeats > _FEW_REPEATS), theta,
+                    self._packed[narrow], kernel_codes(families, theta[0], run.steer, stuck), theta,
                     subjects[own], taken[own], chunks, ticket[i : i + 1],
                     repeats * run.burn, repeats * run.sweeps, repeats * run.probe_every, run.key, ratios, carried,
                     scores[own], None if logliks is None else logliks[own], squares[i], changes[i],

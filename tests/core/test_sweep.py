@@ -4,7 +4,7 @@ from cases import PROCESSES, needs_cholmod, visits
 from scipy import linalg, special, stats
 
 from ngme_core import codes, elements
-from ngme_core.banded import BandedChain, Run
+from ngme_core.banded import _RIVAL_START, BandedChain, Run
 from ngme_core.codes import Families, Kind, Layout, Mixing
 from ngme_core.elements import assemble, node_steps
 from ngme_core.mesh import build_mesh
@@ -172,7 +172,8 @@ def test_chains_from_both_starts_soon_take_an_excursion_for_three_jumps():
     theta, families = np.zeros(Layout(0, 1).size), Families(process=Mixing.CAUCHY, noise=Mixing.NIG)
     theta[0] = 1
     rival = chain.rival(theta)
-    assert np.median(rival.state[0][:, 0]) > 1e4 * chain.state[0].max()
+    assert chain.state[0].max() == 1
+    assert np.median(rival.state[0][:, 0] * mesh.cells[:, 1] ** 3) == pytest.approx(_RIVAL_START)
     for own in (chain, rival):
         scores = own.sweep(families, theta[None], Run(40, burn=200, key=1)).scores
         assert np.median(scores[:, codes.NOISE_LOG_SIGMA]) < 20

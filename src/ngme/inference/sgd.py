@@ -42,6 +42,7 @@ class Ascent:
         self._unprobed = np.inf  # sweeps since the Hessian was last probed
         self._challenged = 0.0  # the fit's sweeps when a rival chain last ran
         self._disagreement = 0.0  # the furthest that a rival's optimum has been, in standard errors
+        self._slow = False  # whether a review has found the chain slow
         self._review: Review | None = None
         self._verdict: Verdict | None = None
 
@@ -91,7 +92,7 @@ class Ascent:
         precise = verdict and found and found.louis_noise**2 * found.sweeps < TUNING.se_tolerance**2 * verdict.wanted
         spacing = TUNING.probe_spacing * self._size * (4 if precise else 1)
         self._unprobed += sweeps
-        run = Run(sweeps, probe_every=min(spacing, sweeps) if self._unprobed >= spacing else 0)
+        run = Run(sweeps, probe_every=min(spacing, sweeps) if self._unprobed >= spacing else 0, slow=self._slow)
         self._unprobed = 0 if run.probe_every else self._unprobed
         return self.objective.measure(z, run, sampling, batch)
 
@@ -123,6 +124,7 @@ class Ascent:
             price = objective.price(sampling)
             verdict = decide(found, tolerance, cheap / price, TUNING.patience * objective.budget / price, state.elapsed)
             self._review, self._verdict = found, verdict
+            self._slow |= verdict.settled and found.autocorrelation > TUNING.slack * TUNING.autocorrelation
             if verdict.finished:
                 break
             if decide(found, TUNING.slack * min(tolerance, Control.tolerance)).converged and pause(found):
@@ -160,8 +162,9 @@ class Ascent:
         offset, work = objective.challenge(state.z, whitener)
         self._challenged, needed = objective.tracker.sweeps, work / self.control.tolerance**2
         self._disagreement = max(self._disagreement, offset)
-        if offset > TUNING.slack**2 and needed > objective.budget:
-            self.failure = explain_disagreement(offset, needed)
+        # The wider the gap, the further the optimum has to move, and new disagreements appear on the way.
+        if (gap := offset / TUNING.slack**2) > 1 and gap * needed > objective.budget:
+            self.failure = explain_disagreement(offset, gap * needed)
 
     def _whitener(self, state: Average, sampling: Sampling) -> Floats | None:
         """It turns a score into a step in standard errors. Sub-samples hide which subjects are noisy."""
