@@ -63,7 +63,7 @@ class Chain(Protocol):
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept: ...
 
 
-# Sweeps between collapsed steps, which cost five Gibbs steps. Most subjects need few, and those of a slow chain, or with
+# Sweeps between collapsed steps, which cost five Gibbs steps. Most subjects need few; those of a slow chain, or with
 # extra sweeps, need many. So does a GAL, whose V of 1e-100 cannot climb back by Gibbs steps at all.
 _COLLAPSE_EVERY, _COLLAPSE_OFTEN = 12, 3
 _FEW_REPEATS = 4
