@@ -39,7 +39,7 @@ def report() -> str:
     local = iteration(LocalSource(fit._table()))
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options) as cluster, Client(cluster) as client:
-        overhead = iteration(DaskSource(client, fit._table(), "id", encoder.columns)) - local
+        overhead = iteration(DaskSource(client, fit._table(), "id", encoder.columns, [])) - local
     _, sweep, _ = renal_chain(5000, Engine(threads=1))
     each = 1.3 * timed(lambda: sweep(CALL), 3)[0] / (CALL * 5000)
     work, talk = SWEEPS * each * PATIENTS / CORES, ITERATIONS * overhead * CORES / 2

@@ -68,3 +68,18 @@ def held_model(frame, name, values, effects="normal", driver="normal", noise="no
 def simulated(formula, frame, values, seed=0, **model):
     """`frame` with y drawn from the model."""
     return frame.assign(y=ngme.fit(formula, frame, fixed=values, **model).simulate(seed=seed))
+
+
+def pbc_with_dates():
+    data = pbc()
+    start = pd.Timestamp("1974-01-01") + pd.to_timedelta(data["id"] * 11, "D")
+    born = start - pd.to_timedelta((data["age"] * 365.25).round(), "D")
+    return data.assign(date=start + pd.to_timedelta(data["day"], "D"), born=born, **{"study day": data["day"]})
+
+
+def small_cohort():
+    """60 simulated subjects with 5 visits each."""
+    rng, i = np.random.default_rng(0), np.repeat(np.arange(60), 5)
+    data = pd.DataFrame({"id": i + 1, "t": np.tile(np.arange(5.0), 60), "age": rng.integers(40, 80, 60)[i] * 1.0})
+    data["y"] = 10 + 0.5 * data.t + 0.05 * data.age + rng.normal(size=60)[i] + 0.5 * rng.normal(size=300)
+    return data.assign(arm=np.where(i % 2, "a", "b"))

@@ -5,7 +5,7 @@ The names exported here, with `ngme.arrays` and `ngme.datasets`, are the public 
 
 from ngme import arrays, datasets
 from ngme.api import fit
-from ngme.data.files import read
+from ngme.data.readers import read
 from ngme.errors import ConvergenceWarning, NgmeError, NgmeWarning
 from ngme.inference.control import Control
 from ngme.model.density import total_variation

@@ -6,15 +6,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ngme.data.encoder import describe, learn
-from ngme.data.files import as_table
 from ngme.data.formula import words
+from ngme.data.learning import describe, learn
+from ngme.data.readers import as_table
 from ngme.data.table import Table
 from ngme.errors import ModelError
 from ngme.inference import options
 from ngme.inference.control import Control
-from ngme.inference.distributed import DaskSource, open_data
+from ngme.inference.distributed import DaskSource
 from ngme.inference.estimate import estimate
+from ngme.inference.partitions import open_data
 from ngme.inference.sources import LocalSource, Source
 from ngme.model.families import Family
 from ngme.model.processes import Process, Walk
@@ -59,23 +60,24 @@ def fit(
     data = as_table(data) if client is None else open_data(data)
     time = process.time if process else None
     if isinstance(data, Table):
-        data = data.spelled_as([*words(formula), groups, time])
+        data = data.for_model([*words(formula), groups, time]).snapshot()
     caller = sys._getframe(1)
-    columns = data.names if isinstance(data, Table) else list(data.columns)
     # A formula may use its caller's functions and constants, but not those of ngme's own command line.
     names: Mapping[str, Any] = (
         {} if caller.f_globals.get("__name__") == "ngme.cli" else ChainMap(caller.f_locals, caller.f_globals)
     )
-    encoder = describe(formula, columns, groups, time, names)
+    encoder = describe(formula, data.names, groups, time, names)
 
-    local = LocalSource(data.snapshot()) if isinstance(data, Table) else None
+    local = LocalSource(data) if isinstance(data, Table) else None
     source: Source
     if client is None and local:
-        source, working, encoder = local, engine, learn(encoder, data)
+        source, working, encoder, skipped = local, engine, learn(encoder, data), 0
     else:
-        source = remote = DaskSource(client, data, encoder.group, encoder.columns)
-        working, sample = replace(engine, threads=engine.threads or remote.threads), remote.sample(encoder)
-        encoder = learn(encoder, data if local else sample)
+        source = remote = DaskSource(client, data, encoder.group, encoder.columns, [encoder.group, time])
+        working = replace(engine, threads=engine.threads or remote.threads)
+        encoder = learn(encoder, data if local else remote.sample(encoder))
+        encoder.refuse_pooled()
+        skipped = remote.drop_empty(encoder)
     if isinstance(process, Walk) and process.origin is not None:
         encoder = replace(encoder, origin=encoder.time_value(process.origin, "origin"))
 
@@ -85,6 +87,7 @@ def fit(
     held, first = options.values_from(fixed, model, "fixed"), options.values_from(start, model, "start")
     rows = source.tables.derive(encoder.rows)
     result = estimate(rows, model, held, first, control, working, options.seed_from(seed), progress)
+    result = replace(result, census=replace(result.census, dropped=result.census.dropped + skipped))
     options.warn_if_unconverged(result)
     # Rows that are here stay usable after the cluster has gone.
     return Fit(encoder, result, local or source, Recipe(model, control, engine if local else working), progress)

@@ -8,6 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ngme.data.design import Rows, arrange, check_size
+from ngme.data.ids import as_ids
+from ngme.data.readers.frames import as_column
 from ngme.errors import DataError, ModelError
 from ngme.inference import options
 from ngme.inference.control import Control
@@ -36,12 +38,12 @@ def _numbers(value: ArrayLike, name: str, shape: tuple[int | None, ...]) -> Floa
 def _rows(
     y: ArrayLike, X: ArrayLike, subject: ArrayLike, D: ArrayLike | None, time: ArrayLike | None, process: Process | None
 ) -> Rows:
-    """A NaN in y passes."""
-    y = np.asarray(y)
+    """A NaN or a masked value in y passes."""
+    y = np.ma.filled(y.astype(float), np.nan) if isinstance(y, np.ma.MaskedArray) else np.asarray(y)
     missing = np.isnan(y) if y.dtype.kind == "f" else np.zeros(y.shape, bool)
     n = len(_numbers(np.where(missing, 0, y) if missing.any() else y, "y", (None,)))
-    labels = np.asarray(subject)
-    if not n or labels.shape != (n,) or pd.isna(labels).any():
+    labels = as_ids(pd.Series(as_column(subject), name="subject")) if np.shape(subject) == (n,) else None
+    if not n or labels is None or labels.isna().any():
         raise DataError(
             f"subject must have one label for each of the {n} values of y, with none missing, and y at least one"
         )
@@ -152,7 +154,7 @@ def fit(
     options.check_process(process)
     engine, rows = options.engine_from(solver, threads, process), _rows(y, X, subject, D, time, process)
     if np.isnan(rows.y).any():
-        raise DataError("y has a value that is not finite")
+        raise DataError("y has a value that is missing or not finite; leave out its row")
     columns = [[f"{letter}{i}" for i in range(matrix.shape[1])] for letter, matrix in (("x", rows.X), ("d", rows.D))]
     model = options.model_from(columns[0], columns[1], effects, process, noise)
     held, first = options.values_from(fixed, model, "fixed"), options.values_from(start, model, "start")

@@ -11,7 +11,9 @@ import click
 import pandas as pd
 
 import ngme
-from ngme.data.files import read_table
+from ngme.data.ids import ids_in
+from ngme.data.readers import read_table
+from ngme.data.readers.finished import plain_frame
 from ngme.data.table import Table
 from ngme.errors import ModelError, NgmeError, StorageError
 from ngme.model.families import FAMILIES
@@ -53,7 +55,7 @@ def _reading(command: Command) -> Command:
     """Adds the options of `ngme.read`, and hands the command DATA as a table."""
 
     @click.option("--table", help="Sheet of a workbook, or data frame of an .rda file.")
-    @click.option("--encoding", help="Of a text file that is neither UTF-8 nor Windows-1252.")
+    @click.option("--encoding", help="Of text in a file that does not state it.")
     @click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark, where the file leaves it open.")
     @click.option("--dayfirst/--monthfirst", default=None, help="How to read a date such as 03/04/2020.")
     @functools.wraps(command)
@@ -177,9 +179,12 @@ def predict(
     fit = ngme.load(saved)
     if not fit.converged:
         warnings.warn(f"this fit has {fit.message}", ngme.ConvergenceWarning, stacklevel=1)
-    data = data.spelled_as(fit._encoder.columns)
+    data = data.for_model([*fit._encoder.columns, options["time"]])
     predictions = fit.predict(data, derivatives=_pairs(derivative, "--derivative"), **options)
-    labels = data.keeping(name for name in (fit._encoder.group, fit._encoder.time or options["time"]) if name).frame
+    group, time = fit._encoder.group, fit._encoder.time or options["time"]
+    labels = plain_frame(data.keeping(name for name in (group, time) if name))
+    if group and group in labels:
+        labels = labels.assign(**{group: ids_in(data, group).astype(object).to_numpy()})
     frame = pd.concat([labels.rename(columns={name: f"{name}_" for name in predictions}), predictions], axis=1)
     if out:
         write_whole(out, export.as_csv(frame).encode())

@@ -12,6 +12,10 @@ class DataError(NgmeError):
     """The data cannot be read, or cannot support the model."""
 
 
+class NoRows(DataError):
+    """No row of a table can be used. For one shard of many that is no fault."""
+
+
 class FormulaError(NgmeError):
     """The formula cannot be understood."""
 

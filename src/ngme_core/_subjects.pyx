@@ -77,7 +77,7 @@ def sort_rows(const int64_t[::1] subject, const double[::1] major, const double[
             own = &order[0] + starts[i]
             for j in range(counts[i]):
                 entries[j] = Entry(major[own[j]], minor[own[j]], own[j])
-            if counts[i] <= FEW and entries[0].major == entries[counts[i] - 1].major:
+            if 0 < counts[i] <= FEW and entries[0].major == entries[counts[i] - 1].major:
                 rough_sort(entries, entries + counts[i], counts[i])
             merge_sort(entries, entries + counts[i], counts[i])
             for j in range(counts[i]):

@@ -8,6 +8,8 @@ from ngme_core.codes import Floats, Ints
 
 def floats(value: ArrayLike, name: str, shape: tuple[int | None, ...] | None = None) -> Floats:
     """`value` as finite, contiguous doubles. None in `shape` allows any length."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has a masked value")
     array = np.asarray(value)
     if array.dtype.kind not in "fiub":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}")

@@ -113,5 +113,6 @@ def _lower_factor(band: Floats, corner: Floats, width: int) -> sparse.csc_array:
     inside = np.hstack([index[:, :width] < n, np.ones((n, q), bool)])
     triangle = np.triu_indices(q)
     start = np.cumsum(np.concatenate([[0], inside.sum(axis=1), np.arange(q, 0, -1)]))
-    values = np.concatenate([band[inside], corner[triangle]])
-    return sparse.csc_array((values, np.concatenate([index[inside], n + triangle[1]]), start), shape=(n + q,) * 2)
+    values, rows = np.concatenate([band[inside], corner[triangle]]), np.concatenate([index[inside], n + triangle[1]])
+    # SciPy's triangular solver takes only these indices, and before version 1.17 does not convert others.
+    return sparse.csc_array((values, rows.astype(np.int32), start.astype(np.int32)), shape=(n + q,) * 2)

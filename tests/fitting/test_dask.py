@@ -5,6 +5,8 @@ import cases
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from distributed import Client, LocalCluster
 
@@ -55,7 +57,7 @@ def test_a_parquet_folder_gets_one_design_for_all_shards(client, tmp_path):
     for given, own in ((None, None), (dd.read_parquet(tmp_path / "rows"), data)):
         lazy = fit.predict(given, client=client)
         assert isinstance(lazy, dd.DataFrame)
-        pd.testing.assert_frame_equal(lazy.compute().sort_index(), local.predict(own).sort_index(), atol=1e-5)
+        pd.testing.assert_frame_equal(lazy.compute(), local.predict(own), atol=1e-5)
     with pytest.raises(ngme.NgmeError, match="did you mean 'age'"):
         ngme.fit("albumin ~ agee + (1 | id)", tmp_path / "rows", client=client)
 
@@ -79,3 +81,38 @@ def test_a_worker_killed_in_mid_fit(client, monkeypatch, lazy):
     agrees(fit)
     local = cases.bilirubin_fit("normal", "t")
     assert abs(fit.llf - local.llf) < 4 * np.hypot(fit.llf_se, local.llf_se) + 0.05
+
+
+@pytest.mark.parametrize("partitions", [2, 7])
+def test_levels_and_ids_do_not_depend_on_the_partitions(client, partitions):
+    data = cases.small_cohort().assign(arm=lambda d: np.array(list("cba"))[d.id // 21])
+    spelled = data.assign(id=np.where(data.t > 2, "\u00a0é", "e\u0301") + data.id.astype(str))
+    lazy = dd.from_pandas(spelled, npartitions=partitions).astype({"arm": "category", "id": "category"})
+    fit, local = ngme.fit("y ~ t + arm + (1 | id)", lazy, client=client), ngme.fit("y ~ t + arm + (1 | id)", spelled)
+    pd.testing.assert_series_equal(fit.params, local.params, rtol=1e-5)
+    pd.testing.assert_frame_equal(fit.random_effects, local.random_effects, atol=1e-5)
+    pd.testing.assert_series_equal(fit.resid, local.resid, atol=1e-5)
+    assert ngme.compare(ngme.fit("y ~ t + (1 | id)", data), fit)["test"].iloc[1] == "chi2(2)"
+
+
+def test_a_folder_is_read_as_it_is_locally(client, tmp_path):
+    data = cases.small_cohort()
+    for year, rows in data.groupby("t"):
+        (tmp_path / f"year={year:.0f}").mkdir()
+        ids = pa.array([None, *(10**17 + rows.id[1:])] if year else 10**17 + rows.id)
+        pq.write_table(pa.table({"id": ids, "y": rows.y}), tmp_path / f"year={year:.0f}" / "rows.parquet")
+    fit, local = (ngme.fit("y ~ year + (1 | id)", tmp_path, client=own) for own in (client, None))
+    pd.testing.assert_series_equal(fit.params, local.params, rtol=1e-5)
+    assert fit.summary().facts["Rows"] == "296 in 60 subjects (id); 4 dropped for missing values"
+
+
+def test_predictions_come_back_in_their_rows_places(client):
+    data = cases.small_cohort().sample(frac=1, random_state=0).assign(t=lambda d: d.t.mask(d.id > 1 + 58 * (d.id > 30)))
+    fit = ngme.fit("y ~ t + (1 | id)", cases.small_cohort(), process=ngme.RandomWalk("t"))
+    for rows in (data, data.assign(t=data.t.where(data.id == 1))):  # then a shard has nothing to predict
+        parts = [rows[start : start + 100].reset_index(drop=True) for start in (0, 100, 200)]
+        lazy = fit.predict(dd.from_map(pd.DataFrame.copy, parts), "nowcast", below="age / 5", client=client)
+        whole = pd.concat(parts)
+        assert lazy.map_partitions(len).compute().tolist() == [100] * 3
+        right = pd.concat([whole[["id", "t"]], fit.predict(whole, "nowcast", below="age / 5")], axis=1)
+        pd.testing.assert_frame_equal(lazy.compute(), right)

@@ -191,7 +191,9 @@ def test_a_cyclic_process_with_heavy_tails():
     assert fit.converged
     assert ((fit.params - pd.Series(values)) / fit.bse).abs().max() < 4
     band = fit.predict(target="response", particles=64)
-    assert 0.95 <= frame["y"].between(band["lower"], band["upper"]).mean() <= 1
+    assert frame["y"].between(band["lower"], band["upper"]).mean() >= 0.95
+    # A new result has the noise's variance, and at most as much again from the signal, which a row has just measured.
+    assert 1 < (band["upper"] - band["lower"]).median() / (2 * 1.96 * fit.params["noise.sigma"]) < np.sqrt(2)
 
 
 def test_without_the_extra_cholmod_says_how_to_install_it(monkeypatch):

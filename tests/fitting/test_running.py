@@ -5,12 +5,15 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import cases
 import numpy as np
 import pandas as pd
 import pytest
+import threadpoolctl
 
 import ngme
 from ngme_core._cpu import builds
@@ -106,3 +109,28 @@ def test_progress_goes_to_stderr_and_only_when_wanted(capsys):
         ngme.fit(cases.ALBUMIN, cases.pbc(), noise="t", progress=progress, control=ngme.Control(tolerance=0.3))
         out, err = capsys.readouterr()
         assert (out, "sweeps" in err) == ("", bool(progress))
+
+
+def test_fits_that_overlap_give_blas_its_threads_back(monkeypatch):
+    def threads():
+        return [library["num_threads"] for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"]
+
+    events, survey = [threading.Event() for _ in range(3)], ngme.inference.estimate.survey
+
+    def staggered(*arguments):
+        """The first fit to start is also the first to end."""
+        first = not events[0].is_set()
+        events[0 if first else 1].set()
+        assert events[1 if first else 2].wait(60)
+        return survey(*arguments)
+
+    monkeypatch.setattr(ngme.inference.estimate, "survey", staggered)
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+        before, first = threads(), pool.submit(ngme.fit, cases.ALBUMIN, cases.pbc())
+        assert events[0].wait(60)
+        second = pool.submit(ngme.fit, cases.ALBUMIN, cases.pbc())
+        first.result()
+        assert set(threads()) == {1}
+        events[2].set()
+        second.result()
+        assert threads() == before

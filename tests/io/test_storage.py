@@ -57,6 +57,16 @@ def test_the_released_format_still_opens():
     np.testing.assert_allclose(got, pd.DataFrame(expected["nowcast"]), atol=0.02)
 
 
+@pytest.mark.parametrize("name", ["dates", "spellings"])
+def test_formulas_of_format_1_keep_their_meaning(name, tmp_path):
+    """Each date column had its own clock, a left side of y - x was y, and true + true was true."""
+    fit, rows = ngme.load(FIXTURES / f"version1_{name}.ngme"), cases.pbc_with_dates()[20:40]
+    expected = json.loads((FIXTURES / "version1_formulas.json").read_text())[name]
+    fit.save(tmp_path / "again.ngme")
+    for own in (fit, ngme.load(tmp_path / "again.ngme")):
+        np.testing.assert_allclose(own.predict(rows)[["mean", "sd"]], expected, rtol=1e-9)
+
+
 def test_rows_are_saved_only_on_request(tmp_path):
     data = cases.pbc().assign(id=lambda frame: "patient" + frame["id"].astype(str))
     data = data.assign(date=pd.Timestamp("1980-01-01") + pd.to_timedelta(data["day"], "D")).set_axis(
@@ -78,7 +88,7 @@ def test_rows_are_saved_only_on_request(tmp_path):
 
 
 def test_a_formula_beyond_the_list_is_not_saved(tmp_path):
-    for term in ("np.cumsum(age)", "I(age.round())"):
+    for term in ("np.arctan(age)", "I(age.round())"):
         with pytest.raises(ngme.NgmeError, match="not among the functions"):
             ngme.fit(f"albumin ~ {term} + (1 | id)", cases.pbc()).save(tmp_path / "fit.ngme")
     assert not list(tmp_path.iterdir())
@@ -119,8 +129,8 @@ def test_damaged_and_newer_files_are_named(tmp_path):
         bad.write_bytes(damaged)
         with pytest.raises(ngme.NgmeError, match="truncated, damaged or not"):
             ngme.load(bad)
-    with pytest.raises(ngme.NgmeError, match="version 2.*upgrade"):
-        ngme.load(altered(good, bad, lambda record: record.update(version=2)))
+    with pytest.raises(ngme.NgmeError, match="version 99.*upgrade"):
+        ngme.load(altered(good, bad, lambda record: record.update(version=99)))
     with pytest.raises(ngme.NgmeError, match="do not match"):
         ngme.load(altered(good, bad, lambda record: record["params"]["$array"].pop()))
 

@@ -1,22 +1,32 @@
-"""Turning a column of text into numbers, dates or levels. What is ambiguous is never guessed."""
+"""Reading cells of text as numbers or dates. What is ambiguous is never guessed."""
 
+import datetime
 import re
-import warnings
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ngme.errors import DataError, NgmeWarning
+from ngme.errors import DataError
 
 MISSING = ("", "NA", "N/A", "n/a", "na", ".", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "\\N")
+MANY = 10  # distinct numbers, beyond which a column is a measurement and not a set of codes
+_EXACT_DIGITS = 15  # that a double is sure to keep
+_CENTURY_PIVOT = 69  # as in POSIX: the two-digit years from here on are 19xx
+_CENTURY_SPAN = 60  # years. Two-digit ones that spread wider may well straddle the pivot.
 
+_EXOTIC = str.maketrans("\u00a0\u2007\u2009\u202f\u2212", "    -", "\u200b\ufeff")
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _NUMBER = {
     point: rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{mark} '’]\d{{3}})+)(?:[{point}]\d*)?|[{point}]\d+){_EXPONENT}"
     + "|[+-]?[iI]nf"
     for point, mark in (".,", ",.")
 }
+_NEARLY_A_NUMBER = r"\W{0,3}[\d.,' ]*\d\W{0,3}"
 _CLOCK = r"(?:[ T,]+(?P<clock>\d{1,2}:\d{2}.*))?"
 _YEAR_FIRST = rf"(?P<year>\d{{4}})[-/.](?P<month>\d{{1,2}})[-/.](?P<day>\d{{1,2}}){_CLOCK}"
 _YEAR_LAST = rf"(?P<a>\d{{1,2}})(?P<mark>[-/.]) ?(?P<b>\d{{1,2}})[-/.] ?(?P<year>\d{{4}}|\d{{2}}){_CLOCK}"
@@ -25,96 +35,169 @@ _MONTH_NAME = (
     r"(?i).*\d.*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d\d.*|[a-z]{3,9}\.? \d{1,2}\w*,? \d{4}.*"
 )
 
-Locate = Callable[[int], str]
+
+class Conventions(NamedTuple):
+    """What settles a cell where its own column does not."""
+
+    decimal: str | None = "."  # of 1,234; None if nothing shows it
+    dayfirst: bool | None = None
+    epoch: str = "1899-12-30"  # day 0 of a spreadsheet's dates
+    commas: bool = False  # they divide the cells, so only a column itself can show that 1.234 is over a thousand
 
 
-def tidy(values: pd.Series) -> pd.Series:
-    """Text without stray or exotic spaces, and with the true minus sign as a hyphen."""
-    text = values.astype(str).str.replace("[\u00a0\u2007\u2009\u202f]", " ", regex=True)
-    text = text.str.replace("[\u200b\ufeff]", "", regex=True).str.replace("\u2212", "-")
-    return text.str.strip().str.normalize("NFC")
+def spell(value: Any) -> str:
+    """A cell as text. A whole number has no decimal point."""
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return str(int(value)) if isinstance(value, float | np.floating) and value.is_integer() else str(value)
 
 
-def decimal_marks(text: pd.Series) -> set[str]:
-    """The marks that some cell can only be using as its decimal point."""
-    point, comma = (text.str.fullmatch(_NUMBER[mark]) for mark in ".,")
-    return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+def tidied(value: Any) -> str:
+    """`spell` without stray or exotic spaces, and with the true minus sign as a hyphen."""
+    text = value if type(value) is str else spell(value)
+    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.translate(_EXOTIC).strip())
 
 
-def parse_text(column: pd.Series, locate: Locate, decimal: str | None, dayfirst: bool | None) -> pd.Series:
-    """`decimal` settles numbers such as 1,234 where the column itself does not. `locate` names a row."""
-    codes, uniques = pd.factorize(column)
-    text = tidy(pd.Series(uniques, dtype=object))
-    text = text[~text.isin(MISSING)]
-
-    def problem(index: int, reason: str) -> DataError:
-        where = locate(int(np.argmax(codes == index)))
-        return DataError(f"column {column.name!r} has {text[index]!r} in {where}, {reason}")
-
-    counts = pd.Series(np.bincount(codes[codes >= 0], minlength=len(uniques)))[text.index]
-    values = _dates(text, dayfirst, problem) if _looks_dated(text) else _numbers(text, counts, decimal, problem)
-    if "date" in re.split(r"[\W_]+", str(column.name).lower()) and _are_day_numbers(values):
-        warnings.warn(f"column {column.name!r} was read as a spreadsheet's day numbers", NgmeWarning, stacklevel=2)
-        values = pd.to_datetime(values, unit="D", origin="1899-12-30")
-    return values.reindex(codes).set_axis(column.index).rename(column.name)
+def tidy(values: Iterable[Any]) -> pd.Series:
+    return pd.Series([tidied(value) for value in values], dtype=str)
 
 
-def _numbers(text: pd.Series, counts: pd.Series, decimal: str | None, problem: Callable[..., DataError]) -> pd.Series:
-    readable = {mark: text.str.fullmatch(_NUMBER[mark]) for mark in ".,"}
-    either = readable["."] | readable[","]
-    if 2 * counts[text.str.fullmatch(r"\W{0,3}[\d.,' ]*\d\W{0,3}") | either].sum() < counts.sum():
-        return text
-    if not either.all():
-        raise problem(either.idxmin(), "which is not a number; fix it or leave it empty, or write C(...) for a factor")
-    marks = [mark for mark in ".," if readable[mark].all()]
-    if not marks:
-        raise problem(readable[decimal or "."].idxmin(), "but other rows use another decimal mark")
-    if len(marks) == 2 and decimal is None and (marked := text.str.contains("[.,]")).any():
-        raise problem(marked.idxmax(), "where the mark may be a decimal or a thousands one; give decimal='.' or ','")
-    mark = decimal if decimal in marks else marks[0]
-    plain = text.str.replace(f"[{'.' if mark == ',' else ','} '’]", "", regex=True).str.replace(",", ".")
-    if not plain.str.fullmatch(r"[+-]?\d+").all():
-        return plain.astype(float)
-    if plain.str.len().max() > 15 or (plain.str.match(r"0\d").any() and plain.astype(int).nunique() < plain.nunique()):
-        return text  # identifiers, which would not survive as numbers
-    return plain.astype(float if plain.empty else np.int64)
+class Cells:
+    """The distinct cells of a column. Any that are numbers already, as in a workbook, keep their exact values."""
 
+    def __init__(self, column: pd.Series, locate: Callable[[int], str], missing: tuple[str, ...] = MISSING) -> None:
+        self._column, self._locate = column, locate
+        self._codes, uniques = pd.factorize(column)
+        cells = pd.Series(np.asarray(uniques, dtype=object), dtype=object)
+        only_text = pd.api.types.infer_dtype(cells) == "string"
+        text = tidy(cells.to_numpy())
+        self.text = text[~text.isin(missing)]
+        self._counts = pd.Series(np.bincount(self._codes[self._codes >= 0], minlength=len(cells)))[self.text.index]
+        real = [] if only_text else [i for i in self.text.index if isinstance(cells[i], Real | Decimal | np.bool_)]
+        self._exact = cells[real].astype(float)
 
-def _are_day_numbers(values: pd.Series) -> bool:
-    """Those of the years 1954 to 2064, which is what a date cell holds when it loses its format."""
-    return values.dtype.kind in "if" and len(values) > 0 and bool(values.between(20_000, 60_000).all())
+    def _problem(self, index: int, reason: str) -> DataError:
+        where = self._locate(int(np.argmax(self._codes == index)))
+        return DataError(f"column {self._column.name!r} has {self.text[index]!r} in {where}, {reason}")
 
+    def _by_row(self, values: pd.Series) -> pd.Series:
+        return values.reindex(self._codes).set_axis(self._column.index).rename(self._column.name)
 
-def _looks_dated(text: pd.Series) -> bool:
-    sample = text.iloc[:200]
-    dated = sum(any(re.fullmatch(form, cell) for form in (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME)) for cell in sample)
-    return 2 * dated > len(sample) or bool(len(text) > 1 and text.str.fullmatch(_COMPACT).all())
+    def _readable(self) -> dict[str, pd.Series]:
+        """Which cells are numbers, for each decimal mark."""
+        exact = self.text.index.isin(self._exact.index)
+        return {mark: self.text.str.fullmatch(_NUMBER[mark]).astype(bool) | exact for mark in ".,"}
 
+    @property
+    def decimal_mark(self) -> str | None:
+        """The only one by which all cells are numbers."""
+        marks = [mark for mark, readable in self._readable().items() if readable.all()]
+        return marks[0] if len(marks) == 1 else None
 
-def _dates(text: pd.Series, dayfirst: bool | None, problem: Callable[..., DataError]) -> pd.Series:
-    fields = text.astype(object).str.extract(f"^{_YEAR_LAST}$").dropna(subset=["a"])
-    spelled = text.astype(object)
-    if len(fields):
+    @property
+    def all_numbers(self) -> bool:
+        return any(readable.all() for readable in self._readable().values())
+
+    def _numeric(self) -> pd.Series:
+        readable = self._readable()
+        return self.text.str.fullmatch(_NEARLY_A_NUMBER).astype(bool) | readable["."] | readable[","]
+
+    @property
+    def mostly_numbers(self) -> bool:
+        return bool(2 * self._counts[self._numeric()].sum() >= self._counts.sum())
+
+    @property
+    def measured(self) -> bool:
+        """Whether it is a measurement with a few words, however many rows have them. A factor of it would be wrong."""
+        numeric = self._numeric()
+        fractions = self.text[numeric].str.contains(r"\d[.,]\d").sum()
+        return bool(numeric.mean() > 0.7 and (numeric.sum() > MANY or fractions > 3))
+
+    @property
+    def dated(self) -> bool:
+        sample, forms = self.text.iloc[:200], (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME)
+        return 2 * sum(any(re.fullmatch(form, cell) for form in forms) for cell in sample) > len(sample)
+
+    @property
+    def compact_dates(self) -> bool:
+        return bool(len(self.text) and self.text.str.fullmatch(_COMPACT).all())
+
+    @property
+    def codes(self) -> bool:
+        """Whether they are whole numbers that would not stay distinct as doubles."""
+        text = self.text.drop_duplicates()
+        if text.empty or not text.str.fullmatch(r"\d+").all():
+            return False
+        return bool(text.str.len().max() > _EXACT_DIGITS or text.str.lstrip("0").duplicated().any())
+
+    def as_levels(self) -> pd.Series:
+        """A factor with sorted levels."""
+        recoded, levels = pd.factorize(self.text, sort=True)
+        codes = np.full(self._codes.max(initial=-1) + 2, -1)
+        codes[self.text.index] = recoded
+        factor = pd.Categorical.from_codes(codes[self._codes], levels)
+        return pd.Series(factor, self._column.index, name=self._column.name)
+
+    def as_numbers(self, conventions: Conventions) -> pd.Series:
+        if len(truth := self.text.str.lower().map({"true": 1.0, "false": 0.0})) and truth.notna().all():
+            return self._by_row(truth.astype(float))
+        readable, text, decimal = self._readable(), self.text.drop(self._exact.index), conventions.decimal
+        if not (either := readable["."] | readable[","]).all():
+            reason = "which is not a number; fix it or leave it empty, or write C(...) for a factor"
+            raise self._problem(either.idxmin(), reason)
+        marks = [mark for mark in ".," if readable[mark].all()]
+        if not marks:
+            raise self._problem(readable[decimal or "."].idxmin(), "but other rows use another decimal mark")
+        if conventions.commas and not text.str.contains(",").any():
+            decimal = "."
+        if len(marks) == 2 and decimal is None and (marked := text.str.contains("[.,]")).any():
+            reason = "where the mark may be a decimal or a thousands one; give decimal='.' or ','"
+            raise self._problem(marked.idxmax(), reason)
+        mark = decimal if decimal in marks else marks[0]
+        plain = text.str.replace(f"[{'.' if mark == ',' else ','} '’]", "", regex=True).str.replace(",", ".")
+        if self._exact.empty and len(plain) and plain.str.fullmatch(rf"[+-]?\d{{1,{_EXACT_DIGITS}}}").all():
+            return self._by_row(plain.astype(np.int64))
+        return self._by_row(pd.Series(plain.astype(float).to_dict() | self._exact.to_dict(), dtype=float))
+
+    def as_durations(self) -> pd.Series:
+        values = pd.to_timedelta(self.text.astype(object).mask(self._numeric()), errors="coerce")
+        if values.isna().any():
+            raise self._problem(values.isna().idxmax(), "which is not a duration with its unit, such as '5 days'")
+        return self._by_row(values)
+
+    def as_dates(self, conventions: Conventions) -> pd.Series:
+        spelled = self.text.astype(object)
+        fields = spelled.str.extract(f"^{_YEAR_LAST}$").dropna(subset=["a"])
+        if len(fields):
+            spelled[fields.index] = self._year_first(fields, conventions.dayfirst)
+        is_number = spelled.str.fullmatch(r"[\d.,]+").astype(bool) & ~spelled.str.fullmatch(_COMPACT).astype(bool)
+        dates = pd.to_datetime(spelled.mask(is_number), format="ISO8601", errors="coerce", utc=True).dt.as_unit("us")
+        others = spelled[dates.isna() & ~is_number & ~spelled.str.fullmatch(r"\d{4}\D\d\d\D\d\d").astype(bool)]
+        if len(others):
+            dates = dates.fillna(pd.to_datetime(others, format="mixed", errors="coerce", utc=True))
+        if dates.isna().any():
+            raise self._problem(dates.isna().idxmax(), "which is not a date; fix it or leave it empty")
+        if (short := ~self.text.str.contains(r"\d{4}").astype(bool)).any():
+            year = dates.dt.year
+            expected = year % 100 + np.where(year % 100 < _CENTURY_PIVOT, 2000, 1900)
+            doubtful = short & ((year != expected) | (year > datetime.date.today().year))
+            if doubtful.any() or year.max() - year.min() > _CENTURY_SPAN:
+                at = (doubtful if doubtful.any() else short).idxmax()
+                raise self._problem(at, "whose century is ambiguous; write years with four digits")
+        return self._by_row(dates.dt.tz_localize(None))
+
+    def _year_first(self, fields: pd.DataFrame, dayfirst: bool | None) -> pd.Series:
         a, b, year = (fields[name].astype(int) for name in ("a", "b", "year"))
         if dayfirst is None and (a > 12).any() != (b > 12).any():
             dayfirst = bool((a > 12).any())
         elif dayfirst is None and (a > 12).any():
-            raise problem((b > 12).idxmax(), "but other rows put the day first")
+            raise self._problem((b > 12).idxmax(), "but other rows put the day first")
         elif dayfirst is None and (a != b).any() and not (fields["mark"] == ".").all():
-            raise problem(
+            raise self._problem(
                 (a != b).idxmax(),
                 "an ambiguous date: the day or the month may come first. Write dates as 2020-04-03, or give dayfirst",
             )
         day, month = (b, a) if dayfirst is False else (a, b)
-        short, year = year < 100, year.where(year >= 100, year + np.where(year < 69, 2000, 1900))
-        if short.any() and year.max() - year.min() > 60:
-            raise problem(short.idxmax(), "whose century is ambiguous; write years with four digits")
+        year = year.where(year >= 100, year + np.where(year < _CENTURY_PIVOT, 2000, 1900))
         iso = year.astype(str) + "-" + month.astype(str).str.zfill(2) + "-" + day.astype(str).str.zfill(2)
-        spelled[fields.index] = iso + (" " + fields["clock"].fillna("")).str.rstrip()
-    dates = pd.to_datetime(spelled, format="ISO8601", errors="coerce", utc=True)
-    others = spelled[dates.isna() & ~spelled.str.fullmatch(r"\d{4}\D\d\d\D\d\d|[\d.,]+").astype(bool)]
-    if len(others):
-        dates = dates.dt.as_unit("us").fillna(pd.to_datetime(others, format="mixed", errors="coerce", utc=True))
-    if dates.isna().any():
-        raise problem(dates.isna().idxmax(), "which is not a date; fix it or leave it empty")
-    return dates.dt.tz_localize(None)
+        return iso + (" " + fields["clock"].fillna("")).str.rstrip()

@@ -89,7 +89,7 @@ def _sort_subjects(y: Floats, X: Floats, labels: pd.Series | np.ndarray, time: F
     )
     new_starts = np.concatenate([[0], np.cumsum(counts[rank])])
     order = order[np.arange(len(order)) + np.repeat(starts[rank] - new_starts[:-1], counts[rank])]
-    return order, new_starts, pd.Index(np.asarray(ids))[rank]
+    return order, new_starts, pd.Index(np.asarray(ids)).infer_objects()[rank]
 
 
 def arrange(y: Floats, X: Floats, D: Floats, labels: pd.Series | np.ndarray, time: Floats, position: Ints) -> Rows:

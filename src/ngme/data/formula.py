@@ -1,19 +1,19 @@
-"""lme4-style formulas: split into formulaic's parts, with R's spellings caught before they can mean something else."""
+"""lme4-style formulas: split into their parts, with R's spellings caught before they can mean something else."""
 
 import ast
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor
-from formulaic.utils.code import sanitize_variable_names
+from formulaic.parser.types import Factor, Term
 
+from ngme.data.expression import QUOTED, Expression, is_plain, parse_code
 from ngme.errors import FormulaError
 
-_QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
+_NAME = r"(?<![\w.])[^\W\d][\w.]*"
 _R_SPELLINGS = {
     "factor": "C(x)",
     "as.factor": "C(x)",
@@ -30,104 +30,65 @@ _R_SPELLINGS = {
 
 
 @dataclass(frozen=True)
-class Expression:
-    """One factor of a formula: a column, or Python code on columns."""
-
-    text: str
-    is_column: bool
-
-    @cached_property
-    def _parsed(self) -> tuple[ast.Expression, dict[str, str]]:
-        aliases: dict[str, str] = {}
-        return ast.parse(sanitize_variable_names(self.text, {}, aliases), mode="eval"), aliases
-
-    @property
-    def tree(self) -> ast.Expression:
-        return self._parsed[0]
-
-    @cached_property
-    def functions(self) -> list[str]:
-        """The names that it calls."""
-        nodes = () if self.is_column else ast.walk(self.tree)
-        return [node.func.id for node in nodes if isinstance(node, ast.Call) and isinstance(node.func, ast.Name)]
-
-    @cached_property
-    def names(self) -> list[str]:
-        """The other names that it uses."""
-        if self.is_column:
-            return [self.text]
-        nodes = list(ast.walk(self.tree))
-        called = [node.func for node in nodes if isinstance(node, ast.Call)]
-        return [self._parsed[1].get(n.id, n.id) for n in nodes if isinstance(n, ast.Name) and n not in called]
-
-    @property
-    def stateful(self) -> bool:
-        """Whether it may learn something, such as knots, from the rows."""
-        plain = {"I", "C", "log", "log2", "log10", "exp", "sqrt", "abs", "Treatment", "Sum"}
-        return not set(self.functions) <= plain
-
-    @property
-    def declares_factor(self) -> bool:
-        return not self.is_column and self.text.startswith("C(")
-
-
-def expressions(terms: SimpleFormula) -> list[Expression]:
-    factors = (f for term in terms for f in term.factors if f.eval_method != Factor.EvalMethod.LITERAL)
-    return list(dict.fromkeys(Expression(f.expr, f.eval_method == Factor.EvalMethod.LOOKUP) for f in factors))
+class Part:
+    terms: SimpleFormula  # each factor is only the text of one of the expressions, for formulaic to look up
+    expressions: tuple[Expression, ...]
+    idle: tuple[Expression, ...] = ()  # that were only taken away
 
 
 @dataclass(frozen=True)
 class MixedFormula:
-    text: str  # with dotted column names in backticks
-    parts: dict[str, SimpleFormula]  # "response", "fixed" and "effects"
+    parts: dict[str, Part]  # "response", "fixed" and "effects"
     group: str | None
 
     @cached_property
     def expressions(self) -> list[Expression]:
-        return list(dict.fromkeys(e for terms in self.parts.values() for e in expressions(terms)))
+        return list(dict.fromkeys(e for part in self.parts.values() for e in part.expressions))
 
 
-def parse(text: str, columns: Collection[str] = ()) -> MixedFormula:
-    """Nothing in the formula is evaluated."""
+def as_meant(text: str, columns: Collection[str]) -> str:
+    """A user's formula on one line, with backticks where Python needs them. What R would read otherwise is refused."""
     if not isinstance(text, str):
         raise FormulaError(f"the formula must be a string such as 'y ~ x + (1 | id)', not {type(text).__name__}")
-    text = _quote_dotted(" ".join(text.strip().splitlines()), columns)
+
+    def quote(match: re.Match[str]) -> str:
+        """R's alk.phos is one name. It is left as Python's attribute only where it can be one."""
+        name = match[0]
+        if name in columns:
+            return name if is_plain(name) or name in ("True", "False", "None") else f"`{name}`"
+        attribute = name.split(".")[0] in (*columns, "np", "numpy", "math", "contr")
+        return f"`{name}`" if "." in name and not attribute else name
+
+    pieces = QUOTED.split(text.strip())
+    pieces[::2] = [re.sub(rf"{_NAME}(?![\w.(])", quote, re.sub(r"\r?\n", " ", piece)) for piece in pieces[::2]]
+    text = "".join(pieces)
     _refuse_r_spellings(text)
+    return text
+
+
+@lru_cache(maxsize=64)
+def parse(text: str) -> MixedFormula:
+    """Nothing in the formula is evaluated."""
     sides = _split(text, "~")
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise FormulaError(f"the formula {text!r} must have the form 'response ~ terms'")
     fixed, effects, group = _take_random_term(sides[1])
-    response = _terms(f"0 + {sides[0]}")
-    if len(response) != 1 or len(response[0].factors) != 1:
-        raise FormulaError(f"the response must be one column or expression; for arithmetic write I({sides[0].strip()})")
-    formula = MixedFormula(text, {"response": response, "fixed": _terms(fixed), "effects": _terms(effects)}, group)
+    formula = MixedFormula({"response": _response(sides[0]), "fixed": _part(fixed), "effects": _part(effects)}, group)
     for expression in formula.expressions:
-        if not expression.is_column and any(isinstance(node, ast.BitXor) for node in ast.walk(expression.tree)):
+        if any(isinstance(node, ast.BitXor) for node in ast.walk(expression.tree)):
             spelled = expression.text.replace(" ^ ", "**")
             raise FormulaError(f"in {expression.text}, ^ is Python's exclusive or; for a power write {spelled}")
     return formula
 
 
-def _outside_quotes(text: str) -> str:
-    """`text` with everything quoted blanked out, so that positions still match."""
-    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
-
-
-def _quote_dotted(text: str, columns: Collection[str]) -> str:
-    """R's alk.phos is one name. It is left as Python's attribute only where it can be one."""
-
-    def quote(match: re.Match[str]) -> str:
-        attribute = not columns or match[0].split(".")[0] in (*columns, "np", "numpy", "math", "contr")
-        return match[0] if attribute and match[0] not in columns else f"`{match[0]}`"
-
-    pieces = _QUOTED.split(text)
-    pieces[::2] = [re.sub(r"(?<![\w.])[^\W\d]\w*(\.\w+)+(?![\w.(])", quote, piece) for piece in pieces[::2]]
-    return "".join(pieces)
-
-
 def words(text: str) -> list[str]:
     """Whatever in a formula could be a column's name."""
     return [a or b for a, b in re.findall(r"`([^`]*)`|([^\W\d][\w.]*)(?![\w.]|\s*\()", str(text))]
+
+
+def _outside_quotes(text: str) -> str:
+    """`text` with everything quoted blanked out, so that positions still match."""
+    return QUOTED.sub(lambda match: "_" * len(match[0]), text)
 
 
 def _refuse_r_spellings(text: str) -> None:
@@ -137,10 +98,8 @@ def _refuse_r_spellings(text: str) -> None:
             raise FormulaError(f"{name}(...) is not available here; use {_R_SPELLINGS[name]}")
     if constant := re.search(r"=\s*(TRUE|FALSE)\b", bare):
         raise FormulaError(f"write {constant[1].title()} for R's {constant[1]}")
-    top = "".join(char if depth == 0 else "(" for char, depth in _depths(bare))
-    if power := re.search(r"(\w+)\s*(?:\^|\*\*)\s*(\d+)", top):
-        name = text[power.start(1) : power.end(1)]
-        raise FormulaError(f"in a formula {name}^{power[2]} means just {name}; for a power write I({name}**{power[2]})")
+    if "%in%" in bare:
+        raise FormulaError("%in% is not available here; for a term write a:b, and for a test I((x == 1) | (x == 2))")
 
 
 def _depths(bare: str) -> Iterator[tuple[str, int]]:
@@ -189,16 +148,69 @@ def _take_random_term(right: str) -> tuple[str, str, str | None]:
             "write the random effects as one (terms | group). To make two of them uncorrelated, add "
             "fixed={'effects.corr[Intercept,x]': 0}"
         )
-    _refuse_r_spellings(random[0][0])
     return rest, random[0][0], groups[0].strip("`")
 
 
-def _terms(text: str) -> SimpleFormula:
+def _response(text: str) -> Part:
+    """The left side is arithmetic, as in R."""
+    pieces = QUOTED.split(text.strip())
+    pieces[::2] = [piece.replace("^", "**") for piece in pieces[::2]]
+    code = "".join(pieces)
+    tree = _factor_tree(code)
+    if not (isinstance(tree, ast.Name | ast.Call) or code.startswith("{")):
+        tree = ast.Call(ast.Name("I", ast.Load()), [tree], [])
+    response = Expression.of(tree)
+    if not response.names:
+        raise FormulaError(f"the response {text.strip()} has no column in it")
+    return Part(SimpleFormula([Term([Factor(response.text, eval_method="lookup")])]), (response,))
+
+
+def _factor_tree(code: str) -> ast.expr:
+    if re.fullmatch(_NAME, code):
+        return ast.Name(code, ast.Load())
+    return parse_code(code[1:-1] if code.startswith("{") and code.endswith("}") else code)
+
+
+def _factors(text: str) -> Iterator[tuple[int, int]]:
+    """Where each name, call or piece of code in braces starts and ends."""
+    bare = _outside_quotes(text).replace("%in%", "%%%%")  # which a fit of format 1 may have
+    depths, end = [0, *(depth for _, depth in _depths(bare))], 0
+    for match in re.finditer(rf"{_NAME}|{{", bare):
+        if (start := match.start()) < end:
+            continue
+        end = start if match[0] == "{" else match.end()
+        while opening := re.match(r"\s*\(|\[|{" if end == start else r"\s*\(|\[", bare[end:]):
+            inside = depths[end + opening.end()]
+            closings = (i for i in range(end, len(bare)) if bare[i] in ")]}" and depths[i + 1] == inside)
+            end = next(closings) + 1
+        yield start, end
+
+
+def _part(text: str) -> Part:
+    """formulaic does the algebra of terms, on stand-ins for the factors."""
+    stand_ins: dict[Expression, str] = {}
+    algebra, done = "", 0
+    for start, end in _factors(text):
+        expression = Expression.of(_factor_tree(text[start:end]))
+        algebra, done = algebra + text[done:start] + stand_ins.setdefault(expression, f"f{len(stand_ins)}"), end
+    algebra, meanings = algebra + text[done:], {name: expression for expression, name in stand_ins.items()}
+    if power := re.search(r"(f\d+)\s*(?:\^|\*\*)\s*(\d+)", algebra):
+        name = meanings[power[1]].text
+        raise FormulaError(f"in a formula {name}^{power[2]} means just {name}; for a power write I({name}**{power[2]})")
     try:
-        terms = Formula(text)
-    except (FormulaicError, SyntaxError, ValueError, IndexError, KeyError) as error:
+        terms = Formula(algebra)
+    except (FormulaicError, SyntaxError, ValueError, IndexError, KeyError, RuntimeError) as error:
         reason = str(error).splitlines()[0] if str(error) else type(error).__name__
+        reason = re.sub(r"\bf\d+\b", lambda match: meanings[match[0]].text, reason)
+        if re.search(r"[*/]\s*[\d.]|(?<![\w.])[\d.]+\s*[*/]", algebra):
+            reason = "* and / cross terms; for arithmetic write I(...), as in I(x / 10)"
         raise FormulaError(f"cannot read {text.strip()!r} in the formula: {reason}") from None
     if not isinstance(terms, SimpleFormula):
         raise FormulaError(f"cannot read {text.strip()!r} in the formula: it has more than one part")
-    return terms
+
+    def restored(factor: Factor) -> Factor:
+        return Factor(meanings[factor.expr].text, eval_method="lookup") if factor.expr in meanings else factor
+
+    used = tuple(dict.fromkeys(meanings[f.expr] for term in terms for f in term.factors if f.expr in meanings))
+    terms = SimpleFormula([Term(map(restored, term.factors)) for term in terms])
+    return Part(terms, used, tuple(expression for expression in stand_ins if expression not in used))

@@ -1,31 +1,50 @@
-"""A user's table, and its columns in the few plain types that a design needs."""
+"""A user's table as its source has it, before any column is given a type."""
 
-import datetime
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
-from ngme.data.cells import parse_text, tidy
+from ngme.data.cells import Conventions, tidied
 from ngme.errors import DataError, NgmeWarning, listed, nearest
 from ngme_core.codes import Ints
 
 
+class ValueLabels(NamedTuple):
+    """The words for a column's codes, in the order of its levels."""
+
+    words: dict[Any, str]
+    ordered: bool
+
+
 @dataclass(frozen=True)
 class Table:
-    """`problems` says why a column of a file stayed text. It is an error only if the model needs the column."""
-
     frame: pd.DataFrame
-    problems: dict[str, str] = field(default_factory=dict)
+    untyped: frozenset[str] = frozenset()  # text that may stand for numbers or dates, as in a CSV file
+    conventions: Conventions = Conventions()  # by which that text is read
+    marks: dict[str, str] = field(default_factory=dict)  # the decimal mark of each column that shows one
+    value_labels: dict[str, ValueLabels] = field(default_factory=dict)
+    # Each is an error only if the model needs the column:
+    problems: dict[str, str] = field(default_factory=dict)  # why it could not be read
+    merged: dict[str, str] = field(default_factory=dict)  # two spellings that became one number, so it holds no ids
     lines: Ints | None = None  # of each row in its file
+    places: Ints | None = None  # rising numbers that order the rows of a shard among all shards'
     part: int = 0  # which shard of a cohort this is
+    typed: dict[tuple[str, str], pd.Series] = field(default_factory=dict, init=False)  # columns, by name and use
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"typed": {}}
 
     @property
     def names(self) -> list[str]:
         return [name for name in self.frame.columns if isinstance(name, str)]
+
+    @property
+    def order(self) -> Ints:
+        return np.arange(len(self.frame)) if self.places is None else self.places
 
     def where(self, positions: Iterable[int]) -> str:
         """Rows as their owner knows them."""
@@ -35,101 +54,50 @@ class Table:
     def keeping(self, names: Iterable[str]) -> "Table":
         return replace(self, frame=self.frame[[name for name in dict.fromkeys(names) if name in self.names]])
 
-    def spelled_as(self, wanted: Iterable[str | None]) -> "Table":
-        """Exports change the case of a header, so in a file a name also finds its only match in another case."""
+    def for_model(self, wanted: Iterable[str | None]) -> "Table":
+        """The table as a model with these columns sees it.
+
+        Exports change the case of a header, so in a file a name also finds its only match in another case. And the
+        model's own columns have the first say on the decimal mark.
+        """
+        if self.lines is None:
+            return self
         names, renamed = [name for name in wanted if isinstance(name, str)], {}
-        for name in names if self.lines is not None else ():
-            matches = [column for column in self.names if column.casefold() == name.casefold()]
+        for name in set(names) - set(self.names):
+            matches = [column for column in self.names if _folded(column) == _folded(name)]
             if len(matches) == 1 and matches[0] not in names:
                 renamed[matches[0]] = name
-        if not renamed:
-            return self
-        message = f"reading the columns {listed(renamed)} as {listed(renamed.values())}"
-        warnings.warn(message, NgmeWarning, stacklevel=2)
-        problems = {renamed.get(name, name): problem for name, problem in self.problems.items()}
-        return replace(self, frame=self.frame.rename(columns=renamed), problems=problems)
+        if renamed := dict(sorted(renamed.items(), key=lambda pair: names.index(pair[1]))):
+            message = f"reading the columns {listed(renamed)} as {listed(renamed.values())}"
+            warnings.warn(message, NgmeWarning, stacklevel=2)
+        marks = {renamed.get(name, name): mark for name, mark in self.marks.items()}
+        own = {mark for name, mark in marks.items() if name in names}
+        return replace(
+            self,
+            frame=self.frame.rename(columns=renamed),
+            untyped=frozenset(renamed.get(name, name) for name in self.untyped),
+            conventions=self.conventions._replace(decimal=own.pop()) if len(own) == 1 else self.conventions,
+            marks=marks,
+        )
 
     def snapshot(self) -> "Table":
         """A table that later changes to the user's frame leave alone. From pandas 3 on, that copies nothing."""
         return replace(self, frame=self.frame.copy(deep=int(pd.__version__.split(".")[0]) < 3))
 
     def take(self, positions: Ints) -> "Table":
-        return replace(
-            self, frame=self.frame.iloc[positions], lines=None if self.lines is None else self.lines[positions]
-        )
+        lines, places = (None if own is None else own[positions] for own in (self.lines, self.places))
+        return replace(self, frame=self.frame.iloc[positions], lines=lines, places=places)
 
     def raw(self, name: str) -> pd.Series:
+        """Indexed by position."""
         if name not in self.names:
             raise DataError(f"the data have no column {name!r}; {nearest(name, self.frame.columns)}")
         if self.names.count(name) > 1:
             raise DataError(f"the data have {self.names.count(name)} columns named {name!r}; rename all but one")
+        if name in self.problems and self.frame[name].isna().all():
+            raise DataError(f"column {name!r} cannot be used: {self.problems[name]}")
         return self.frame[name].reset_index(drop=True)
 
-    def labels(self, name: str) -> pd.Series:
-        """A column of identifiers."""
-        column = self.raw(name)
-        return _levels(column) if _kind(column) in ("text", "mixed") else column
 
-    def column(self, name: str, as_factor: bool = False, as_time: bool = False) -> pd.Series:
-        """Doubles, dates, durations or a factor, indexed by position."""
-        column = self.raw(name)
-        kind = _kind(column)
-        if name in self.problems and kind == "text" and not as_factor:
-            raise DataError(self.problems[name])
-        if kind == "mixed" or (kind == "text" and not as_factor and (as_time or _mostly_numbers(column))):
-            column = _levels(column) if as_factor else parse_text(column, lambda row: self.where([row]), ".", None)
-            kind = _kind(column)
-        if kind == "number":
-            return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), name=name, copy=False)
-        if kind == "date":
-            plain = column.astype(object) if isinstance(column.dtype, pd.ArrowDtype) else column
-            return pd.to_datetime(plain, utc=True).dt.tz_localize(None)
-        if kind == "duration":
-            return pd.to_timedelta(column.astype(object))
-        if kind == "factor":
-            return column
-        if kind != "text":
-            raise DataError(f"column {name!r} holds {kind} values, which are not numbers, dates or text")
-        column = _levels(column)
-        levels = column.cat.categories
-        if (alike := levels[levels.str.casefold().duplicated(keep=False)]).size:
-            message = f"column {name!r} has levels that differ only in case: {listed(alike)}"
-            warnings.warn(message, NgmeWarning, stacklevel=2)
-        return column
-
-
-def _kind(column: pd.Series) -> str:
-    dtype = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        return "factor"
-    if types.is_complex_dtype(dtype):
-        return "complex"
-    if dtype.kind in "fiub":
-        return "number"
-    if dtype.kind in "Mm":
-        return "date" if dtype.kind == "M" else "duration"
-    if isinstance(dtype, pd.StringDtype):
-        return "text" if column.notna().any() else "number"
-    values = column.dropna().astype(object)
-    inferred = types.infer_dtype(values)
-    if inferred in ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"):
-        return "number"
-    if inferred in ("date", "datetime", "datetime64"):
-        return "date"
-    if inferred.startswith("mixed") and all(isinstance(v, str | int | float | datetime.date) for v in values):
-        return "mixed"
-    return {"string": "text", "timedelta": "duration"}.get(inferred, inferred)
-
-
-def _levels(column: pd.Series) -> pd.Series:
-    """Text as a factor with sorted levels. Spaces around it do not count, and an empty cell is missing."""
-    codes, uniques = pd.factorize(column)
-    text = tidy(pd.Series(np.asarray(uniques, dtype=object)))
-    recoded, levels = pd.factorize(text.where(text != ""), sort=True)
-    return pd.Series(pd.Categorical.from_codes(np.append(recoded, -1)[codes], levels), name=column.name)
-
-
-def _mostly_numbers(column: pd.Series) -> bool:
-    """Whether it is a measurement with a few stray words, which would silently make a factor of many levels."""
-    numeric = pd.to_numeric(pd.Series(column.dropna().unique(), dtype=object), errors="coerce").notna()
-    return bool(numeric.sum() > 10 and 0.8 < numeric.mean() < 1)
+def _folded(name: str) -> str:
+    return tidied(name).casefold().lstrip("# ")

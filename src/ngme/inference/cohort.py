@@ -62,19 +62,19 @@ class Cohort:
         p, size = chart.layout.p, chart.size
         points = np.vstack([z, z + step * np.eye(size)]) if run.probe_every else z[None]
         with np.errstate(all="ignore"):
-            theta, curved = chart.theta_and_jacobians(points, np.delete(points, slice(1, p + 1), axis=0))
+            theta, curved = chart.theta_and_jacobian(points)
         if not (np.isfinite(theta).all() and np.isfinite(curved).all()):
             nothing = np.full((size, size), np.nan)
             return Measurement(np.full(size, np.nan), nothing, nothing, nothing, np.nan)
         run = run._replace(key=stream_key(self._rng))
-        request = Request(chart.model.families, theta, curved[0], run, sampling, batch)
+        request = Request(chart.model.families, theta, curved, run, sampling, batch)
         sums = Sums(*added(self._shards.map(Shard.sweep, request)))
-        J = np.vstack([np.eye(p, chart.layout.size), curved[0]])
+        J = np.vstack([np.eye(p, chart.layout.size), curved])
         with np.errstate(all="ignore"):
             curvature = None
             if run.probe_every:
                 change = sums.change @ J.T
-                change[p:, p:] += np.einsum("jik,jk->ji", curved[1:] - curved[0], sums.score + sums.change[p:])
+                change[p:, p:] += step * chart.bend(z, sums.score)
                 curvature = -(change + change.T) / (2 * step)
             return Measurement(J @ sums.score, J @ sums.outer @ J.T, J @ sums.square @ J.T, curvature, sums.loglik)
 
@@ -90,8 +90,8 @@ class Cohort:
         """See `Shard.challenge`. It returns the two chains' largest disagreement in standard errors, or 0 if it may be
         noise, and the plain sweeps that would bring the typical coordinate's Monte Carlo error down to one of them.
         """
-        theta, curved = chart.theta_and_jacobians(z[None], z[None])
-        request = Request(chart.model.families, theta, curved[0], run._replace(key=stream_key(self._rng)))
+        theta, curved = chart.theta_and_jacobian(z[None])
+        request = Request(chart.model.families, theta, curved, run._replace(key=stream_key(self._rng)))
         found = Challenge(*added(self._shards.map(Shard.challenge, request, whitener)))
         self.effort = found.steps / self.steps
         self.most_effort = max(self.most_effort, self.effort)

@@ -4,37 +4,36 @@ Dask holds only the tables, which it can make again if a worker dies. What is de
 its chain of V, sits in a cache beside it. A task that finds the cache empty rebuilds it, and the chain burns in anew.
 """
 
-import os
 import uuid
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ngme.data.encoder import Encoder
-from ngme.data.files import as_table
+from ngme.data.ids import ids_in
 from ngme.data.table import Table
-from ngme.errors import DataError, ModelError, nearest
+from ngme.errors import DataError, ModelError, NoRows, nearest
+from ngme.inference.partitions import LazyTable, deal, gathered, placed, shard_table
 from ngme.inference.pool import Pool
-from ngme.inference.sources import labelled
 
 T = TypeVar("T")
 R = TypeVar("R")
 Recipe = tuple[tuple[str, Callable[..., Any], tuple[Any, ...]], ...]
 
 _SHARD_ROWS = 4_000_000
-_SAMPLE_ROWS = 200_000  # from which knots and centres are learnt
+_SAMPLE_ROWS = 2_000_000  # from which knots and centres are learnt
+_TELLING_VALUES = 1000  # of a column; more than a factor may have levels
 
 
 class _Held:
     """A table on a worker, and the latest chain of things derived from it."""
 
-    def __init__(self, table: Table | pd.DataFrame, part: int) -> None:
-        self.table = replace(as_table(table), part=part)
+    def __init__(self, table: Table | pd.DataFrame, part: int, untyped: frozenset[str]) -> None:
+        self.table = replace(table if isinstance(table, Table) else shard_table(table, untyped), part=part)
         self.cache: dict[str, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -83,101 +82,120 @@ class _Task:
         return self._function(value, *self._arguments)
 
 
-def open_data(data: Any) -> Any:
-    """A Dask frame for what need not fit in memory, and else a table."""
-    if isinstance(data, str | os.PathLike) and (Path(data).is_dir() or "://" in str(data)):
-        try:
-            import dask.dataframe as dd
-        except ImportError as error:
-            raise ImportError("client= needs the extra 'dask': pip install '.[dask]' in ngme's folder") from error
-        try:
-            return dd.read_parquet(str(data))
-        except (OSError, ValueError) as error:
-            raise DataError(f"cannot read {data} as a folder of Parquet files: {error}") from error
-    return data if type(data).__module__.startswith("dask") else as_table(data)
-
-
 class DaskSource:
-    """A `Source`. `data` comes from `open_data`, and `columns` are those to keep; None keeps all."""
+    """A `Source`. `columns` are those to keep, or None for all, and `keys` those that tell the rows apart."""
 
-    def __init__(self, client: Any, data: Any, group: str | None, columns: list[str] | None) -> None:
+    def __init__(
+        self,
+        client: Any,
+        data: Table | LazyTable,
+        group: str | None,
+        columns: list[str] | None,
+        keys: list[str | None],
+    ) -> None:
         if not hasattr(client, "nthreads"):
             raise ModelError(f"client must be a dask.distributed.Client, not {type(client).__name__}")
         workers: dict[str, int] = client.nthreads()
         if not workers:
             raise ModelError("the Dask client has no workers; start some, or call client.wait_for_workers(1)")
         self.threads = min(workers.values())
-        self._positions: list[np.ndarray] | None = None
+        for name in [*(columns or ()), group]:
+            if name and name not in data.names:
+                raise DataError(f"the data have no column {name!r}; {nearest(name, data.names)}")
+        self._client, self._data, self._keys = client, data, [key for key in keys if key and key in data.names]
+        count = len(workers) * max(-(-len(data.frame) // (len(workers) * _SHARD_ROWS)), 1)
         if isinstance(data, Table):
-            self._index = data.frame.index
-            pieces = self._split_table(data if columns is None else data.keeping(columns), group, len(workers))
+            pieces = _split(data if columns is None else data.keeping(columns), group, count)
         else:
-            pieces = client.compute(_split_frame(data, group, columns, len(workers)))
+            pieces = deal(client, data.frame if columns is None else data.frame[columns], group, count)
         homes = [sorted(workers)[part % len(workers)] for part in range(len(pieces))]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # scattered data could not be made again
             parts = [
                 client.submit(
-                    _Held, piece, part, key=f"ngme-{uuid.uuid4().hex}", workers=[home], allow_other_workers=True
+                    _Held,
+                    piece,
+                    part,
+                    data.untyped,
+                    key=f"ngme-{uuid.uuid4().hex}",
+                    workers=[home],
+                    allow_other_workers=True,
                 )
                 for part, (piece, home) in enumerate(zip(pieces, homes, strict=True))
             ]
         self._pool: DaskPool[Table] = DaskPool(client, parts, homes)
-
-    def _split_table(self, table: Table, group: str | None, workers: int) -> list[Table]:
-        subject = pd.factorize(table.labels(group))[0] + 1 if group else np.arange(len(table.frame))
-        by_length = np.argsort(np.argsort(-np.bincount(subject), kind="stable"))
-        count = workers * -(-len(subject) // (workers * _SHARD_ROWS))
-        self._positions = [
-            rows for part in range(count) if len(rows := np.flatnonzero(by_length[subject] % count == part))
-        ]
-        return [table.take(rows) for rows in self._positions]
 
     @property
     def tables(self) -> Pool[Table]:
         return self._pool
 
     def sample(self, encoder: Encoder) -> Table:
-        """A few rows that show every level and range, so that all shards get one design. Empty shards are dropped."""
-        counts = self._pool.map(_count_complete, list(encoder.columns))
-        if not sum(counts):
-            raise DataError("no row has every value that the model needs")
-        self._pool = self._pool.only([count > 0 for count in counts])
-        stateful = any(expression.stateful for expression in encoder.formula.expressions)
-        return Table(pd.concat(self._pool.map(_telling_rows, encoder, stateful * _SAMPLE_ROWS / sum(counts))))
+        """Rows that show every level and range, so that all shards get one design."""
+        computed = any(not expression.is_column for expression in encoder.formula.expressions)
+        share = computed * _SAMPLE_ROWS / max(sum(self._pool.map(_count)), 1)
+        tables = self._pool.map(_telling_rows, list(encoder.kinds), share)
+        tables = [table for table in tables if len(table.frame)] or tables
+        order = np.argsort(np.concatenate([table.order for table in tables]))
+        return Table(pd.concat([table.frame for table in tables]).iloc[order], self._data.untyped)
+
+    def drop_empty(self, encoder: Encoder) -> int:
+        """Leave out the shards with no complete row, and return how many rows they had."""
+        lost = self._pool.map(_count_if_empty, encoder)
+        self._pool = self._pool.only([count is None for count in lost])
+        return sum(count or 0 for count in lost)
 
     def by_row(self, function: Callable[..., pd.DataFrame], *arguments: Any) -> Any:
-        if self._positions is None:
-            import dask.dataframe as dd
-
-            return dd.from_delayed(self._pool.submit(labelled, function, *arguments))
-        frames = zip(self._pool.map(function, *arguments), self._positions, strict=True)
-        frame = pd.concat([part.set_axis(rows[part.index]) for part, rows in frames]).sort_index()
-        return frame.set_axis(self._index[frame.index])
-
-
-def _split_frame(frame: Any, group: str | None, columns: list[str] | None, workers: int) -> list[Any]:
-    for name in [*(columns or ()), group]:
-        if name and name not in frame.columns:
-            raise DataError(f"the data have no column {name!r}; {nearest(name, frame.columns)}")
-    frame = frame if columns is None else frame[columns]
-    count = workers * max(-(-len(frame) // (workers * _SHARD_ROWS)), 1)
-    if not group:
-        return list(frame.repartition(npartitions=count).to_delayed())
-    if pd.api.types.is_string_dtype(frame[group].dtype):
-        frame = frame.assign(**{group: frame[group].str.strip()})
-    return list(frame.shuffle(on=group, npartitions=count).to_delayed())
+        like = self._data.frame
+        if isinstance(self._data, Table):
+            frame = pd.concat(self._pool.map(_by_place, function, *arguments)).sort_index()
+            return frame.set_axis(like.index[frame.index])
+        repeated = self._client.compute(like.index.nunique()).result() < len(like)
+        futures = self._pool.submit(placed, self._keys * repeated, _or_blank, function, *arguments)
+        return gathered(self._client, futures, like)
 
 
-def _count_complete(table: Table, columns: list[str]) -> int:
-    return int(np.all([table.raw(name).notna() for name in columns], axis=0).sum())
+def _split(table: Table, group: str | None, count: int) -> list[Table]:
+    subject = pd.factorize(ids_in(table, group))[0] + 1 if group else np.arange(len(table.frame))
+    by_length = np.argsort(np.argsort(-np.bincount(subject), kind="stable"))
+    table = replace(table, places=np.arange(len(subject)))
+    return [
+        table.take(rows) for part in range(count) if len(rows := np.flatnonzero(by_length[subject] % count == part))
+    ]
 
 
-def _telling_rows(table: Table, encoder: Encoder, share: float) -> pd.DataFrame:
-    frame = table.frame[encoder.columns].dropna()
-    keep = np.random.default_rng(table.part).random(len(frame)) < share
-    for name in encoder.kinds:
-        codes, uniques = pd.factorize(frame[name], sort=True)
-        _, firsts = np.unique(codes, return_index=True)
-        keep[firsts[np.unique(np.linspace(0, len(uniques) - 1, 1000).astype(int))]] = True
-    return frame[keep]
+def _or_blank(table: Table, function: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame:
+    try:
+        return function(table, *arguments)
+    except NoRows:
+        return pd.DataFrame(index=range(len(table.frame)))
+
+
+def _by_place(table: Table, function: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame:
+    frame = _or_blank(table, function, *arguments)
+    return frame.set_axis(table.order[frame.index])
+
+
+def _count(table: Table) -> int:
+    return len(table.frame)
+
+
+def _count_if_empty(table: Table, encoder: Encoder) -> int | None:
+    try:
+        encoder.complete(table)
+    except NoRows:
+        return len(table.frame)
+    return None
+
+
+def _telling_rows(table: Table, names: list[str], share: float) -> Table:
+    """A random `share`, and two rows for each value of each column, or for many from its least to its greatest."""
+    keep = np.random.default_rng(table.part).random(len(table.frame)) < share
+    complete = table.frame.notna().all(axis=1).to_numpy()
+    for name in names:
+        codes = pd.factorize(table.raw(name), sort=True)[0]
+        for own in (codes, np.where(complete, codes, -1)):
+            found = np.unique(own[own >= 0])
+            chosen = found[np.linspace(0, len(found) - 1, min(len(found), _TELLING_VALUES)).round().astype(int)]
+            rows = pd.Series(own)[np.isin(own, chosen)]
+            keep[rows.groupby(rows).head(2).index] = True
+    return table.take(np.flatnonzero(keep))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import ThreadpoolController
 
 from ngme.data.design import Rows
 from ngme.errors import ModelError, listed
@@ -24,9 +23,7 @@ from ngme.model.chart import Chart
 from ngme.model.families import Normal
 from ngme.model.model import Model, Units
 from ngme_core.codes import Floats
-
-# BLAS's idle threads spin, and would take the cores from the kernels.
-blas = ThreadpoolController()
+from ngme_core.threads import one_blas_thread
 
 
 @dataclass(frozen=True)
@@ -107,7 +104,7 @@ def estimate(
 ) -> Estimate:
     if repeated := [name for name in set(model.names) if model.names.count(name) > 1]:
         raise ModelError(f"two parameters would be named {listed(repeated)}; rename the column")
-    with blas.limit(limits=1, user_api="blas"), progress_bar(progress, "fitting", "sweeps") as bar:
+    with one_blas_thread, progress_bar(progress, "fitting", "sweeps") as bar:
         census, units, basis = survey(pool, model, held)
         chart, tracker = Chart(model, units, basis, held), Tracker(bar)
         if not np.isfinite(chart.theta(chart.encode(np.zeros(chart.size), start)[None])).all():

@@ -7,7 +7,7 @@ import numpy as np
 from ngme.data.design import Rows
 from ngme.inference.boundaries import settle_boundaries
 from ngme.inference.cohort import Cohort
-from ngme.inference.estimate import Estimate, blas
+from ngme.inference.estimate import Estimate
 from ngme.inference.louis import louis_information
 from ngme.inference.newton import at_least
 from ngme.inference.pool import Pool
@@ -17,6 +17,7 @@ from ngme.model.chart import Chart
 from ngme.model.simulate import simulate_variation
 from ngme_core.banded import Run
 from ngme_core.codes import Floats
+from ngme_core.threads import one_blas_thread
 
 _SUBJECTS = 10_000  # to simulate, as far as _ROWS allows; that leaves standard errors good to about 2%
 _ROWS = 200_000
@@ -35,7 +36,7 @@ def _replicated(rows: Rows, estimate: Estimate, copies: int, mirrored: bool) -> 
 def expected_covariance(pool: Pool[Rows], estimate: Estimate, engine: Engine) -> Floats:
     model, census, gaussian = estimate.model, estimate.census, estimate.model.families.gaussian
     held = {name: estimate.values[name] for name in estimate.held}
-    with blas.limit(limits=1, user_api="blas"):
+    with one_blas_thread:
         chart = Chart(model, estimate.units, survey(pool, model, held)[2], held)
         if not chart.size:
             return estimate.covariance

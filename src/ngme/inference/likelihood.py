@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ngme.data.design import Rows
-from ngme.inference.estimate import Estimate, blas
+from ngme.inference.estimate import Estimate
 from ngme.inference.pool import Pool, added
 from ngme.inference.progress import progress_bar, watcher
 from ngme.inference.shard import Engine, chain_of, mesh_of
@@ -14,6 +14,7 @@ from ngme_core.banded import Run
 from ngme_core.checks import stream_key
 from ngme_core.codes import Families, Floats, Layout
 from ngme_core.predictive import Posterior
+from ngme_core.threads import one_blas_thread
 
 _GOAL = 0.1  # the standard error to aim for, where the budget allows
 _USEFUL = 2.0  # and the largest with which close models can still be compared
@@ -28,7 +29,7 @@ _PATH_NODES = 24
 def log_likelihood(pool: Pool[Rows], estimate: Estimate, engine: Engine, progress: bool | None) -> tuple[float, float]:
     process = estimate.model.process
     method = _by_filter if process is None or process.can_filter else _by_path
-    with blas.limit(limits=1, user_api="blas"):
+    with one_blas_thread:
         value, variance = added(pool.map(method, estimate, engine, progress))
     return float(value - estimate.census.rows * np.log(estimate.units.y)), float(np.sqrt(variance))
 

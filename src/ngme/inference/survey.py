@@ -48,14 +48,18 @@ def _triangle(*columns: Floats) -> Floats:
     return np.linalg.qr(np.vstack(list(np.triu(triangles)))).R
 
 
+def response_keys(y: Floats) -> np.ndarray:
+    """A hash of each. Single precision, so that the last digit of a logarithm or of a file's number rarely matters."""
+    bits = (y + 0.0).astype(np.float32).view(np.uint32).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    return bits ^ (bits >> np.uint64(29))
+
+
 def _look(rows: Rows) -> tuple[_Counts, Floats, Floats]:
     first, last = rows.time[rows.starts[:-1]], rows.time[rows.starts[1:] - 1]
     length = last - (first if rows.origin is None else rows.origin)
     moves = np.diff(rows.time) > 0
     moves[rows.starts[1:-1] - 1] = False
-    # Single precision, so that the last digit of a logarithm or of a file's number rarely matters.
-    bits = (rows.y + 0.0).astype(np.float32).view(np.uint32).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    hashed = int((bits ^ (bits >> np.uint64(29))).sum())
+    hashed = int(response_keys(rows.y).sum())
     counts = len(rows.y), len(rows.ids), rows.dropped, hashed, int((length > 0).sum()), length.sum(), int(moves.sum())
     return _Counts(*counts), _triangle(rows.X, rows.y[:, None]), _triangle(rows.D)
 
@@ -107,11 +111,14 @@ def _whitener(R: Floats, names: list[str], n: int, what: str) -> Floats:
     norms = np.linalg.norm(R, axis=0)
     centred = np.linalg.norm(R[1:], axis=0) if names[:1] == ["Intercept"] else norms
     for j in np.flatnonzero(np.abs(np.diag(R)) <= np.maximum(1e-7 * centred, 1e-13 * norms))[:1]:
+        held = f", or, if a combination of levels has no rows, give fixed={{{names[j]!r}: 0}}" * (
+            what == "fixed-effects"
+        )
         if not norms[j]:
-            raise DataError(f"the {what} column {names[j]!r} is zero in every row; remove it")
+            raise DataError(f"the {what} column {names[j]!r} is zero in every row; remove it{held}")
         share = np.abs(solve_triangular(R[:j, :j], R[:j, j])) * norms[:j] / norms[j]
         others = [names[i] for i in np.flatnonzero(share > 1e-6)]
-        raise DataError(f"the {what} column {names[j]!r} is collinear with {listed(others, 10)}; remove one of them")
+        raise DataError(f"the {what} column {names[j]!r} is collinear with {listed(others, 10)}; remove one{held}")
     return np.linalg.inv(R) * np.sign(np.diag(R)) * np.sqrt(n)
 
 

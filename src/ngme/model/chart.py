@@ -23,7 +23,8 @@ from ngme_core.codes import Floats, Layout
 
 KNEE = 0.1  # where a scale turns from linear to logarithmic, relative to the residuals
 MOST_SKEW = 0.99  # mu carries at most this share, squared, of a part's variance
-_STEP = 1e-6
+_STEP, _BEND_STEP = 1e-6, 1e-4  # of first and second differences; near the cube and fourth roots of the rounding
+_MOST_CELLS = 2_000_000  # in one batch of the kernels' parameters
 
 Named = dict[str, Floats]
 
@@ -190,13 +191,30 @@ class Chart:
                 theta[:, codes.LOG_KAPPA] = np.log(shape.kappa)
         return theta
 
-    def theta_and_jacobians(self, z: Floats, at: Floats) -> tuple[Floats, Floats]:
-        """theta(z), and at other points d theta / d z: (batch, coordinates after the fixed effects, size)."""
+    def theta_and_jacobian(self, z: Floats) -> tuple[Floats, Floats]:
+        """theta(z), and at the first point d theta / d z: (coordinates after the fixed effects, size)."""
         steps = _STEP * np.eye(self.size)[self.layout.p :]
-        around = at[:, None, None, :] + np.stack([steps, -steps])
-        theta = self.theta(np.vstack([z, around.reshape(2 * len(at) * len(steps), self.size)]))
-        around = theta[len(z) :].reshape(len(at), 2, len(steps), self.layout.size)
-        return theta[: len(z)], (around[:, 0] - around[:, 1]) / (2 * _STEP)
+        theta, ahead, behind = np.split(
+            self.theta(np.vstack([z, z[0] + steps, z[0] - steps])), [len(z), len(z) + len(steps)]
+        )
+        return theta, (ahead - behind) / (2 * _STEP)
+
+    def bend(self, z: Floats, score: Floats) -> Floats:
+        """The Hessian of score · theta(z) in the coordinates after the fixed effects, by central differences.
+
+        The effects' root is linear in each of its scales, so of their many pairs only the diagonal counts.
+        """
+        p, effects = self.layout.p, self.parts.get("effects")
+        separate = np.isin(self._curved, effects.sds + effects.corrs if effects and not effects.plain else [])
+        steps, hessian = _BEND_STEP * np.eye(self.size)[p:], np.zeros((len(separate),) * 2)
+        rows, columns = np.nonzero(np.triu(~np.outer(separate, separate) | np.eye(len(separate), dtype=bool)))
+        pairs = max(_MOST_CELLS // (4 * self.layout.size), 1)
+        for start in range(0, len(rows), pairs):
+            i, j = rows[start : start + pairs], columns[start : start + pairs]
+            both, apart = steps[i] + steps[j], steps[i] - steps[j]
+            theta = self.theta(z + np.vstack([both, -both, apart, -apart])).reshape(4, len(i), -1)
+            hessian[i, j] = hessian[j, i] = (theta[0] + theta[1] - theta[2] - theta[3]) @ score / (4 * _BEND_STEP**2)
+        return hessian
 
     def natural(self, z: Floats) -> Floats:
         """The user's parameters, in the order of `model.names`."""

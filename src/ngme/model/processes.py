@@ -54,8 +54,8 @@ class Process:
 
     @property
     def identity(self) -> "Process":
-        """What stays the same when only the driver or the mesh changes."""
-        return replace(self, driver="normal", max_step=None)
+        """What stays the same when only the driver, the mesh or the clock changes."""
+        return replace(self, time="", driver="normal", max_step=None)
 
     @property
     def order(self) -> int:
@@ -114,6 +114,10 @@ class Walk(Process):
     """A process that is zero at `origin`: a time or a date, by default each subject's first visit."""
 
     origin: float | str | datetime.date | None = None
+
+    @property
+    def identity(self) -> Process:
+        return type(self)("")
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ from scipy import stats
 
 from ngme.data.design import Rows
 from ngme.data.table import Table
-from ngme.errors import DataError
+from ngme.errors import NoRows
 from ngme.prediction.distribution import posterior_of, predict_rows
 from ngme.prediction.general import smooth_custom
 from ngme.prediction.plan import Plan, make_plan, target_of
 from ngme.prediction.predictor import Predictor
 from ngme.prediction.query import Query
 from ngme_core.checks import stream_key
-from ngme_core.codes import Floats
+from ngme_core.codes import Floats, Ints
 from ngme_core.predictive import MEAN
 
 _CRPS_NODES = 24
@@ -29,7 +29,7 @@ def one_step_scores(table: Table, predictor: Predictor, query: Query) -> pd.Data
     """
     found = predictor.rows(table, query)
     if np.isnan(found[0].y).all():
-        raise DataError("no row has a response to score")
+        raise NoRows("no row has a response to score")
     rows, estimate = found[0], predictor.estimate
     nodes, weights = np.polynomial.legendre.leggauss(_CRPS_NODES)
     levels, weights = np.sin(np.pi / 4 * (nodes + 1)) ** 2, np.pi / 4 * np.cos(np.pi / 2 * nodes) * weights
@@ -56,7 +56,16 @@ class Latent(NamedTuple):
     stretches: pd.DataFrame  # V / h of the process
 
 
-def latent_means(table: Table, predictor: Predictor) -> Latent:
+def joined(parts: list[tuple[Latent, Ints, Ints]]) -> Latent:
+    """What `latent_means` gives for each shard, with the rows and the subjects in the order of the whole table."""
+    latents, row_places, subject_places = zip(*parts, strict=True)
+    rows, subjects, stretches = (pd.concat(frames) for frames in zip(*latents, strict=True))
+    by_row, by_subject = (np.argsort(np.concatenate(places)) for places in (row_places, subject_places))
+    return Latent(rows.iloc[by_row], subjects.iloc[by_subject], stretches)
+
+
+def latent_means(table: Table, predictor: Predictor) -> tuple[Latent, Ints, Ints]:
+    """With the place of each row, and of each subject's first."""
     estimate, query = predictor.estimate, Query(level=None)
     model, rows = estimate.model, predictor.encoder.rows(table)
     target = target_of(rows, estimate, query, None, np.full(len(rows.y), np.nan))
@@ -75,15 +84,10 @@ def latent_means(table: Table, predictor: Predictor) -> Latent:
             stretches = _stretches(rows, plan, ratios[:, 0])
     conditional = posterior.answers[:, MEAN] * estimate.units.y
     effects[:, :-1] *= estimate.units.y
-    by_row = pd.DataFrame(
-        {"fitted": conditional, "resid": rows.y - conditional, "V": noise}, rows.position
-    ).sort_index()
+    columns = {"fitted": conditional, "resid": rows.y - conditional, "V": noise}
+    by_row, places = pd.DataFrame(columns, table.frame.index[rows.position]), table.order[rows.position]
     by_subject = pd.DataFrame(effects, rows.ids.rename(predictor.encoder.group))
-    return Latent(
-        by_row.set_axis(table.frame.index[by_row.index]),
-        by_subject.iloc[np.argsort(np.minimum.reduceat(rows.position, rows.starts[:-1]))],
-        stretches,
-    )
+    return Latent(by_row, by_subject, stretches), places, np.minimum.reduceat(places, rows.starts[:-1])
 
 
 def marginal_fit(table: Table, predictor: Predictor) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Nowcasts that are updated one result at a time."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ngme.data.design import Rows
-from ngme.data.files import as_table
+from ngme.data.ids import id_key
+from ngme.data.readers import as_table
 from ngme.data.table import Table
 from ngme.errors import DataError
 from ngme.inference.shard import mesh_of
@@ -38,7 +39,7 @@ class Monitor:
 
     def __init__(self, predictor: Predictor, query: Query) -> None:
         self._predictor, self._query = replace(predictor, progress=False), query
-        self._patients: dict[Hashable, _Patient] = {}
+        self._patients: dict[str, _Patient] = {}
 
     def update(self, result: Any) -> Any:
         """Take in new results, and return their nowcasts.
@@ -48,17 +49,18 @@ class Monitor:
         """
         single = isinstance(result, Mapping | pd.Series)
         table = as_table(pd.DataFrame([dict(result)]) if single else result)
+        table = table.for_model([*self._predictor.encoder.columns, self._query.time])
         found = self._predictor.rows(table, self._query)
         if len(found[0].y) < len(table.frame):
             raise DataError("every result needs its subject, its time and all covariates")
         rows, target = found
         steps = [self._advance(table, rows.take(np.array([i])), target, rows.starts[i]) for i in range(len(rows.ids))]
-        self._patients.update({name: patient for name, (patient, _) in zip(rows.ids, steps, strict=True)})
+        self._patients.update({id_key(name): patient for name, (patient, _) in zip(rows.ids, steps, strict=True)})
         answers = pd.concat([answer for _, answer in steps]).sort_index().set_axis(table.frame.index)
         return answers.iloc[0].rename(None) if single else answers
 
     def _advance(self, table: Table, new: Rows, target: Target, start: int) -> tuple[_Patient, pd.DataFrame]:
-        patient, count = self._patients.get(new.ids[0], _Patient()), len(new.y)
+        patient, count = self._patients.get(id_key(new.ids[0]), _Patient()), len(new.y)
         if new.time[0] < patient.latest:
             raise DataError(
                 f"the result in {table.where(new.position[:1])} is earlier than one that subject {new.ids[0]} "

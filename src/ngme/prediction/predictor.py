@@ -8,15 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ngme.data.design import Rows, arrange
-from ngme.data.encoder import Encoder
+from ngme.data.encoder import ANY_TIME, Encoder
+from ngme.data.ids import ids_in
+from ngme.data.readers.finished import plain_frame
 from ngme.data.table import Table
-from ngme.errors import DataError, ModelError, NgmeWarning, listed, nearest
+from ngme.errors import ModelError, NgmeWarning, NoRows, listed, nearest
 from ngme.inference.estimate import Estimate
+from ngme.model.processes import Walk
 from ngme.model.simulate import simulate_variation
+from ngme.prediction import rates
 from ngme.prediction.distribution import Columns, predict_rows
 from ngme.prediction.plan import Target, anchored, target_of
 from ngme.prediction.query import Query
-from ngme_core.codes import Floats
+from ngme_core.codes import Floats, Ints
 
 _MOST_CELLS = 500_000_000
 
@@ -40,7 +44,9 @@ class Predictor:
         if not query.time and len(slopes) != 1:
             raise ModelError("the model has no process, so say which column is the time: give time=")
         time = query.time or slopes[0]
-        return replace(encoder, time=time, kinds={time: "time"} | encoder.kinds)
+        if encoder.kinds.get(time) == "factor":
+            raise ModelError(f"time= must name a column of numbers or dates, and {time!r} is a factor in the fit")
+        return replace(encoder, time=time, kinds={time: ANY_TIME} | encoder.kinds)
 
     def rows(self, table: Table, query: Query) -> tuple[Rows, Target]:
         """The rows that have their covariates. A missing response is NaN."""
@@ -48,10 +54,12 @@ class Predictor:
         needed = [*encoder.variables("fixed", "effects"), *([encoder.time] if encoder.time else [])]
         frame = encoder.frame(table, dict.fromkeys(needed))
         anonymous = not encoder.group or (query.kind == "population" and encoder.group not in table.names)
-        labels = pd.Series(frame.index * (not encoder.group)) if anonymous else table.labels(encoder.group or "")
+        labels = pd.Series(frame.index * (not encoder.group)) if anonymous else ids_in(table, encoder.group or "")
         frame = frame[frame.notna().all(axis=1).to_numpy() & labels.notna().to_numpy()]
+        if encoder.pooled:  # then these are the fit's rows
+            frame = frame.loc[encoder.complete(table)[0].index]
         if not len(frame):
-            raise DataError("no row has the subject, the time and all covariates that a prediction needs")
+            raise NoRows("no row has the subject, the time and all covariates that a prediction needs")
         y, responses = np.full(len(table.frame), np.nan), encoder.variables("response")
         if query.kind != "population" or set(responses) <= set(table.names):
             seen = encoder.frame(table, responses).loc[frame.index].dropna()
@@ -60,6 +68,10 @@ class Predictor:
         time = frame[encoder.time].to_numpy() if encoder.time else np.zeros(len(frame))
         rows = arrange(y[frame.index], X, D, labels[frame.index], time, frame.index.to_numpy())
         rows = replace(rows, part=table.part).with_origin(encoder.origin)
+        if anonymous and rows.origin is None and isinstance(self.estimate.model.process, Walk):
+            # Rows of no subject have no first visit, and take the fit's earliest. Format 1 did not keep that.
+            start = encoder.ranges.get(encoder.time or "")
+            rows = replace(rows, origin=np.full(len(rows.ids), start[0])) if start else rows
 
         limit = query.below if query.above is None else query.above
         threshold = _by_row(np.nan if limit is None else limit, table, "the threshold")[rows.position]
@@ -69,9 +81,10 @@ class Predictor:
     def _slopes(
         self, encoder: Encoder, frame: pd.DataFrame, table: Table, rows: Rows, query: Query
     ) -> tuple[Floats, Floats]:
-        """The rate of change of X and D: a central difference in time, or the change over the window."""
+        """Of X and D: the derivative in time, or the mean rate over the window. NaN where there is none."""
+        encoder.refuse_pooled()
         variables = encoder.variables("fixed", "effects")
-        speeds: dict[Any, Any] = {encoder.time: 1.0}
+        speeds: dict[Any, Any] = {encoder.time: np.ones(len(frame))}
         for name, value in query.derivatives.items():
             if name not in variables or name == encoder.time:
                 others = [other for other in variables if other != encoder.time]
@@ -84,19 +97,33 @@ class Predictor:
                 f"in {encoder.time!r}, as in derivatives={{{unknown[0]!r}: ...}}; 0 silences this warning"
             )
             warnings.warn(message, NgmeWarning, stacklevel=2)
-        # Steps in time have to be exact in floating point, hence a power of two.
-        scale = self.estimate.units.span if self.estimate.model.process else np.ptp(rows.time) or 1.0
-        nudge = float(2.0 ** np.round(np.log2(1e-5 * scale)))
-        ahead, behind = (0.0, -query.window) if query.window else (nudge, -nudge)
 
-        def shifted(part: str, step: float) -> Floats:
-            moved = {name: frame[name] + step * speed for name, speed in speeds.items() if np.any(speed)}
-            return encoder.matrix(part, frame.assign(**moved), table)
+        def design(steps: Floats, own: Ints | slice) -> Floats:
+            some = frame.iloc[own]
+            some = some.assign(**{name: some[name] + steps * v[own] for name, v in speeds.items() if np.any(v)})
+            return np.hstack([encoder.matrix(part, some, table, strict=False) for part in ("fixed", "effects")])
 
-        X, D = ((shifted(part, ahead) - shifted(part, behind)) / (ahead - behind) for part in ("fixed", "effects"))
-        return X, D
+        low, high = encoder.ranges.get(encoder.time or "", (0.0, 0.0))
+        scale = np.full(len(frame), high - low) if high > low else np.maximum(np.abs(rows.time), 1)
+        with np.errstate(invalid="ignore"):
+            if query.window:
+                slopes = rates.mean_rates(design, query.window, len(frame))
+            else:
+                slopes = rates.derivatives(design, np.hstack([rows.X, rows.D]), scale)
+        if (lacking := ~np.isfinite(slopes).all(axis=1)).any():
+            names = [*encoder.names["fixed"], *encoder.names["effects"]]
+            message = (
+                f"the rate is NaN in {table.where(np.sort(rows.position[lacking]))}, where "
+                f"{names[int((~np.isfinite(slopes)).any(axis=0).argmax())]} has none in {encoder.time!r}"
+            )
+            warnings.warn(message + "; window= gives the change over a time" * (not query.window), NgmeWarning, 2)
+            slopes[lacking] = np.nan
+        return slopes[:, : rows.X.shape[1]], slopes[:, rows.X.shape[1] :]
 
     def columns(self, rows: Rows, target: Target, query: Query, cloud: Floats | None = None) -> Columns:
+        void = np.isnan(target.offset) | np.isnan(target.effects).any(axis=1)  # a rate that does not exist
+        if void.any():
+            target = target._replace(offset=np.nan_to_num(target.offset), effects=np.nan_to_num(target.effects))
         columns = predict_rows(rows, target, self.estimate, query, self.threads, self.progress, cloud)
         if lacking := int((~np.isfinite(columns["sd"])).sum()):
             message = (
@@ -104,7 +131,7 @@ class Predictor:
                 "(NaN or inf) does not exist; use the median and the interval"
             )
             warnings.warn(message, NgmeWarning, stacklevel=2)
-        return {name: values for name, values in columns.items() if name != "log_density"}
+        return {name: np.where(void, np.nan, values) for name, values in columns.items() if name != "log_density"}
 
 
 def varying_columns(frame: pd.DataFrame, rows: Rows) -> list[str]:
@@ -123,12 +150,13 @@ def _by_row(value: Any, table: Table, what: str) -> Floats:
     """A number, one for each row, an expression on the columns, or a function of the frame."""
     try:
         if isinstance(value, str):
-            value = table.frame.eval(value, engine="python")
+            named = table.keeping(name for name in table.names if name in value)
+            value = plain_frame(named).eval(value, engine="python")
         elif callable(value):
-            value = value(table.frame)
+            value = value(plain_frame(table))
         if isinstance(value, pd.Series) and not value.index.equals(table.frame.index):
             value = value.loc[table.frame.index]
-        return np.broadcast_to(np.asarray(value, dtype=float), len(table.frame))
+        return np.broadcast_to(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan), len(table.frame))
     except (ValueError, TypeError, SyntaxError, NameError, KeyError, AttributeError) as error:
         raise ModelError(
             f"{what} must be a number, one number for each row, or an expression on the columns: {error}"

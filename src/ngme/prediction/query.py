@@ -55,6 +55,13 @@ class Query:
     def causal(self) -> bool:
         return self.kind in ("nowcast", "forecast")
 
+    def columns(self, names: list[str]) -> list[str] | None:
+        """Those of `names` that the threshold or a derivative may use. None if a function might use any."""
+        given = [self.below, self.above, *self.derivatives.values()]
+        if any(map(callable, given)):
+            return None
+        return [name for name in names if any(isinstance(code, str) and name in code for code in given)]
+
     def components(self, model: Model) -> int:
         """How many Normals make up a predictive distribution: a multiple of what the widest kernel takes at once."""
         return 16 if model.families.gaussian else 16 * -(-self.particles // 16)

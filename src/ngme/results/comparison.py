@@ -1,42 +1,29 @@
 """Comparing fits of the same rows."""
 
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ngme.errors import ModelError
+from ngme.errors import ModelError, NgmeWarning
 from ngme.inference.estimate import Estimate
-from ngme.model.families import NIG, Cauchy, Normal, StudentT
+from ngme.results import nesting
 
 if TYPE_CHECKING:
     from ngme.results.fit import Fit
 
 
-def _edges(small: Estimate, large: Estimate) -> int | None:
-    """How many parameters of `large` sit on the edge of their range in `small`; None if it is no special case."""
-    inner, outer = small.model, large.model
-    if not (set(inner.fixed_names) <= set(outer.fixed_names) and set(inner.effect_names) <= set(outer.effect_names)):
-        return None
-    if inner.process and (outer.process is None or inner.process.identity != outer.process.identity):
-        return None
-    for name in large.held:
-        if (name in inner.names and name not in small.held) or small.values.get(name, 0) != large.values[name]:
-            return None
-    scales = [name for name in outer.names if outer.role(name) in ("sd", "sigma") and name not in large.held]
-    edges = sum(name not in inner.names or (name in small.held and not small.values[name]) for name in scales)
-    for part, family in inner.parts.items():
-        wider = outer.parts[part]
-        if isinstance(family, Normal) and not isinstance(wider, Cauchy):
-            edges += wider.has_shape
-        elif family.per_subject != wider.per_subject or (family.skew and not wider.skew):
-            return None
-        elif isinstance(family, Cauchy) and isinstance(wider, NIG | StudentT):
-            edges += isinstance(wider, NIG)  # the t passes through the Cauchy at nu = 1
-        elif type(family) is not type(wider):
-            return None
-    return edges
+def _nested(one: "Fit", other: "Fit") -> tuple["Fit", "Fit", int | None]:
+    """The smaller and the larger, and `nesting.edges`."""
+    small, large = sorted((one, other), key=lambda fit: fit.df)
+    sketches = nesting.common_sketches(small._sketches(), large._sketches())
+    edges = nesting.edges(small._estimate, large._estimate, sketches)
+    if edges is not None and sketches is None:
+        message = "a fit holds too little of its design, so compare takes columns with one name for the same"
+        warnings.warn(message, NgmeWarning, stacklevel=3)
+    return small, large, edges
 
 
 def _tail(statistic: float, df: int, edges: int) -> float:
@@ -51,7 +38,8 @@ def _tail(statistic: float, df: int, edges: int) -> float:
 def compare(*fits: "Fit", names: list[str] | None = None) -> pd.DataFrame:
     """A row for each fit, with its log-likelihood, AIC and BIC.
 
-    Where a fit and the one before it are nested, either way round, the row also has their likelihood-ratio test.
+    Where a fit and the one before it are nested, either way round, the row also has their likelihood-ratio test. That
+    is told from their groups and the spans of their columns, whatever those are called.
     A variance of zero, or a Normal or Cauchy limit, is on the boundary, and gets a mixture of chi-squares.
     """
     if len(fits) < 2 or not all(hasattr(fit, "_estimate") for fit in fits) or len(names or fits) != len(fits):
@@ -68,8 +56,8 @@ def compare(*fits: "Fit", names: list[str] | None = None) -> pd.DataFrame:
         row: dict[str, object] = {"df": fit.df, "llf": fit.llf, "llf_se": fit.llf_se, "aic": fit.aic, "bic": fit.bic}
         row |= {"converged": fit.converged, "statistic": np.nan, "pvalue": np.nan, "test": ""}
         if before is not None:
-            small, large = sorted((before, fit), key=lambda one: one.df)
-            edges, df = _edges(small._estimate, large._estimate), large.df - small.df
+            small, large, edges = _nested(before, fit)
+            df = large.df - small.df
             if edges is None or not df:
                 row["test"] = "not nested" if edges is None else "same model"
             else:

@@ -9,23 +9,24 @@ import pandas as pd
 
 from ngme.data.design import Rows
 from ngme.data.encoder import Encoder
-from ngme.data.files import as_table
+from ngme.data.readers import as_table
 from ngme.data.table import Table
 from ngme.errors import DataError, ModelError, nearest
 from ngme.inference.control import whole_number
-from ngme.inference.distributed import DaskSource, open_data
+from ngme.inference.distributed import DaskSource
 from ngme.inference.estimate import Estimate
 from ngme.inference.expected import expected_covariance
 from ngme.inference.likelihood import log_likelihood
+from ngme.inference.partitions import open_data
 from ngme.inference.pool import Pool
 from ngme.inference.sources import LocalSource, Source, labelled
 from ngme.prediction import predictor
-from ngme.prediction.diagnostics import Latent, latent_means, marginal_fit, one_step_scores
+from ngme.prediction.diagnostics import Latent, joined, latent_means, marginal_fit, one_step_scores
 from ngme.prediction.monitor import Monitor
 from ngme.prediction.predictor import Predictor
 from ngme.prediction.query import Query
 from ngme.prediction.validation import Recipe, cross_validate
-from ngme.results import storage, wald
+from ngme.results import sketch, storage, wald
 from ngme.results.summary import ERRORS, Summary, summarise
 
 if TYPE_CHECKING:
@@ -50,13 +51,14 @@ class Fit:
         self._recipe, self._progress = recipe, progress
         self._known = dict(known or {})
         self._latent: Latent | None = None
+        self._sketch = sketch.from_record(self._known.get("sketch", {})) if source is None else {}
         if estimate.loglik is not None:
             self._known["likelihood"] = [estimate.loglik, 0.0]
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle takes along only the columns that the model uses, and none that are on a cluster."""
         local = isinstance(self._source, LocalSource)
-        return self.__dict__ | {"_source": LocalSource(self._table().keeping(self._encoder.columns)) if local else None}
+        return self.__dict__ | {"_source": LocalSource(self._encoder.used(self._table())) if local else None}
 
     def __repr__(self) -> str:
         return f"<ngme.Fit {self._encoder.text!r}: {self.nobs:,} rows, {'' if self.converged else 'NOT '}converged>"
@@ -64,16 +66,24 @@ class Fit:
     def _series(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, self._estimate.model.names, copy=True)
 
-    def _data(self, data: Any = None, client: Any = None) -> Source:
+    def _data(self, data: Any = None, client: Any = None, query: Query | None = None) -> Source:
+        """A cluster gets only the columns that `query` needs."""
+        encoder = self._encoder
         if data is None and self._source is None:
             raise DataError("this fit holds no rows. Pass the data, or save the fit with include_data=True")
-        if client is None or (data is None and not isinstance(self._source, LocalSource)):
-            return (
-                self._source
-                if data is None and self._source
-                else LocalSource(as_table(data).spelled_as(self._encoder.columns))
-            )
-        return DaskSource(client, self._table() if data is None else open_data(data), self._encoder.group, None)
+        if data is None and self._source and (client is None or not isinstance(self._source, LocalSource)):
+            return self._source
+        if data is not None or client is not None:
+            encoder.refuse_pooled()
+        keys = [encoder.group, encoder.time or (query.time if query else None)]
+        table = self._table() if data is None else as_table(data) if client is None else open_data(data)
+        table = table.for_model([*encoder.columns, *keys]) if isinstance(table, Table) else table
+        if client is None and isinstance(table, Table):
+            return LocalSource(table)
+        needed = query.columns(table.names) if query else None
+        kept = None if needed is None else [name for name in table.names if name in (*encoder.columns, *keys, *needed)]
+        anonymous = query and query.kind == "population" and encoder.group not in table.names
+        return DaskSource(client, table, None if anonymous else encoder.group, kept, keys)
 
     def _table(self) -> Table:
         if not isinstance(source := self._data(), LocalSource):
@@ -95,6 +105,11 @@ class Fit:
         if "varying" not in self._known and self._source is not None:
             self._known["varying"] = sorted(set().union(*self._source.tables.map(predictor.varying_in, self._encoder)))
         return list(self._known.get("varying", []))
+
+    def _sketches(self) -> sketch.Sketches:
+        if not self._sketch and self._source is not None:
+            self._sketch = sketch.sketches_of(self._rows())
+        return self._sketch
 
     # Estimates
 
@@ -255,12 +270,13 @@ class Fit:
         query = Query(
             kind, target, level, below, above, quantiles, draws, window, derivatives or {}, time, particles, seed
         )
-        source = self._data(data, client)
+        source = self._data(data, client, query)
         return source.by_row(predictor.predict, self._predictor(query, source), query, data is None)
 
     def monitor(self, history: Any = None, target: str = "rate", **options: Any) -> Monitor:
         """An object whose `update` nowcasts each new result. The options are those of `predict`."""
         query = Query("nowcast", target, **options)
+        self._encoder.refuse_pooled()
         monitor = Monitor(self._predictor(query), query)
         if history is not None:
             monitor.update(history)
@@ -284,6 +300,7 @@ class Fit:
 
     def cross_validate(self, folds: int = 5, *, time: str | None = None, seed: int = 0) -> pd.DataFrame:
         """`diagnostics` and `fold` for each row, from a fit that has not seen the row's subject."""
+        self._encoder.refuse_pooled()
         query = Query("forecast", "response", time=time, seed=seed)
         return labelled(self._table(), cross_validate, self._predictor(query), query, self._recipe, folds)
 
@@ -291,7 +308,7 @@ class Fit:
         if self._latent is None:
             source = self._data()
             parts = source.tables.map(latent_means, self._predictor(source=source))
-            self._latent = Latent(*(pd.concat(frames) for frames in zip(*parts, strict=True)))
+            self._latent = joined(parts)
         return self._latent
 
     def _marginal(self) -> pd.DataFrame:
@@ -347,8 +364,9 @@ class Fit:
         storage.check_savable(self._encoder, self._estimate)
         self._cheap_likelihood()
         self._varying()
-        table = self._table().keeping(self._encoder.columns) if include_data else None
-        storage.save(storage.Saved(self._encoder, self._estimate, self._known, table), path)
+        known = self._known | {"sketch": sketch.as_record(self._sketches(), self.nobs)}
+        table = self._encoder.used(self._table()) if include_data else None
+        storage.save(storage.Saved(self._encoder, self._estimate, known, table), path)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -1,14 +1,17 @@
 """Pictures of a fit."""
 
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from ngme.data.files import as_table
+from ngme.data.ids import id_key, id_keys, ids_in
+from ngme.data.readers import as_table
 from ngme.errors import DataError, ModelError
 from ngme.model.density import density
 from ngme.model.families import Normal
@@ -105,11 +108,16 @@ def patient(
 ) -> Figure:
     """A subject's results with the band for the signal, over the probability that the rate passes a threshold."""
     table, group = fit._table() if data is None else as_table(data), fit._encoder.group
-    labels = table.labels(group) if group else None
+    table = table.for_model([*fit._encoder.columns, options.get("time")])
+    labels = id_keys(ids_in(table, group)) if group else None
     if labels is None or (subject is None and labels.nunique() != 1):
         raise ModelError("say which subject to plot: give subject=")
     subject = labels.dropna().iloc[0] if subject is None else subject
-    own = table.take(np.flatnonzero(labels == subject))
+    chosen = labels == id_key(subject)
+    if not chosen.any() and isinstance(subject, Real):  # 7 for 007, if that is the only such id
+        chosen = pd.to_numeric(labels.astype(object), errors="coerce") == subject
+        chosen &= labels[chosen].nunique() == 1
+    own = table.take(np.flatnonzero(chosen))
     if not len(own.frame):
         raise DataError(f"the data have no subject {subject!r}")
     limit = {"above": options.pop("above")} if "above" in options else {"below": -0.05 if below is None else below}

@@ -15,21 +15,22 @@ import numpy as np
 import pandas as pd
 
 from ngme.data.encoder import Encoder
+from ngme.data.evaluation import beyond_vocabulary
 from ngme.data.table import Table
-from ngme.data.vocabulary import beyond_vocabulary
 from ngme.errors import StorageError
 from ngme.inference.estimate import Estimate
 from ngme.inference.survey import Census
 from ngme.model.families import FAMILIES, Family
 from ngme.model.model import Model, Units
 from ngme.model.processes import PROCESSES, Process
+from ngme.results.migration import MIGRATIONS
 
 FORMAT = "ngme-fit"
-VERSION = 1
+VERSION = 2
 _ARRAYS = {"params": 1, "covariance": 2, "robust_covariance": 2, "mcse": 1, "se_noise": 1}
 _SCALARS = ("failure", "sweeps", "seed", "loglik")
 _LISTS = ("held", "boundary", "notes")
-_DESIGN = ("text", "group", "time", "kinds", "context", "levels", "states", "names", "origin")
+_DESIGN = [field.name for field in dataclasses.fields(Encoder)]
 
 
 class Saved(NamedTuple):
@@ -48,7 +49,7 @@ def _plain(value: Any) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, np.ndarray):
-        return {"$array": _plain(value.tolist())}
+        return {"$array": _plain(value.tolist())} if value.dtype.kind in "fiub" else _plain(value.tolist())
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, dict):
@@ -65,7 +66,7 @@ def _revive(mapping: dict[str, Any]) -> Any:
 
 def _check_formula(encoder: Encoder, advice: str) -> None:
     for expression in encoder.formula.expressions:
-        if piece := beyond_vocabulary(expression, [*encoder.kinds, *encoder.context]):
+        if piece := beyond_vocabulary(expression, [*encoder.kinds, *encoder.context], encoder.states):
             raise StorageError(
                 f"the formula's {expression.text} uses {piece}, which is not among the functions that a saved fit "
                 f"may use (docs/saved-fits.md lists them). {advice}"
@@ -100,6 +101,8 @@ def _frame(record: dict[str, Any]) -> pd.DataFrame:
         values = pd.Index([np.nan if cell is None else cell for cell in stored["values"]], name=stored["name"])
         if stored["kind"] == "M":
             return pd.to_datetime(values, format="ISO8601")
+        if values.dtype.kind == "f" and np.abs(values).max() >= 2**53:  # ids with a gap
+            return pd.Index(stored["values"], dtype=object, name=stored["name"])
         return pd.to_timedelta(values) if stored["kind"] == "m" else values
 
     levels = [column(level) for level in record["index"]]
@@ -174,6 +177,8 @@ def load(path: str | os.PathLike[str]) -> Saved:
                 )
             rows = "rows.json" in archive.namelist()
             table = Table(_frame(json.loads(archive.read("rows.json"), object_hook=_revive))) if rows else None
+        for version in range(record["version"], VERSION):
+            record = MIGRATIONS[version](record)
         encoder = Encoder(**{name: record["design"][name] for name in _DESIGN})
         _check_formula(encoder, f"{path} was not written by ngme, and is not loaded")
         return Saved(encoder, _estimate(record, encoder), dict(record["known"]), table)

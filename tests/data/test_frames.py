@@ -125,7 +125,6 @@ def test_dotted_names_and_the_caller_s_functions_work():
 
     data, shift = cases.pbc(), 10  # noqa: F841
     plain = ngme.fit("y ~ x + (1 | id)", data.assign(y=np.log(data["alk.phos"]), x=data["age"] / 2 - 10))
-    assert halve(2) == 1
     np.testing.assert_allclose(
         ngme.fit("log(alk.phos) ~ I(halve(age) - shift) + (1 | id)", data).params, plain.params, rtol=1e-6
     )
@@ -179,7 +178,8 @@ BAD_DATA = [
     ("albumin ~ age^2 + (1 | id)", None, r"I\(age\*\*2\)"),
     ("albumin ~ factor(stage) + (1 | id)", None, r"use C\(x\)"),
     ("albumin ~ lgo(age) + (1 | id)", None, "did you mean 'log'"),
-    ("albumin + bili ~ age", None, "one column"),
+    ("poly(albumin, 2) ~ age", None, "one column"),
+    ("albumin ~ age / 10 + (1 | id)", None, "for arithmetic"),
     ("albumin ~ age + (1 | id", None, "brackets"),
     ("albumin ~ age * ", None, "cannot read"),
     ("albumin", None, "response ~ terms"),

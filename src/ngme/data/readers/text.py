@@ -1,4 +1,4 @@
-"""Delimited text and spreadsheets: finding the table among titles, blank rows and footers."""
+"""Delimited text: its compression, its encoding and its delimiter."""
 
 import bz2
 import codecs
@@ -6,17 +6,16 @@ import csv
 import gzip
 import io
 import lzma
-import re
 import warnings
 import zipfile
 from collections import Counter
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from ngme.data.cells import MISSING, decimal_marks, parse_text, tidy
+from ngme.data.readers.grid import from_grid, with_conventions
 from ngme.data.table import Table
 from ngme.errors import DataError, NgmeWarning
 
@@ -39,7 +38,15 @@ def read_text(path: Path, encoding: str | None, decimal: str | None, dayfirst: b
         grid = pd.read_csv(io.StringIO(text), sep=delimiter, names=range(width), index_col=False, **options)
     except pd.errors.ParserError as error:
         raise DataError(f"{path} is not a regular table: {str(error).split('error: ')[-1].strip()}") from None
-    return from_grid(grid, decimal, dayfirst, usual_decimal=None if delimiter == ";" else ".")
+    table = from_grid(grid)
+    table = replace(table, untyped=frozenset(table.names))
+    table = with_conventions(table, decimal, dayfirst, usual_decimal=None if delimiter == ";" else ".")
+    return replace(table, conventions=table.conventions._replace(commas=delimiter == "," and decimal is None))
+
+
+def warn_of_encoding(path: Path) -> None:
+    message = f"{path} is not UTF-8 and was read as Windows-1252; if names look wrong, give its encoding"
+    warnings.warn(message, NgmeWarning, stacklevel=2)
 
 
 def _unpack(content: bytes) -> bytes:
@@ -66,8 +73,7 @@ def _decode(content: bytes, encoding: str | None, path: Path) -> str:
         if encoding:
             raise
         text = content.decode("cp1252", errors="replace")
-        message = f"{path} is not UTF-8 and was read as Windows-1252; if names look wrong, give its encoding"
-        warnings.warn(message, NgmeWarning, stacklevel=2)
+        warn_of_encoding(path)
     if "\0" in text.rstrip("\0"):
         raise DataError(f"{path} is not text; give it the ending of its format, such as .xlsx, .rds or .parquet")
     return text.lstrip("\ufeff")
@@ -87,59 +93,3 @@ def _delimiter(text: str) -> tuple[str, int]:
     if not best[0]:
         raise DataError("the file has no columns: no comma, semicolon, tab, bar or space divides its lines")
     return best[1], best[2] + 1
-
-
-def from_grid(grid: pd.DataFrame, decimal: str | None, dayfirst: bool | None, usual_decimal: str | None = ".") -> Table:
-    """The table in a grid of text cells, with its columns converted."""
-    grid = grid.fillna("").reset_index(drop=True)
-    filled = np.column_stack([(grid[column] != "").to_numpy() for column in grid])
-    counts = filled.sum(axis=1)
-    rows = np.flatnonzero(counts)
-    usual = np.median(counts[rows]) if len(rows) else 1
-    header = _header_row(grid, [row for row in rows[:_SAMPLE] if counts[row] > max(1, usual / 2)], counts)
-    names = tidy(grid.iloc[header]).str.removeprefix("#").str.strip().tolist()
-    rows = rows[rows > header]
-    while len(rows) and usual > 2 and (counts[rows[-1]] == 1 or _is_total(grid.iloc[rows[-1]])):
-        rows = rows[:-1]
-    repeated = rows[grid.iloc[rows, filled[header].argmax()] == grid.iloc[header, filled[header].argmax()]]
-    rows = np.setdiff1d(rows, [row for row in repeated if grid.iloc[row].equals(grid.iloc[header])])
-    last = int(np.flatnonzero(filled[header])[-1])
-    beyond = filled[rows, last + 1 :].any(axis=1)
-    if len(rows) and beyond.all() and not filled[rows, last + 2 :].any():
-        names = ["", *names[:-1]]  # R writes no name over its row names
-    elif beyond.any():
-        raise DataError(f"line {rows[beyond.argmax()] + 1} has more cells than the header; quote text that has commas")
-
-    body = grid.iloc[rows].reset_index(drop=True)
-    if decimal is None:
-        marks = decimal_marks(tidy(pd.Series(body.iloc[: 10 * _SAMPLE].to_numpy().ravel()).drop_duplicates()))
-        decimal = marks.pop() if len(marks) == 1 else None if marks else usual_decimal
-    columns, problems = [], {}
-    for name, (_, cells) in zip(names, body.items(), strict=True):
-        if name:
-            try:
-                columns.append(parse_text(cells.rename(name), lambda row: f"line {rows[row] + 1}", decimal, dayfirst))
-            except DataError as error:
-                problems[name] = str(error)
-                columns.append(cells.rename(name).mask(tidy(cells).isin(MISSING)))
-    return Table(pd.concat(columns, axis=1), problems, rows + 1)
-
-
-def _header_row(grid: pd.DataFrame, candidates: list[int], counts: np.ndarray) -> int:
-    """The fullest of the rows of words that come before the first row with a number."""
-    words: list[int] = []
-    for row in candidates:
-        numbers = tidy(grid.iloc[row]).str.fullmatch(r"[-+]?[\d.,/:-]*\d").sum()
-        if 3 * numbers >= counts[row] or len(words) == 10:
-            break
-        words.append(row)
-    if not words:
-        raise DataError("the file has no header: its first full row must name the columns")
-    return max(words, key=lambda row: counts[row])
-
-
-def _is_total(row: pd.Series) -> bool:
-    first = next(cell for cell in row if cell != "")
-    if total := re.fullmatch(r"(?i)\s*(grand )?(totals?|sum|mean|average):?\s*", first):
-        warnings.warn(f"the last row, {first!r}, is a summary and was left out", NgmeWarning, stacklevel=2)
-    return bool(total)

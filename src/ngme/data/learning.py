@@ -1,0 +1,180 @@
+"""Making a fit's encoder: which columns the formula needs, and what their rows say of types, levels and knots."""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ngme.data.columns import Use, type_of, typed
+from ngme.data.design import MAX_COLUMNS, check_size
+from ngme.data.encoder import Encoder, pooled_problem
+from ngme.data.evaluation import beyond_vocabulary
+from ngme.data.expression import Expression
+from ngme.data.formula import as_meant, parse
+from ngme.data.levels import warn_of_slips, with_levels
+from ngme.data.table import Table
+from ngme.data.terms import Numbers, Values, take
+from ngme.data.vocabulary import BUILT_IN, Declared
+from ngme.errors import DataError, FormulaError, ModelError, NgmeWarning, nearest
+from ngme_core.codes import Ints
+
+_MOST_CONSTANTS = 100  # in an array of the caller's. A longer one is meant as a column.
+
+
+def describe(
+    text: str, names: list[str], groups: str | None, time: str | None, namespace: Mapping[str, Any]
+) -> Encoder:
+    """An encoder that knows its formula and which columns it needs, and nothing yet of their values."""
+    text = as_meant(text, names)
+    formula = parse(text)
+    if groups is not None and not isinstance(groups, str):
+        raise ModelError("groups must be the name of a column")
+    if groups and formula.group and groups != formula.group:
+        raise FormulaError(
+            f"ngme fits one grouping factor, but the formula has {formula.group!r} and groups={groups!r}"
+        )
+    for idle in (expression for part in formula.parts.values() for expression in part.idle):
+        message = f"- {idle.text} takes a term out of the model; to subtract, write I(... - {idle.text})"
+        warnings.warn(message, NgmeWarning, stacklevel=2)
+    columns, context = [], {}
+    for expression in formula.expressions:
+        for name in expression.functions:
+            if name not in BUILT_IN:
+                if not callable(namespace.get(name)):
+                    raise FormulaError(f"the formula calls the unknown function {name!r}; {nearest(name, BUILT_IN)}")
+                context[name] = namespace[name]
+        for name in expression.names:
+            value = namespace.get(name)
+            if name in names or expression.is_column:
+                columns.append(name)
+            elif name in BUILT_IN:
+                continue
+            elif isinstance(value, ModuleType) or (value is not None and np.size(value) <= _MOST_CONSTANTS):
+                plain = isinstance(value, np.ndarray | np.generic) and value.dtype.kind not in "Mm"
+                context[name] = value.tolist() if plain else value  # type: ignore[union-attr]
+            else:
+                columns.append(name)
+    kinds = dict.fromkeys([*columns, *([time] if time else [])], "number")
+    return Encoder(text, formula.group or groups, time, kinds, context)
+
+
+def learn(encoder: Encoder, table: Table) -> Encoder:
+    """`encoder` with the types, levels, knots and centres of this table. Every term is computed on all rows."""
+    encoder = _with_types(encoder, table)
+    frame = encoder.complete(table)[0]
+    values = {}
+    for expression in encoder.formula.expressions:
+        own, text = encoder.evaluate(expression, frame, learning=True), expression.text
+        if _needs_other_rows(encoder, expression, frame, own):
+            encoder.pooled.append(text)
+        if isinstance(own, Declared):
+            seen = own.data.astype("category").cat.remove_unused_categories().cat.categories
+            encoder.levels[text] = seen.tolist() if own.levels is None else list(own.levels)
+        values[text] = own
+    _check_widths(encoder, values, len(frame))
+    for name in (name for name, kind in encoder.kinds.items() if kind == "factor"):
+        if len(frame[name].cat.categories) <= MAX_COLUMNS and name != encoder.group:
+            warn_of_slips(frame[name], table.lines is not None)
+    for name, part in encoder.formula.parts.items():
+        sample = {e.text: _first_row(values[e.text], encoder.levels.get(e.text)) for e in part.expressions}
+        encoder.names[name] = encoder.code(name, sample, 1)[1]
+    for text in encoder.pooled:
+        warnings.warn(pooled_problem(text), NgmeWarning, stacklevel=2)
+    spans = {name: column.to_numpy() for name, column in frame.items() if encoder.kinds[str(name)] != "factor"}
+    times = [*encoder.variables("fixed", "effects"), encoder.time]
+    return replace(encoder, ranges={str(n): [float(x.min()), float(x.max())] for n, x in spans.items() if n in times})
+
+
+def _with_types(encoder: Encoder, table: Table) -> Encoder:
+    """All dates count from one day: the earliest of the process's time, or else of the formula's first date column."""
+    response = encoder.formula.parts["response"].expressions[0]
+    roles = {response.text: "response"} if response.is_column else {}
+    roles |= {encoder.time: "time"} if encoder.time else {}
+    quantities = {*roles, *(name for expression in encoder.formula.expressions for name in expression.quantities)}
+    columns = {}
+    for name in encoder.kinds:
+        use = Use.QUANTITY if name in quantities else Use.DECLARED if name in encoder.only_declared else Use.ANY
+        is_id = name == encoder.group and use == Use.DECLARED and name in table.untyped
+        columns[name] = column = typed(table, name, Use.FACTOR if is_id and _merges(table, name) else use)
+        if name in roles and type_of(column) == Use.FACTOR:
+            example = table.raw(name).dropna().iloc[0] if column.notna().any() else ""
+            raise DataError(
+                f"the {roles[name]} {name!r} must be numeric, but it is text or a factor, such as {example!r}"
+            )
+    dates = [name for name, column in columns.items() if type_of(column) == Use.DATE and column.notna().any()]
+    zero = str(columns[encoder.time if encoder.time in dates else dates[0]].min().date()) if dates else "number"
+    kinds = {name: zero if type_of(own) == Use.DATE else type_of(own).value for name, own in columns.items()}
+
+    within_code = {name for e in encoder.formula.expressions if not e.is_column for name in e.names} - {encoder.group}
+    factors = {name: own for name, own in columns.items() if kinds[name] == "factor" and name in within_code}
+    ordered = [name for name, own in factors.items() if own.cat.ordered]
+    factors = {name: own if name in ordered else own.cat.remove_unused_categories() for name, own in factors.items()}
+    categories = {name: own.cat.categories.tolist() for name, own in factors.items()}
+    return replace(encoder, kinds=kinds, levels={}, states={}, names={}, categories=categories, ordered=ordered)
+
+
+def _merges(table: Table, name: str) -> bool:
+    return bool(typed(table, name, Use.DECLARED).nunique() < table.raw(name).nunique())
+
+
+def _first_row(values: Values, levels: list[Any] | None) -> Values:
+    """Enough for the names of the columns."""
+    if isinstance(values, Numbers):
+        return take(values, [0])
+    if not levels:
+        raise DataError("a factor of the formula is undefined in every row")
+    return values._replace(data=with_levels(pd.Series(levels[:1]), levels))
+
+
+def _pieces(frame: pd.DataFrame, names: list[str]) -> Iterator[Ints]:
+    """Parts of the rows that differ as much as can be: each variable's thirds, shuffled, and its extremes alone."""
+    rng = np.random.default_rng(0)
+    for name in names:
+        order = np.argsort(pd.factorize(frame[name], sort=True)[0], kind="stable")
+        yield from (rng.permutation(third) for third in np.array_split(order, 3) if len(third))
+        yield from (order[:1], order[-1:])
+
+
+def _needs_other_rows(encoder: Encoder, expression: Expression, frame: pd.DataFrame, whole: Values) -> bool:
+    """The listed functions never do. Other code is computed again on pieces, which together cover every row."""
+    names = [name for name in dict.fromkeys(expression.names) if name in encoder.kinds]
+    constants = [name for name, value in encoder.context.items() if not np.ndim(value) and not callable(value)]
+    if not beyond_vocabulary(expression, [*encoder.kinds, *constants], encoder.states):
+        return False
+    for rows in _pieces(frame, names or list(frame)[:1]):
+        try:
+            apart, together = encoder.evaluate(expression, frame.iloc[rows]), take(whole, rows)
+        except FormulaError:
+            if len(rows) > 1:
+                return True
+            continue
+        if isinstance(apart, Numbers) and isinstance(together, Numbers) and apart.data.shape == together.data.shape:
+            scale = np.abs(np.nan_to_num(whole.data, posinf=0, neginf=0)).max()
+            same = np.allclose(apart.data, together.data, rtol=1e-9, atol=1e-12 * scale, equal_nan=True)
+        else:
+            same = pd.Series(list(apart.data), dtype=object).equals(pd.Series(list(together.data), dtype=object))
+        if not same:
+            return True
+    return False
+
+
+def _check_widths(encoder: Encoder, values: dict[str, Values], rows: int) -> None:
+    """Before any matrix is made."""
+    widths = {
+        text: max(len(own.fields) if isinstance(own, Numbers) else len(encoder.levels[text]) - 1, 1)
+        for text, own in values.items()
+    }
+    response = encoder.formula.parts["response"].expressions[0].text
+    if response in encoder.levels or widths[response] > 1:
+        raise FormulaError(f"the response must be one column of numbers, and {response} is not")
+    fixed, effects = (
+        sum(math.prod(widths.get(f.expr, 1) for f in term.factors) for term in encoder.formula.parts[part].terms)
+        for part in ("fixed", "effects")
+    )
+    widest = max(widths, key=lambda text: widths[text])
+    check_size(rows, fixed, effects, f". {widest} alone gives {widths[widest]:,}" * (widths[widest] > 20))

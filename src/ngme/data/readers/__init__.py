@@ -1,0 +1,72 @@
+"""Data as users have it, as a `Table`: frames of several libraries, and files of several programs."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ngme.data.readers.finished import finished_frame, resumed
+from ngme.data.readers.frames import from_frame
+from ngme.data.readers.parquet import read_parquet
+from ngme.data.readers.r import read_r
+from ngme.data.readers.statistics import read_statistics
+from ngme.data.readers.text import read_text
+from ngme.data.readers.workbook import read_workbook
+from ngme.data.table import Table
+from ngme.errors import DataError, NgmeError
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    table: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+) -> pd.DataFrame:
+    """A data file as a frame, read as `ngme.fit` reads it. The options settle what the file leaves ambiguous.
+
+    `table` names a sheet of a workbook or a data frame in an .rda file, `encoding` that of text in a file that does
+    not state it, `decimal` the decimal mark ("." or ","), and `dayfirst` says whether 03/04/2020 is the 3rd of April.
+    """
+    return finished_frame(read_table(path, table, encoding, decimal, dayfirst))
+
+
+def as_table(data: Any) -> Table:
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return read_table(data)
+    return resumed(data) if isinstance(data, pd.DataFrame) else from_frame(data)
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    table: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+) -> Table:
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise DataError(f"there is no file {str(path)!r}")
+    if decimal not in (None, ".", ","):
+        raise DataError(f"decimal must be '.' or ',', not {decimal!r}")
+    readers: dict[tuple[str, ...], Callable[[], Table]] = {
+        (".xlsx", ".xlsm", ".xls"): lambda: read_workbook(path, table, decimal, dayfirst),
+        (".parquet", ".pq", "/"): lambda: read_parquet(path),
+        (".rda", ".rdata", ".rds"): lambda: read_r(path, table, encoding),
+        (".dta", ".sas7bdat", ".xpt", ".sav", ".zsav"): lambda: read_statistics(path, encoding),
+    }
+    ending = "/" if path.is_dir() else path.suffix.lower()
+    reader = next((call for endings, call in readers.items() if ending in endings), None)
+    try:
+        return reader() if reader else read_text(path, encoding, decimal, dayfirst)
+    except (NgmeError, MemoryError, Warning, KeyboardInterrupt):
+        raise
+    except ImportError as error:
+        raise DataError(f"reading {path.name} needs the extra 'files': pip install '.[files]' ({error})") from error
+    except BaseException as error:  # each reader has errors of its own, and those from Rust are no Exception
+        raise DataError(f"cannot read {path}: {error or type(error).__name__}") from error

@@ -1,0 +1,109 @@
+"""Dask frames: dealing their rows into shards of whole subjects, and putting the answers back in the rows' places."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ngme.data.ids import as_ids, id_keys
+from ngme.data.levels import merged_levels
+from ngme.data.readers import as_table
+from ngme.data.readers.parquet import folder_keys
+from ngme.data.table import Table
+from ngme.errors import DataError
+
+_PLACE, _SUBJECT, _LABEL = "ngme.place", "ngme.subject", "ngme.label"
+_PARTITION = 2**40  # places, which no partition fills
+
+
+class LazyTable(NamedTuple):
+    frame: Any  # of Dask
+    untyped: frozenset[str] = frozenset()  # see Table
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in self.frame.columns if isinstance(name, str)]
+
+
+def open_data(data: Any) -> Table | LazyTable:
+    """Lazy for what need not fit in memory."""
+    if isinstance(data, str | os.PathLike) and (Path(data).expanduser().is_dir() or "://" in str(data)):
+        try:
+            import dask.dataframe as dd
+            import fsspec
+        except ImportError as error:
+            raise ImportError("client= needs the extra 'dask': pip install '.[dask]' in ngme's folder") from error
+        try:
+            filesystem, path = fsspec.core.url_to_fs(str(data))
+            keys, untyped = folder_keys(path, filesystem)
+            options = {"dataset": {"partitioning": {"flavor": "hive", "schema": keys}}} if len(keys) else {}
+            # Integers with gaps would otherwise become floats.
+            return LazyTable(dd.read_parquet(str(data), dtype_backend="numpy_nullable", **options), untyped)
+        except (OSError, ValueError) as error:
+            raise DataError(f"cannot read {data} as a folder of Parquet files: {error}") from error
+    return LazyTable(data) if type(data).__module__.startswith("dask") else as_table(data)
+
+
+def _levels(part: pd.DataFrame) -> dict[str, tuple[list[Any], bool]]:
+    factors = part.select_dtypes("category").items()
+    return {str(name): (column.cat.categories.tolist(), bool(column.cat.ordered)) for name, column in factors}
+
+
+def _marked(part: pd.DataFrame, group: str | None, types: dict[str, Any], partition_info: Any = None) -> pd.DataFrame:
+    """With one order of levels, each row's place, and a hash of its subject that no spelling of the id changes."""
+    part = part.assign(**{name: pd.Categorical(part[name].astype(object), dtype=own) for name, own in types.items()})
+    places = _PARTITION * (partition_info or {"number": 0})["number"] + np.arange(len(part))
+    subjects = places.astype(np.uint64)
+    if group:
+        keys = id_keys(as_ids(part[group].reset_index(drop=True))).cat
+        subjects = np.append(pd.util.hash_array(keys.categories.to_numpy(object)), np.uint64(0))[keys.codes]
+    return part.assign(**{_PLACE: places, _SUBJECT: subjects})
+
+
+def deal(client: Any, frame: Any, group: str | None, count: int) -> list[Any]:
+    """Futures of `count` pieces, for `shard_table`."""
+    import dask
+
+    types = {}
+    if factors := [name for name, dtype in frame.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]:
+        found = client.gather(client.compute([dask.delayed(_levels)(part) for part in frame[factors].to_delayed()]))
+        for name in factors:
+            own = [levels[name] for levels in found if name in levels]
+            ordered = all(is_ordered for _, is_ordered in own)
+            types[name] = pd.CategoricalDtype(merged_levels([levels for levels, _ in own]), ordered)
+    meta = _marked(frame._meta, group, types)
+    marked = frame.map_partitions(_marked, group, types, meta=meta, enforce_metadata=False)
+    return list(client.compute(list(marked.shuffle(on=_SUBJECT, npartitions=count).to_delayed())))
+
+
+def shard_table(piece: pd.DataFrame, untyped: frozenset[str]) -> Table:
+    piece = piece.sort_values(_PLACE)
+    return Table(piece.drop(columns=[_PLACE, _SUBJECT]), untyped, places=piece[_PLACE].to_numpy())
+
+
+def placed(table: Table, keys: list[str], function: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame:
+    """function(table, *arguments), after the columns `keys`, and with each row's label and place."""
+    frame = function(table, *arguments)
+    rows = table.frame.iloc[frame.index]
+    own = {f"{name}_" if name in frame else name: rows[name].array for name in keys}
+    own |= {_LABEL: rows.index.array, _PLACE: table.order[frame.index]}
+    return pd.concat([pd.DataFrame(own, frame.index), frame], axis=1).reset_index(drop=True)
+
+
+def _relabelled(part: pd.DataFrame, name: Any) -> pd.DataFrame:
+    return part.sort_index().set_index(_LABEL).rename_axis(name)
+
+
+def gathered(client: Any, futures: list[Any], like: Any) -> Any:
+    """The results of `placed` as a Dask frame with the partitions, order and labels of `like`."""
+    import dask.dataframe as dd
+
+    heads = client.gather([client.submit(pd.DataFrame.head, future, 0, pure=False) for future in futures])
+    meta = max(heads, key=lambda head: head.shape[1])
+    frame = dd.from_delayed([client.submit(pd.DataFrame.reindex, f, columns=meta.columns) for f in futures], meta)
+    frame = frame.set_index(_PLACE, divisions=[_PARTITION * number for number in range(like.npartitions + 1)])
+    frame = frame.map_partitions(_relabelled, like.index.name, meta=_relabelled(frame._meta, like.index.name))
+    return frame.clear_divisions()
