@@ -28,5 +28,5 @@ if __name__ == "__main__":
     if len(sys.argv) > 1:
         run(int(sys.argv[1]), sys.argv[2])
     else:
-        for count, noise in (("2", "normal"), ("15", "normal"), ("30", "normal"), ("30", "t")):
+        for count, noise in (("2", "normal"), ("15", "normal"), ("15", "t"), ("30", "normal")):
             subprocess.run([sys.executable, __file__, count, noise], check=True)

@@ -2,10 +2,10 @@
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 from ngme_core.codes import Ints
 
 _DONE = 2**62
+_BLAS = threading.Lock()
 _SMALLEST_SHARE = 20_000  # steps of work below which waking a thread costs more than it saves
 
 
@@ -25,36 +26,18 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class _OneBlasThread:
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """BLAS's idle threads spin, and would take the cores from the kernels.
 
-    Its limit belongs to the whole process, so of calls that overlap the first sets it and the last restores it.
+    The limit belongs to the whole process, and only the thread that set it can be sure to restore it. So of calls
+    that overlap, the first does both, and the others leave it alone.
     """
-
-    def __init__(self) -> None:
-        self._users = 0
-        self._limit: Any = None
-        self._new_lock()
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._new_lock)
-
-    def _new_lock(self) -> None:
-        self._lock = threading.Lock()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = _libraries().limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-one_blas_thread = _OneBlasThread()
+    with ExitStack() as stack:
+        if _BLAS.acquire(blocking=False):
+            stack.callback(_BLAS.release)
+            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        yield
 
 
 @cache

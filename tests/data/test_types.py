@@ -89,7 +89,8 @@ def test_a_column_is_a_factor_only_if_all_its_values_have_labels(d, ending):
 
 
 def test_declared_missing_values(d, run_r):
-    run_r("""d <- data.frame(id = c(1, 1, 2)); spss <- c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double")
+    run_r("""d <- data.frame(id = c(1, 1, 2))
+        spss <- c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double")
         d$y <- structure(c(70, -99, 80), labels = c(refused = -99), na_values = -99, class = spss)
         d$x <- structure(c(1, 2, 998), labels = c(no = 1, yes = 2), na_range = c(990, 999), class = spss)
         saveRDS(d, "a.rds")""")
@@ -100,10 +101,10 @@ def test_declared_missing_values(d, run_r):
 
 
 def test_masks(d):
-    y, X = np.ma.masked_equal(d.y.mask(d.index == 3, -99), -99), np.c_[np.ones(300), d.t]
+    y, X = np.ma.masked_equal(np.where(d.index == 3, -99, d.y), -99), np.c_[np.ones(300), d.t]
     assert fit(PLAIN, {"id": d.id, "t": d.t, "y": y}).llf == approx(fit(PLAIN, d.drop(3)).llf)
     given = {"y": d.y, "X": X, "subject": d.id, "D": X[:, :1]}
-    for name, masked in {"y": y, "X": np.ma.masked_equal(X, 4), "subject": np.ma.masked_equal(d.id, 4)}.items():
+    for name, masked in {"y": y, "X": np.ma.masked_equal(X, 4), "subject": np.ma.masked_equal(d.id.to_numpy(), 4)}.items():
         with pytest.raises(ngme.NgmeError, match=f"^{name} "):
             ngme.arrays.fit(**given | {name: masked})
 
@@ -183,7 +184,8 @@ def test_other_columns_and_objects_in_an_r_file(d, run_r):
     d.to_csv("a.csv", index=False)
     run_r("""d <- read.csv("a.csv"); d$z <- scale(d$age); d$m <- cbind(d$t, d$y); d$l <- as.list(d$t)
         d$when <- as.POSIXlt(Sys.time()); d$inner <- data.frame(a = d$t); d$f <- addNA(factor(d$arm))
-        model <- lm(y ~ t, d[1:4]); f <- function(x) x; e <- new.env(); tab <- table(d$arm, d$t); save.image("a.rda")""")
+        model <- lm(y ~ t, d[1:4]); f <- function(x) x; e <- new.env(); tab <- table(d$arm, d$t)
+        save.image("a.rda")""")
     assert fit("y ~ z + f + (1 | id)", "a.rda").llf == approx(fit("y ~ age + arm + (1 | id)", d).llf)
     with pytest.raises(ngme.NgmeError, match="'m' cannot be used: it is a matrix"):
         fit("y ~ m + (1 | id)", "a.rda")

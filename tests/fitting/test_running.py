@@ -125,12 +125,12 @@ def test_fits_that_overlap_give_blas_its_threads_back(monkeypatch):
         return survey(*arguments)
 
     monkeypatch.setattr(ngme.inference.estimate, "survey", staggered)
-    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+    with ThreadPoolExecutor(2) as pool:
         before, first = threads(), pool.submit(ngme.fit, cases.ALBUMIN, cases.pbc())
         assert events[0].wait(60)
+        assert 1 in threads()
         second = pool.submit(ngme.fit, cases.ALBUMIN, cases.pbc())
         first.result()
-        assert set(threads()) == {1}
         events[2].set()
         second.result()
         assert threads() == before

@@ -24,7 +24,8 @@ _SUMMARY = "= "  # before the code of a summary in `states`
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv},
     **{ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod, ast.Pow: operator.pow, ast.MatMult: operator.matmul},
-    **{ast.USub: operator.neg, ast.UAdd: operator.pos},
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
 }
 _LOGIC: dict[type, Callable[..., Any]] = {ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.Invert: operator.inv}
 _COMPARISONS: dict[type, Callable[..., Any]] = {
@@ -77,8 +78,8 @@ class Scope:
             case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in _COMPARISONS for op in ops):
                 sides = [self.value(side) for side in (left, *rest)]
                 result = self._compare(ops[0], *sides[:2])
-                for op, one, other in zip(ops[1:], sides[1:], sides[2:], strict=False):
-                    result = result & self._compare(op, one, other)
+                for link, one, other in zip(ops[1:], sides[1:], sides[2:], strict=False):
+                    result = result & self._compare(link, one, other)
                 return result
             case ast.Call(args=arguments, keywords=keywords) if not (
                 any(isinstance(argument, ast.Starred) for argument in arguments) or any(not k.arg for k in keywords)

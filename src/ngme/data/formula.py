@@ -23,7 +23,7 @@ _R_SPELLINGS = {
     "pmin": "np.minimum(x, y)",
     "ifelse": "np.where(condition, x, y)",
     "relevel": "C(x, Treatment('level'))",
-    "offset": "I(y - x) as the response",
+    "offset": "y - x as the response",
     "lag": "a column made beforehand, because the order of the rows must not matter",
     "Q": "`a name` in backticks",
 }

@@ -32,8 +32,8 @@ def as_values(value: Any, rows: int) -> Values:
         fields = tuple(key for key in value if not str(key).startswith("__"))
         return Numbers(np.column_stack([_one_for_each(value[key], rows) for key in fields]) * 1.0, fields, metadata)
     if np.ndim(value) == 2 and len(value) == rows:
-        fields = getattr(metadata, "column_names", None) or range(np.shape(value)[1])
-        return Numbers(np.asarray(value, dtype=float), tuple(fields), metadata)
+        fields = tuple(getattr(metadata, "column_names", None) or range(np.shape(value)[1]))
+        return Numbers(np.asarray(value, dtype=float), fields, metadata)
     series = pd.Series(_one_for_each(value, rows), copy=False).infer_objects()
     if series.dtype.kind in "Mmc":
         raise ValueError(f"it gives values of the type {series.dtype}, and not numbers or text")

@@ -150,7 +150,7 @@ class DaskSource:
             frame = pd.concat(self._pool.map(_by_place, function, *arguments)).sort_index()
             return frame.set_axis(like.index[frame.index])
         repeated = self._client.compute(like.index.nunique()).result() < len(like)
-        futures = self._pool.submit(placed, self._keys * repeated, _or_blank, function, *arguments)
+        futures = self._pool.submit(placed, self._keys if repeated else [], _or_blank, function, *arguments)
         return gathered(self._client, futures, like)
 
 

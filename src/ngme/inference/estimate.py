@@ -104,7 +104,7 @@ def estimate(
 ) -> Estimate:
     if repeated := [name for name in set(model.names) if model.names.count(name) > 1]:
         raise ModelError(f"two parameters would be named {listed(repeated)}; rename the column")
-    with one_blas_thread, progress_bar(progress, "fitting", "sweeps") as bar:
+    with one_blas_thread(), progress_bar(progress, "fitting", "sweeps") as bar:
         census, units, basis = survey(pool, model, held)
         chart, tracker = Chart(model, units, basis, held), Tracker(bar)
         if not np.isfinite(chart.theta(chart.encode(np.zeros(chart.size), start)[None])).all():

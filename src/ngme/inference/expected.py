@@ -36,7 +36,7 @@ def _replicated(rows: Rows, estimate: Estimate, copies: int, mirrored: bool) -> 
 def expected_covariance(pool: Pool[Rows], estimate: Estimate, engine: Engine) -> Floats:
     model, census, gaussian = estimate.model, estimate.census, estimate.model.families.gaussian
     held = {name: estimate.values[name] for name in estimate.held}
-    with one_blas_thread:
+    with one_blas_thread():
         chart = Chart(model, estimate.units, survey(pool, model, held)[2], held)
         if not chart.size:
             return estimate.covariance

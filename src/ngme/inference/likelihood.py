@@ -29,7 +29,7 @@ _PATH_NODES = 24
 def log_likelihood(pool: Pool[Rows], estimate: Estimate, engine: Engine, progress: bool | None) -> tuple[float, float]:
     process = estimate.model.process
     method = _by_filter if process is None or process.can_filter else _by_path
-    with one_blas_thread:
+    with one_blas_thread():
         value, variance = added(pool.map(method, estimate, engine, progress))
     return float(value - estimate.census.rows * np.log(estimate.units.y)), float(np.sqrt(variance))
 

@@ -51,7 +51,7 @@ def _sketch(rows: Rows, keys: Keys) -> Sketch:
 
     def sums(matrix: Floats) -> Floats:
         columns = [np.bincount(bucket, weight * column, _BUCKETS) for column in matrix.T]
-        return np.reshape(columns, (-1, _BUCKETS)).T
+        return np.array(columns, dtype=float).reshape(-1, _BUCKETS).T
 
     start = rows.time[rows.starts[:-1]] if rows.origin is None else rows.origin
     ones, time, age = sums(np.column_stack([np.ones(len(keys)), rows.time, rows.time - start[rows.subject]])).T

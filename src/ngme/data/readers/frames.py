@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-import narwhals.stable.v1 as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
@@ -51,7 +51,7 @@ def as_column(values: Any) -> Any:
 def _from_narwhals(series: Any) -> Any:
     dtype = series.dtype
     if dtype == nw.Enum:
-        return pd.Categorical(series.to_numpy(), series.cat.get_categories().to_list(), ordered=True)
+        return pd.Categorical(series.to_numpy(), list(dtype.categories), ordered=True)
     if dtype.is_integer() and dtype not in (nw.Int128, nw.UInt128):
         values = series.fill_null(0).to_numpy()
         return pd.arrays.IntegerArray(values, series.is_null().to_numpy()) if series.null_count() else values
