@@ -104,7 +104,8 @@ def test_masks(d):
     y, X = np.ma.masked_equal(np.where(d.index == 3, -99, d.y), -99), np.c_[np.ones(300), d.t]
     assert fit(PLAIN, {"id": d.id, "t": d.t, "y": y}).llf == approx(fit(PLAIN, d.drop(3)).llf)
     given = {"y": d.y, "X": X, "subject": d.id, "D": X[:, :1]}
-    for name, masked in {"y": y, "X": np.ma.masked_equal(X, 4), "subject": np.ma.masked_equal(d.id.to_numpy(), 4)}.items():
+    subject = np.ma.masked_equal(d.id.to_numpy(), 4)
+    for name, masked in {"y": y, "X": np.ma.masked_equal(X, 4), "subject": subject}.items():
         with pytest.raises(ngme.NgmeError, match=f"^{name} "):
             ngme.arrays.fit(**given | {name: masked})
 
