@@ -13,7 +13,7 @@ cython_args = ['-I', meson.project_source_root() / 'src', '-X', 'language_level=
 # The kernels are specialised for small states by inlining with constant sizes and unrolling.
 c_args = ['-DCYTHON_INLINE=inline __attribute__((always_inline))'] + cc.get_supported_arguments(
   '-fno-math-errno', '-fno-trapping-math', '-ffp-contract=fast', '-fno-strict-aliasing',
-  '-fno-tree-loop-distribute-patterns',
+  '-fno-tree-loop-distribute-patterns', '-fno-tree-vectorize', '-fno-unswitch-loops',
   '--param=max-completely-peeled-insns=1000', '-Wno-psabi',
   '-Wno-maybe-uninitialized')
 
@@ -35,7 +35,7 @@ endif
 foreach extension : extensions
   py.extension_module(extension[1], 'src' / extension[0] / extension[1] + '.pyx',
                       c_args: c_args + extension[2], cython_args: cython_args,
-                      include_directories: 'src/ngme_core/lanes', dependencies: cc.find_library('m', required: false),
+                      include_directories: 'src/ngme_core/lanes/vectors', dependencies: cc.find_library('m', required: false),
                       install: true, subdir: extension[0])
 endforeach
 

@@ -8,12 +8,12 @@ from kernels import SWEEPS as CALL
 from kernels import renal_chain
 
 import ngme
-from ngme.inference.cohort import Cohort
-from ngme.inference.distributed import DaskSource
-from ngme.inference.shard import Engine, Shard
-from ngme.inference.sources import LocalSource
-from ngme.inference.survey import survey
-from ngme.model.chart import Chart
+from ngme.engine.cohort import Cohort
+from ngme.engine.distributed import DaskSource
+from ngme.engine.shard import Engine, Shard
+from ngme.engine.sources import LocalSource
+from ngme.inference.scaling import check_and_scale
+from ngme.model.coordinates import Coordinates
 from ngme_core.banded import Run
 
 PATIENTS, CORES, SWEEPS, ITERATIONS = 10_000_000, 64, 1000, 100
@@ -30,11 +30,11 @@ def report() -> str:
 
     def iteration(source) -> float:
         rows = source.tables.derive(encoder.rows)
-        _, units, basis = survey(rows, model, {})
-        chart = Chart(model, units, basis, {})
-        cohort = Cohort(rows.derive(Shard, model, units, basis, Engine(threads=1)), np.random.default_rng(0))
-        z = chart.encode(np.zeros(chart.size), ngme.datasets.RENAL_TRUTH)
-        return float(np.median([timed(lambda: cohort.measure(chart, z, Run(1)))[0] for _ in range(50)]))
+        _, units, basis = check_and_scale(rows, model, {})
+        coords = Coordinates(model, units, basis, {})
+        cohort = Cohort(rows.derive(Shard, model, units, basis, Engine(threads=1)), np.random.default_rng(0), True)
+        z = coords.encode(np.zeros(coords.size), ngme.datasets.RENAL_TRUTH)
+        return float(np.median([timed(lambda: cohort.measure(coords, z, Run(1)))[0] for _ in range(50)]))
 
     local = iteration(LocalSource(fit._table()))
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

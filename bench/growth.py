@@ -9,7 +9,7 @@ from common import alone, cohort, renal_fit, table, timed
 from kernels import on_threads, renal_chain
 
 import ngme
-from ngme.inference.shard import Engine
+from ngme.engine.shard import Engine
 
 
 def fit_file(path: str, seed: int) -> tuple[int, int, float]:

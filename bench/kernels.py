@@ -12,7 +12,7 @@ from common import in_turns, renal_fit, table, timed
 from scipy import stats
 
 import ngme
-from ngme.inference.shard import Engine, chain_of
+from ngme.engine.shard import Engine, chain_of
 from ngme_core import sample_gig
 from ngme_core._cpu import builds
 from ngme_core.banded import Run
@@ -28,7 +28,7 @@ def renal_chain(subjects: int, engine: Engine, data=None):
     estimate, rows = fit._estimate, fit._encoder.rows(fit._table())
     chain = chain_of(rows, estimate.model, estimate.units, engine, estimate.centred(rows), rows.X, rows.D)
     theta: Floats = np.concatenate([np.zeros(rows.X.shape[1]), estimate.theta])[None]
-    nodes = len(estimate.model.process.mesh(rows, estimate.units.span, estimate.units.step).row)
+    nodes = len(estimate.model.mesh(rows, estimate.units).row)
     keys = itertools.count()
     return chain, lambda sweeps: chain.sweep(estimate.model.families, theta, Run(sweeps, key=next(keys))), nodes
 

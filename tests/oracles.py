@@ -168,20 +168,22 @@ class BruteForce:
         return special.softmax(logs), mean[:, column], np.sqrt(variance[:, column].clip(1e-20))
 
 
-def grid_filter(times, y, values, noise, below=None, points=2**14, reach=40.0):
+def grid_filter(times, y, values, noise, below=None, points=2**14, reach=40.0, sides=None):
     """One subject with a Normal intercept and an NIG random walk: log p(y), and P(signal < `below`) after each row.
 
     The signal's density is kept on a grid. A gap multiplies its Fourier transform by the increment's characteristic
     function, and a row multiplies it by the density of `noise`, a SciPy distribution. Where `y` is NaN there is no row.
+    Where `sides` is -1 or 1, the response lies below or above `y`, and the noise's tail stands for its density.
     """
     x = np.linspace(-reach, reach, points, endpoint=False)
     w, step = 2 * np.pi * np.fft.rfftfreq(points, x[1] - x[0]), x[1] - x[0]
     sigma, mu, nu = (values.get(f"process.{name}", 0.0) for name in ("sigma", "mu", "nu"))
     exponent = 1j * mu * w + nu * (1 - np.sqrt(1 + (sigma**2 * w**2 + 2j * mu * w) / nu))
     density, loglik, chances = stats.norm.pdf(x, scale=values["effects.sd[Intercept]"]), 0.0, []
-    for gap, value in zip(np.diff(times, prepend=times[0]), y, strict=True):
+    sides = np.zeros(len(y), int) if sides is None else sides
+    for gap, value, side in zip(np.diff(times, prepend=times[0]), y, sides, strict=True):
         density = np.fft.irfft(np.fft.rfft(density) * np.exp(gap * exponent)).clip(0)
-        density = density * (1 if np.isnan(value) else noise.pdf(value - x))
+        density = density * (1 if np.isnan(value) else (noise.pdf, noise.sf, noise.cdf)[side](value - x))
         loglik, density = loglik + np.log(density.sum() * step), density / (density.sum() * step)
         chances.append(np.nan if below is None else np.interp(below, x + step / 2, density.cumsum() * step))
     return loglik, np.array(chances)

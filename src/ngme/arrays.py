@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 from ngme.data.design import Rows, arrange, check_size
 from ngme.data.ids import as_ids
 from ngme.data.readers.frames import as_column
-from ngme.errors import DataError, ModelError
+from ngme.engine.pool import LocalPool
+from ngme.engine.shard import Engine
+from ngme.errors import DataError, ModelError, listed
 from ngme.inference import options
 from ngme.inference.control import Control
 from ngme.inference.estimate import Estimate, estimate
 from ngme.inference.likelihood import log_likelihood
-from ngme.inference.pool import LocalPool
-from ngme.inference.shard import Engine
 from ngme.model.families import Family
-from ngme.model.processes import Process, Walk
+from ngme.model.processes import Process
 from ngme.prediction.distribution import predict_rows
 from ngme.prediction.plan import target_of
 from ngme.prediction.query import Query
@@ -35,8 +35,37 @@ def _numbers(value: ArrayLike, name: str, shape: tuple[int | None, ...]) -> Floa
         raise DataError(str(error)) from None
 
 
+def _flags(value: ArrayLike | None, name: str, n: int) -> Floats:
+    flags = np.zeros(n) if value is None else _numbers(value, name, (n,))
+    if not np.isin(flags, (0, 1)).all():
+        raise DataError(f"{name} must be true or false in every row")
+    return flags
+
+
+def _observation(
+    n: int, noise_scale: ArrayLike | None, weights: ArrayLike | None, left: ArrayLike | None, right: ArrayLike | None
+) -> tuple[Floats, Floats]:
+    """S and the sides of `Rows`."""
+    S = np.empty((n, 0)) if noise_scale is None else _numbers(noise_scale, "noise_scale", (n, None))
+    if weights is not None:
+        weights = _numbers(weights, "weights", (n,))
+        if (weights <= 0).any():
+            raise DataError(f"weights must be positive, and are not in row {listed(np.flatnonzero(weights <= 0))}")
+        S = np.column_stack([S, -np.log(weights) / 2])
+    below, above = _flags(left, "left_censored", n), _flags(right, "right_censored", n)
+    if (below * above).any():
+        raise DataError(f"the response is censored on both sides in row {listed(np.flatnonzero(below * above))}")
+    return S, above - below
+
+
 def _rows(
-    y: ArrayLike, X: ArrayLike, subject: ArrayLike, D: ArrayLike | None, time: ArrayLike | None, process: Process | None
+    y: ArrayLike,
+    X: ArrayLike,
+    subject: ArrayLike,
+    D: ArrayLike | None,
+    time: ArrayLike | None,
+    processes: Sequence[Process],
+    observation: tuple[ArrayLike | None, ...],
 ) -> Rows:
     """A NaN or a masked value in y passes."""
     y = np.ma.filled(y.astype(float), np.nan) if isinstance(y, np.ma.MaskedArray) else np.asarray(y)
@@ -47,20 +76,22 @@ def _rows(
         raise DataError(
             f"subject must have one label for each of the {n} values of y, with none missing, and y at least one"
         )
-    if process and time is None:
+    if processes and time is None:
         raise ModelError("a model with a process needs time")
     X, D = _numbers(X, "X", (n, None)), _numbers(np.empty((n, 0)) if D is None else D, "D", (n, None))
-    check_size(n, X.shape[1], D.shape[1])
-    rows = arrange(
-        y.astype(float), X, D, labels, _numbers(np.zeros(n) if time is None else time, "time", (n,)), np.arange(n)
-    )
-    given = process.origin if isinstance(process, Walk) else None
+    S, side = _observation(n, *observation)
+    check_size(n, X.shape[1] + S.shape[1], D.shape[1])
+    time = _numbers(np.zeros(n) if time is None else time, "time", (n,))
+    rows, given = arrange(y.astype(float), X, D, labels, time, np.arange(n), S, side), options.origin_of(processes)
     return rows.with_origin(None if given is None else float(_numbers(np.asarray(given), "origin", ())))
 
 
 @dataclass(frozen=True)
 class ArrayFit:
-    """The arrays follow `names`: x0, x1, ... for the columns of X, and d0, d1, ... within the effects' names."""
+    """The arrays follow `names`: x0, x1, ... for the columns of X, and d0, d1, ... within the effects' names.
+
+    The columns of `noise_scale` are s0, s1, ...
+    """
 
     names: list[str]
     params: Floats
@@ -100,15 +131,36 @@ class ArrayFit:
         window: float | None = None,
         particles: int = 1024,
         seed: int = 0,
+        processes: str | Sequence[str] | None = None,
+        noise_scale: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        left_censored: ArrayLike | None = None,
+        right_censored: ArrayLike | None = None,
     ) -> dict[str, Floats]:
         """The columns of `Fit.predict`, in the order of the rows. A NaN in y marks a row that is only predicted.
 
         target="rate" needs `X_rate`, and `D_rate` if there are random effects: the rates of change of X and D.
+        A fit that had `noise_scale` or `weights` needs them here too.
         """
         model = self._estimate.model
-        query = Query(kind, target, level, below, above, quantiles, draws, window, particles=particles, seed=seed)
+        query = Query(
+            kind,
+            target,
+            level,
+            below,
+            above,
+            quantiles,
+            draws,
+            window,
+            particles=particles,
+            seed=seed,
+            processes=processes,
+        )
         query.check(model)
-        rows = _rows(y, X, subject, D, time, model.process)
+        rows = _rows(y, X, subject, D, time, model.processes, (noise_scale, weights, left_censored, right_censored))
+        if (weights is not None) != model.weighted or rows.S.shape[1] != len(model.scale_names) + model.weighted:
+            had = f"{len(model.scale_names)} columns in noise_scale, and {'' if model.weighted else 'no '}weights"
+            raise DataError(f"the fit had {had}")
         if (rows.X.shape[1], rows.D.shape[1]) != (len(model.fixed_names), len(model.effect_names)):
             raise DataError(f"the fit had {len(model.fixed_names)} columns in X and {len(model.effect_names)} in D")
         if query.causal and time is None:
@@ -137,9 +189,13 @@ def fit(
     D: ArrayLike | None = None,
     time: ArrayLike | None = None,
     *,
-    process: Process | None = None,
+    process: Process | Sequence[Process] | None = None,
     effects: Family | str = "normal",
     noise: Family | str = "normal",
+    noise_scale: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    left_censored: ArrayLike | None = None,
+    right_censored: ArrayLike | None = None,
     fixed: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     seed: int | None = 0,
@@ -150,20 +206,30 @@ def fit(
     """`ngme.fit` for y (n), X (n, p), subject labels (n), D (n, q) and time (n), in any order of rows.
 
     Every value must be finite. The name that `process` gives its time column is only a label here.
+    `noise_scale` (n, s) has no column of ones, and `weights` and the two flags of censoring have a value for each row.
     """
-    options.check_process(process)
-    engine, rows = options.engine_from(solver, threads, process), _rows(y, X, subject, D, time, process)
+    processes = options.processes_from(process)
+    engine = options.engine_from(solver, threads, processes)
+    rows = _rows(y, X, subject, D, time, processes, (noise_scale, weights, left_censored, right_censored))
     if np.isnan(rows.y).any():
         raise DataError("y has a value that is missing or not finite; leave out its row")
-    columns = [[f"{letter}{i}" for i in range(matrix.shape[1])] for letter, matrix in (("x", rows.X), ("d", rows.D))]
-    model = options.model_from(columns[0], columns[1], effects, process, noise)
+    widths = {
+        "fixed": rows.X.shape[1],
+        "effects": rows.D.shape[1],
+        "noise_scale": rows.S.shape[1] - (weights is not None),
+    }
+    columns = {
+        part: [f"{letter}{i}" for i in range(n)] for letter, (part, n) in zip("xds", widths.items(), strict=True)
+    }
+    columns |= {"noise_scale": ["Intercept", *columns["noise_scale"]]} | ({} if weights is None else {"weights": []})
+    model = options.model_from(columns, effects, processes, noise)
     held, first = options.values_from(fixed, model, "fixed"), options.values_from(start, model, "start")
     result = estimate(
         LocalPool(rows), model, held, first, options.control_from(control), engine, options.seed_from(seed), False
     )
     options.warn_if_unconverged(result)
     return ArrayFit(
-        names=result.model.names,
+        names=list(result.model.names),
         params=result.params.copy(),
         bse=np.sqrt(np.diag(result.covariance).clip(0)),
         mcse=result.mcse,

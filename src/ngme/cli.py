@@ -1,6 +1,7 @@
 """The `ngme` command. Results go to stdout, and progress, warnings and errors to stderr."""
 
 import functools
+import itertools
 import sys
 import warnings
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import click
 import pandas as pd
 
 import ngme
+from ngme.data.formula import OPTIONS
 from ngme.data.ids import ids_in
 from ngme.data.readers import read_table
 from ngme.data.readers.finished import plain_frame
@@ -95,8 +97,13 @@ def main() -> None:
 @click.argument("data")
 @click.argument("formula")
 @click.option("--time", help="The process's time column.")
-@click.option("--process", type=click.Choice([*PROCESSES, "causal-matern"], case_sensitive=False))
-@click.option("--driver", type=_FAMILY, help="Family of the process's increments.")
+@click.option(
+    "--process",
+    multiple=True,
+    type=click.Choice([*PROCESSES, "causal-matern"], case_sensitive=False),
+    help="Repeat it for a sum of processes.",
+)
+@click.option("--driver", multiple=True, type=_FAMILY, help="Family of the increments: once for all, or once for each.")
 @click.option("--effects", type=_FAMILY, default="normal", help="Family of the random effects.")
 @click.option("--noise", type=_FAMILY, default="normal", help="Family of the noise.")
 @click.option(
@@ -104,6 +111,10 @@ def main() -> None:
 )
 @click.option("--per-subject", is_flag=True, help="Give the noise one V a subject.")
 @click.option("--groups", help="The column of subjects, if the formula has no random effects.")
+@click.option("--noise-scale", metavar="TERMS", help="Terms of the log of the noise's scale, such as '~ sex + time'.")
+@click.option("--weights", metavar="COLUMN", help="It divides the noise's variance.")
+@click.option("--left-censored", metavar="COLUMN", help="Where it is true, the response lies below its value.")
+@click.option("--right-censored", metavar="COLUMN", help="Where it is true, the response lies above its value.")
 @click.option("--max-step", type=float, help="The widest mesh cell.")
 @click.option("--fixed", multiple=True, metavar="NAME=VALUE", help="Hold a parameter.")
 @click.option("--max-sweeps", type=int, help="Give up after this many Gibbs sweeps.")
@@ -120,21 +131,23 @@ def fit_command(data: Table, formula: str, out: str | None, errors: str, as_json
     def family(part: str, name: str | None, **more: bool) -> Any:
         return FAMILIES[name or "normal"](skew=part in given["skew"] if given["skew"] else None, **more)
 
-    process, name = None, given["process"]
-    if bool(name) != bool(given["time"]) or (not name and (given["driver"] or given["max_step"])):
+    names, drivers, processes = given["process"], given["driver"] or (None,), []
+    if bool(names) != bool(given["time"]) or (not names and (given["driver"] or given["max_step"])):
         raise ModelError("a process needs both --process and --time; --driver and --max-step belong to it")
-    if name:
+    if len(drivers) not in (1, len(names)):
+        raise ModelError("give --driver once for all processes, or once for each")
+    for name, driver in zip(names, itertools.cycle(drivers)):
         make = functools.partial(ngme.Matern, causal=True) if name == "causal-matern" else PROCESSES[name]
-        process = make(given["time"], family("process", given["driver"]), max_step=given["max_step"])
+        processes.append(make(given["time"], family("process", driver), max_step=given["max_step"]))
     fit = ngme.fit(
         formula,
         data,
-        process=process,
+        process=processes,
         effects=family("effects", given["effects"]),
         noise=family("noise", given["noise"], per_subject=given["per_subject"]),
         fixed=_pairs(given["fixed"], "--fixed"),
         control=ngme.Control(max_sweeps=given["max_sweeps"]),
-        **{key: given[key] for key in ("groups", "seed", "threads", "progress")},
+        **{key: given[key] for key in ("groups", "seed", "threads", "progress", *OPTIONS)},
     )
     try:
         if out:
@@ -167,6 +180,7 @@ def summary(saved: str, errors: str, as_json: bool) -> None:
 @click.option("--window", type=float, help="Take the rate over this long before each row.")
 @click.option("--derivative", multiple=True, metavar="COLUMN=EXPRESSION", help="Of a column that changes with time.")
 @click.option("--time", help="The time column, for a model with no process.")
+@click.option("--processes", multiple=True, help="Include only these: smooth, or process1, process2, ...")
 @click.option("--particles", type=int, default=1024)
 @click.option("--seed", type=int, default=0)
 @click.option("--out", help="Write CSV here, not to stdout.")
@@ -180,6 +194,7 @@ def predict(
     if not fit.converged:
         warnings.warn(f"this fit has {fit.message}", ngme.ConvergenceWarning, stacklevel=1)
     data = data.for_model([*fit._encoder.columns, options["time"]])
+    options["processes"] = options["processes"] or None
     predictions = fit.predict(data, derivatives=_pairs(derivative, "--derivative"), **options)
     group, time = fit._encoder.group, fit._encoder.time or options["time"]
     labels = plain_frame(data.keeping(name for name in (group, time) if name))
@@ -190,6 +205,7 @@ def predict(
         write_whole(out, export.as_csv(frame).encode())
     if as_json:
         content = {"kind": options["kind"], "target": options["target"], "columns": frame.to_dict("list")}
+        content["note"] = predictions.attrs.get("note")
         click.echo(export.as_json("prediction", content))
     elif not out:
         click.echo(export.as_csv(frame), nl=False)

@@ -1,6 +1,16 @@
+from typing import Any
+
+import numpy as np
+
 from ngme_core.codes import Floats, Ints
 
-def count_steps(kind: int, time: Floats, starts: Ints, origin: Floats, max_step: float, exact: bool) -> Ints: ...
-def lay_steps(
-    kind: int, time: Floats, starts: Ints, origin: Floats, max_step: float, exact: bool
-) -> tuple[Ints, Floats, Floats]: ...
+TIE: float
+CLOSED_SCHEME: int
+CELL: np.dtype[Any]
+
+class Mesher:
+    first: Ints
+    def __init__(
+        self, scheme: int, lead_in: Floats, time: Floats, starts: Ints, origin: Floats, max_step: float, exact: bool
+    ) -> None: ...
+    def lay(self) -> tuple[Ints, np.ndarray]: ...

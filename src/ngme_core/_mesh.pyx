@@ -1,31 +1,16 @@
-"""Each subject's mesh, as steps that hold one cell and at most one row.
-
-A cell has four numbers. WIDTH is the time that passes in it, and its h is MASS + REACH / kappa: cells outside
-the visits, which make a process stationary, are sized by its range. MARK depends on the process:
-
-- integrated walk: how long before the cell's end its innovation acts;
-- exponential: for a lead-in cell, the share of its innovation that is left at the first visit;
-- causal Matérn: for a lead-in cell, kappa times its age; else which of a pair's two Gauss points it takes;
-- Galerkin Matérn: -1 for the flat start and 1 for the last node. A negative WIDTH is in units of 1 / kappa.
-"""
+"""Each subject's mesh for one process, as steps that hold one cell and at most one row. cells.pxd defines a cell."""
 
 import numpy as np
 
 from libc.math cimport ceil, isnan, sqrt
 from libc.stdint cimport int64_t
 
-from ngme_core.codes cimport (
-    CAUSAL_MATERN, CELL_SIZE, EXPONENTIAL, GALERKIN_MATERN, INTEGRATED_WALK, MARK, MASS, REACH, WIDTH,
-)
+from ngme_core.cells cimport ELEMENTS, PAIRED, SPREAD, MeshCell
 
-cdef double TIE = 1e-9  # times closer than this share a node; they come in units of a typical follow-up
+cdef double TIED = 1e-9  # times closer than this share a node; they come in units of a typical follow-up
 
-# Quadrature rules for the past of a stationary process. Gauss-Legendre in exp(-kappa age) gives the
-# exponential's first four cumulants exactly, and Gauss-Laguerre the Matérn's covariance.
-cdef double[2] EXPONENTIAL_SHARE = [0.5 - sqrt(1.0 / 12), 0.5 + sqrt(1.0 / 12)]
-_nodes, _weights = np.polynomial.laguerre.laggauss(5)
-cdef double[5] MATERN_AGE = (_nodes[::-1] / 2).tolist()
-cdef double[5] MATERN_REACH = (_weights * np.exp(_nodes) / 2)[::-1].tolist()
+TIE, CLOSED_SCHEME = TIED, ELEMENTS
+CELL = np.dtype([(name, float) for name in ("width", "mass", "age", "reach")])
 
 # The Galerkin mesh goes on for 4 / kappa past each end, where the Neumann boundary adds 0.3% to the variance.
 cdef enum:
@@ -34,60 +19,58 @@ cdef double[MARGIN_CELLS] MARGIN = [0.15, 0.25, 0.35, 0.5, 0.7, 0.9, 1.15]
 cdef double SLIVER = 1e-5  # the last element. The kernels take its node's innovation as Normal, so it must be slight.
 
 
+cdef struct Rule:
+    int scheme
+    double max_step
+    bint exact  # SPREAD gives even the shortest gap two cells
+    const double* lead_in  # (cells, 2): age and reach
+    Py_ssize_t lead_in_cells
+
+
 cdef struct Writer:
     # With `cells` NULL it only counts.
     int64_t count
-    double* cells
-    double* time
+    int64_t node  # the latest cell of a Galerkin element
+    MeshCell* cells
     int64_t* row
 
 
-cdef inline void put(Writer* out, double time, double width, double mass, double mark, double reach) noexcept nogil:
-    cdef double* cell
+cdef inline void put(Writer* out, double width, double mass, double age, double reach) noexcept nogil:
     if out.cells != NULL:
-        cell = out.cells + CELL_SIZE * out.count
-        cell[WIDTH] = width
-        cell[MASS] = mass
-        cell[MARK] = mark
-        cell[REACH] = reach
-        out.time[out.count] = time
+        out.cells[out.count] = MeshCell(width, mass, age, reach)
         out.row[out.count] = -1
     out.count += 1
 
 
-cdef inline void put_element(Writer* out, int64_t* node, double time, double width, double mark) noexcept nogil:
-    """A Galerkin element. Half of its length is lumped on its new node and half on `node`, the one before."""
-    cdef double half = 0.5 * abs(width)
-    put(out, time, width, half * (width > 0), mark, half * (width < 0))
+cdef inline void put_element(Writer* out, double width, double edge) noexcept nogil:
+    """See galerkin.pxi. Half of an element's length is lumped on its new node, and half on the one before."""
+    cdef double mass = 0.5 * max(width, 0.0), reach = 0.5 * max(-width, 0.0)
+    put(out, width, mass, edge, reach)
     if out.cells != NULL:
-        out.cells[CELL_SIZE * node[0] + (MASS if width > 0 else REACH)] += half
-    node[0] = out.count - 1
+        out.cells[out.node].mass += mass
+        out.cells[out.node].reach += reach
+    out.node = out.count - 1
 
 
-cdef void lead_in(Writer* out, int kind, double time, int64_t* node) noexcept nogil:
-    cdef int i
-    if kind == GALERKIN_MATERN:
-        put(out, time, 0.0, 1.0, -1.0, 0.0)
-        node[0] = out.count
-        put(out, time, 0.0, 0.0, 0.0, 0.0)
+cdef void lead_in(Writer* out, const Rule* rule) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(rule.lead_in_cells):
+        put(out, 0.0, 0.0, rule.lead_in[2 * i], rule.lead_in[2 * i + 1])
+    if rule.scheme == ELEMENTS:
+        put(out, 0.0, 1.0, -1.0, 0.0)
+        out.node = out.count
+        put(out, 0.0, 0.0, 0.0, 0.0)
         for i in range(MARGIN_CELLS - 1, -1, -1):
-            put_element(out, node, time, -MARGIN[i], 0.0)
-    elif kind == EXPONENTIAL:
-        for i in range(2):
-            put(out, time, 0.0, 0.0, EXPONENTIAL_SHARE[i], 0.5 / EXPONENTIAL_SHARE[i])
-    else:
-        for i in range(5):
-            put(out, time, 0.0, 0.0, MATERN_AGE[i], MATERN_REACH[i])
+            put_element(out, -MARGIN[i], 0.0)
 
 
-cdef void cross(Writer* out, int kind, double start, double gap, double max_step, bint exact,
-                int64_t* node) noexcept nogil:
+cdef void cross(Writer* out, const Rule* rule, double gap) noexcept nogil:
     """The cells of one gap between visits. They depend on no other gap, so the past never sees the future."""
-    cdef int64_t i, n = <int64_t>min(max(ceil(gap / max_step - 1e-9), 1.0), 1e9)
-    cdef double width, spread, time
-    if kind == CAUSAL_MATERN:
+    cdef int64_t i, n = <int64_t>min(max(ceil(gap / rule.max_step - 1e-9), 1.0), 1e9)
+    cdef double width, spread
+    if rule.scheme == PAIRED:
         n += n & 1
-    elif kind == INTEGRATED_WALK and (exact or gap > 0.5 * max_step * (1 + 1e-9)):
+    elif rule.scheme == SPREAD and (rule.exact or gap > 0.5 * rule.max_step * (1 + 1e-9)):
         n = max(n, 2)
     if out.cells == NULL:
         out.count += n
@@ -96,70 +79,75 @@ cdef void cross(Writer* out, int kind, double start, double gap, double max_step
     # Two or more innovations, spread a little wider than the cells' centres, give a gap its exact covariance.
     spread = n / sqrt(n * n - 1.0) if n > 1 else 0.0
     for i in range(n):
-        time = start + (i + 1) * width
-        if kind == INTEGRATED_WALK:
-            put(out, time, width, width, width * (0.5 + (1.0 - spread) * (i + 0.5 - 0.5 * n)), 0.0)
-        elif kind == CAUSAL_MATERN:
-            put(out, time, 0.0 if i & 1 else 2.0 * width, width, -1.0 if i & 1 else 1.0, 0.0)
-        elif kind == GALERKIN_MATERN:
-            put_element(out, node, time, width, 0.0)
+        if rule.scheme == SPREAD:
+            put(out, width, width, width * (0.5 + (1.0 - spread) * (i + 0.5 - 0.5 * n)), 0.0)
+        elif rule.scheme == PAIRED:
+            put(out, 0.0 if i & 1 else 2.0 * width, width, 0.0, 0.0)
+        elif rule.scheme == ELEMENTS:
+            put_element(out, width, 0.0)
         else:
-            put(out, time, width, width, 0.0, 0.0)
+            put(out, width, width, 0.0, 0.0)
 
 
-cdef void lay_subject(Writer* out, int kind, const double* time, int64_t start, int64_t stop, double origin,
-                      double max_step, bint exact) noexcept nogil:
-    cdef int64_t j, node = 0
+cdef void lay_subject(Writer* out, const Rule* rule, const double* time, int64_t start, int64_t stop,
+                      double origin) noexcept nogil:
+    cdef int64_t j
     cdef bint stationary = isnan(origin)
     cdef double now = time[start] if stationary else origin
     if stationary:
-        lead_in(out, kind, now, &node)
+        lead_in(out, rule)
     for j in range(start, stop):
-        if time[j] - now > TIE:
-            cross(out, kind, now, time[j] - now, max_step, exact, &node)
+        if time[j] - now > TIED:
+            cross(out, rule, time[j] - now)
             now = time[j]
         elif j > start or not stationary:
-            put(out, now, 0.0, 0.0, 0.0, 0.0)
+            put(out, 0.0, 0.0, 0.0, 0.0)
         if out.cells != NULL:
             out.row[out.count - 1] = j
-    if kind == GALERKIN_MATERN:
+    if rule.scheme == ELEMENTS:
         for j in range(MARGIN_CELLS):
-            put_element(out, &node, now, -MARGIN[j], 0.0)
-        put_element(out, &node, now, -SLIVER, 1.0)
+            put_element(out, -MARGIN[j], 0.0)
+        put_element(out, -SLIVER, 1.0)
 
 
-cdef int check(const double[::1] time, const int64_t[::1] starts, const double[::1] origin, int kind) except -1:
-    cdef Py_ssize_t n = starts.shape[0] - 1
-    if n < 1 or starts[0] != 0 or starts[n] != time.shape[0] or np.diff(starts).min() < 1 or origin.shape[0] != n:
-        raise ValueError("starts must rise from 0 to the number of rows, with one origin for each subject")
-    if kind == GALERKIN_MATERN and not np.isnan(origin).all():
-        raise ValueError("the Galerkin Matérn process has no origin")
-    return 0
+cdef class Mesher:
+    """It counts the steps first, so that its caller can refuse too many. A NaN origin is a stationary start."""
 
+    cdef Rule rule
+    cdef const double[::1] time
+    cdef const double[::1] origin
+    cdef const int64_t[::1] starts
+    cdef const double[:, ::1] lead_in
+    cdef Py_ssize_t steps
+    cdef readonly object first  # where each subject's steps start, with their total last
 
-def count_steps(int kind, const double[::1] time, const int64_t[::1] starts, const double[::1] origin,
-                double max_step, bint exact):
-    """Where each subject's steps would start, with their total last. A NaN origin is a stationary start."""
-    check(time, starts, origin, kind)
-    cdef int64_t[::1] first = np.zeros(starts.shape[0], np.int64)
-    cdef Writer out = Writer(0, NULL, NULL, NULL)
-    cdef Py_ssize_t i
-    with nogil:
-        for i in range(origin.shape[0]):
-            lay_subject(&out, kind, &time[0], starts[i], starts[i + 1], origin[i], max_step, exact)
-            first[i + 1] = out.count
-    return np.asarray(first)
+    def __cinit__(self, int scheme, const double[:, ::1] lead_in, const double[::1] time, const int64_t[::1] starts,
+                  const double[::1] origin, double max_step, bint exact):
+        cdef Py_ssize_t i, n = starts.shape[0] - 1
+        if n < 1 or starts[0] != 0 or starts[n] != time.shape[0] or np.diff(starts).min() < 1 or origin.shape[0] != n:
+            raise ValueError("starts must rise from 0 to the number of rows, with one origin for each subject")
+        if scheme == ELEMENTS and not np.isnan(origin).all():
+            raise ValueError("the Galerkin Matérn process has no origin")
+        if lead_in.shape[1] != 2 or (scheme != ELEMENTS and not lead_in.shape[0] and np.isnan(origin).any()):
+            raise ValueError("a stationary start needs a lead-in, with an age and a reach for each cell")
+        self.time, self.origin, self.starts, self.lead_in = time, origin, starts, lead_in
+        self.rule = Rule(scheme, max_step, exact, &lead_in[0, 0], lead_in.shape[0])
+        cdef int64_t[::1] first = np.zeros(n + 1, np.int64)
+        cdef Writer out = Writer(0, 0, NULL, NULL)
+        with nogil:
+            for i in range(n):
+                lay_subject(&out, &self.rule, &time[0], starts[i], starts[i + 1], origin[i])
+                first[i + 1] = out.count
+        self.first, self.steps = np.asarray(first), out.count
 
-
-def lay_steps(int kind, const double[::1] time, const int64_t[::1] starts, const double[::1] origin,
-              double max_step, bint exact):
-    """The row, cell and end time of every step that `count_steps` counts."""
-    cdef Py_ssize_t i, steps = count_steps(kind, time, starts, origin, max_step, exact)[origin.shape[0]]
-    cdef double[:, ::1] cells = np.empty((steps, CELL_SIZE))
-    cdef double[::1] end = np.empty(steps)
-    cdef int64_t[::1] row = np.empty(steps, np.int64)
-    cdef Writer out = Writer(0, &cells[0, 0], &end[0], &row[0])
-    with nogil:
-        for i in range(origin.shape[0]):
-            lay_subject(&out, kind, &time[0], starts[i], starts[i + 1], origin[i], max_step, exact)
-    return np.asarray(row), np.asarray(cells), np.asarray(end)
+    def lay(self):
+        """The row and the cell of every step."""
+        result = np.empty(self.steps, np.int64), np.empty(self.steps, CELL)
+        cdef int64_t[::1] row = result[0]
+        cdef MeshCell[::1] cells = result[1]
+        cdef Writer out = Writer(0, 0, &cells[0], &row[0])
+        cdef Py_ssize_t i
+        with nogil:
+            for i in range(self.origin.shape[0]):
+                lay_subject(&out, &self.rule, &self.time[0], self.starts[i], self.starts[i + 1], self.origin[i])
+        return result

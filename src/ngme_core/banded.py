@@ -1,13 +1,11 @@
 """The Gibbs chain of a cohort on the vectorised, threaded kernels."""
 
 import copy
-from dataclasses import replace
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ngme_core import codes
-from ngme_core.codes import Families, Floats, Ints, Layout, Mixing
+from ngme_core.codes import Families, Floats, Ints, Observed
 from ngme_core.lanes import kernels, narrow_kernels
 from ngme_core.mesh import Mesh
 from ngme_core.schedule import Queue, lane_use, repeats_for, schedule
@@ -63,37 +61,30 @@ class Chain(Protocol):
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept: ...
 
 
-# Sweeps between collapsed steps, which cost five Gibbs steps. Most subjects need few; those of a slow chain, or with
-# extra sweeps, need many. So does a GAL, whose V of 1e-100 cannot climb back by Gibbs steps at all.
-_COLLAPSE_EVERY, _COLLAPSE_OFTEN = 12, 3
-_FEW_REPEATS = 4
+_FEW_REPEATS = 4  # subjects with more are stuck, and their chains count as slow
 _RIVAL_START = 0.03  # noise variances that each cell adds to the next row; enough for the path to follow any swing
 
 
-def kernel_codes(families: Families, theta: Floats, steer: bool = False, stuck: bool = False) -> tuple[int, ...]:
-    """The kernels' `Model`: the families, and which of the optional steps pay at these parameters."""
-    process_nu, noise_nu = np.exp(theta[[codes.PROCESS_LOG_NU, codes.NOISE_LOG_NU]])
-    steered = steer and process_nu > 0.5, steer and noise_nu > 1.5
-    every = _COLLAPSE_OFTEN if stuck or families.process == Mixing.GAL else _COLLAPSE_EVERY
-    return (*families, *map(int, (families.exact, *steered)), every)
-
-
-def pack(mesh: Mesh, y: Floats, X: Floats, D: Floats, narrow: bool = False) -> "kernels.Packed":
-    arrays = (np.ascontiguousarray(array, dtype=np.float64) for array in (y, X, D))
-    return (narrow_kernels if narrow else kernels).Packed(mesh.kind, mesh.first, mesh.row, mesh.cells, *arrays)
+def pack(mesh: Mesh, y: Floats, X: Floats, D: Floats, observed: Observed, narrow: bool = False) -> "kernels.Packed":
+    arrays = [None if own is None else np.ascontiguousarray(own, dtype=np.float64) for own in (y, X, D, *observed)]
+    kinds = [kind.code for kind in mesh.kinds]
+    return (narrow_kernels if narrow else kernels).Packed(kinds, mesh.first, mesh.row, mesh.cells, *arrays)
 
 
 class BandedChain:
     """Each chunk of the schedule has its own sums, so the results do not depend on the number of threads."""
 
-    def __init__(self, mesh: Mesh, y: Floats, X: Floats, D: Floats, threads: int = 1) -> None:
+    def __init__(
+        self, mesh: Mesh, y: Floats, X: Floats, D: Floats, threads: int = 1, observed: Observed | None = None
+    ) -> None:
         self.threads = threads
         self.steps = len(mesh.row)
-        self._packed = [pack(mesh, y, X, D, narrow) for narrow in (False, True)]
-        self._layout = Layout(X.shape[1], D.shape[1])
+        observed = observed or Observed()
+        self._packed = [pack(mesh, y, X, D, observed, narrow) for narrow in (False, True)]
+        self._layout = mesh.layout(X.shape[1] + observed.width, D.shape[1])
         self.lengths = np.diff(mesh.first)
         self._order = np.argsort(-self.lengths, kind="stable")
-        self._mesh = replace(mesh, end=np.empty(0))  # the times are not needed, and take memory
+        self._mesh = mesh
         self._repeats = np.ones(len(self._order), np.int64)
         self._everyone = self._schedule(self._order)
         self._last = self._order, self._everyone  # the last sub-sample, and its schedule
@@ -110,12 +101,14 @@ class BandedChain:
         return float(self._repeats @ self.lengths / self.steps)
 
     def rival(self, theta: Floats) -> Self:
-        other, h = copy.copy(self), self._mesh.mass(np.exp(theta[codes.LOG_KAPPA]))
+        other, noise = copy.copy(self), self._layout.noise
         other.restart()
         other.share_effort(self.lengths.astype(float))
-        visible = np.exp(2 * (theta[codes.NOISE_LOG_SIGMA] - theta[codes.PROCESS_LOG_SIGMA]))
-        np.divide(_RIVAL_START * visible, h ** (2 * self._mesh.kind.order - 1), other.state[0][:, 0], where=h > 0)
-        np.maximum(other.state[0], 1, out=other.state[0])
+        for process, (kind, at) in enumerate(zip(self._mesh.kinds, self._layout.processes, strict=True)):
+            h, ratios = self._mesh.mass(np.exp(theta[at.log_rates]), process), other.state[0][:, process]
+            visible = np.exp(2 * (theta[noise.log_sigma] - theta[at.log_sigma]))
+            np.divide(_RIVAL_START * visible, h ** (2 * kind.order - 1), ratios, where=h > 0)
+            np.maximum(ratios, 1, out=ratios)
         return other
 
     def adopt(self, rival: Self, subjects: Ints) -> None:
@@ -129,10 +122,9 @@ class BandedChain:
 
     @property
     def state(self) -> tuple[Floats, Floats]:
-        """V / h of the process and noise at each step, and each subject's own V and the log nu that it last saw."""
+        """`Chains` of latent.pxi: what is sampled at each step, and what each subject carries besides."""
         if self._state is None:
-            carried = np.tile([1.0, np.nan, np.nan], (len(self._order), 1))
-            self._state = np.ones((self.steps, 2)), carried
+            self._state = self._packed[0].fresh_state()
         return self._state
 
     @property
@@ -158,15 +150,15 @@ class BandedChain:
         scores = np.empty((len(subjects), size))
         logliks = np.empty(len(subjects)) if run.loglik else None
         squares, changes = ([np.empty((len(q.chunks) - 1, n, size)) for q in queues] for n in (size, probes))
-        ratios, carried = (None, None) if families.exact else self.state
+        latent, carried = (None, None) if families.exact else self.state
 
         def call(ticket: Ints) -> None:
             for i, (narrow, own, chunks, repeats) in enumerate(queues):
-                stuck = run.slow or repeats > _FEW_REPEATS
+                slow = run.slow or repeats > _FEW_REPEATS
                 (narrow_kernels if narrow else kernels).sweep(
-                    self._packed[narrow], kernel_codes(families, theta[0], run.steer, stuck), theta,
+                    self._packed[narrow], families, run.steer, slow, theta,
                     subjects[own], taken[own], chunks, ticket[i : i + 1],
-                    repeats * run.burn, repeats * run.sweeps, repeats * run.probe_every, run.key, ratios, carried,
+                    repeats * run.burn, repeats * run.sweeps, repeats * run.probe_every, run.key, latent, carried,
                     scores[own], None if logliks is None else logliks[own], squares[i], changes[i],
                 )  # fmt: skip
 

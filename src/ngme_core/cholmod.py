@@ -5,26 +5,38 @@ fit of the rows [K, 0], [A, sqrt(V) D root] and [0, I], and every score follows 
 the selected inverse. It shares only the samplers and transports of V with the banded kernels.
 """
 
-from collections.abc import Callable, Iterator
-from functools import lru_cache
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.sparse.linalg import splu
+from scipy import special
 
-from ngme_core import codes
 from ngme_core.banded import Run, Swept
-from ngme_core.codes import Families, Floats, Ints, Layout, Mixing
-from ngme_core.elements import Elements
+from ngme_core.codes import NORMAL, Families, Floats, Ints, Observed, Slots, layout_of
 from ngme_core.lanes import kernels
 from ngme_core.mixing import draw_mixing
 from ngme_core.normal_equations import NormalEquations, sum_by
+from ngme_core.operators import Operator, Operators, SparseProcess
 
-_GAL_FLOOR = 1e-6  # added to a GAL's V / h, because this solver forms 1 / V
+_FLOOR = 1e-6  # added to a V / h that can reach zero, because this solver forms 1 / V
 _RATE_STEP = 1e-4
-_LOG_NU = (codes.EFFECTS_LOG_NU, codes.PROCESS_LOG_NU, codes.NOISE_LOG_NU)
 
-Ratios = list[Floats]  # V / h of the effects, the process and the noise
+Ratios = list[Floats]  # V / h of the effects, of each process, and of the noise
+
+
+class _Part(NamedTuple):
+    """A process or the noise. Its draws are the system's rows `span`: `scale` (mu (V - h) + sigma sqrt(V) N)."""
+
+    family: str
+    at: Slots
+    span: slice
+    h: Floats
+    scale: Floats | float  # negative for a process, whose row of the system has its draw on the other side
+    subject: Ints
+
+    @property
+    def floor(self) -> float:
+        return _FLOOR * kernels.traits(self.family)[0]
 
 
 class _Fitted(NamedTuple):
@@ -34,23 +46,30 @@ class _Fitted(NamedTuple):
     weights: Floats
     target: Floats
     white: Floats
-    h: Floats
+    parts: list[_Part]
 
 
 class CholmodChain:
     """A `Chain`. A row whose y is NaN is not conditioned on."""
 
-    def __init__(self, elements: Callable[[float], Elements], starts: Ints, y: Floats, X: Floats, D: Floats) -> None:
-        self._elements, self._X, self._D = elements, X, D
+    def __init__(
+        self,
+        processes: Sequence[SparseProcess],
+        starts: Ints,
+        y: Floats,
+        X: Floats,
+        D: Floats,
+        observed: Observed | None = None,
+    ) -> None:
+        self._X, self._D, self._observed = X, D, observed or Observed()
         self._seen, self._y = ~np.isnan(y), np.nan_to_num(y)
-        self._layout = Layout(X.shape[1], D.shape[1])
-        one, other = elements(1.0), elements(1.7)
-        self._n, q = len(starts) - 1, D.shape[1]
-        nodes, rows = len(one.h), len(y)
-        self._nodes, self._rows = slice(0, nodes), slice(nodes, nodes + rows)
-        self._of_node, self._of_row = (np.repeat(np.arange(self._n), np.diff(at)) for at in (one.first, starts))
+        self._n, q, rows = len(starts) - 1, D.shape[1], len(y)
+        self._layout = layout_of(X.shape[1] + self._observed.width, q, tuple(own.rates for own in processes))
+        self._operators = operators = Operators(processes, self._n, rows)
+        self._of_node, self._of_row = operators.subject_of_node, np.repeat(np.arange(self._n), np.diff(starts))
+        nodes, self._K_at, self._A_at = len(self._of_node), operators.K_at, operators.A_at
+        self._rows, self._first_rows = slice(nodes, nodes + rows), starts[:-1]
         self._of_effect = np.repeat(np.arange(self._n), q)
-        self._K_at, self._A_at = (abs(one.K) + abs(other.K)).nonzero(), (abs(one.A) + abs(other.A)).nonzero()
         own = np.arange(self._n * q)
         row = [self._K_at[0], nodes + self._A_at[0], nodes + np.repeat(np.arange(rows), q), nodes + rows + own]
         effect_columns = nodes + own.reshape(self._n, q)[self._of_row].ravel()
@@ -59,13 +78,14 @@ class CholmodChain:
         at_row, at_column = (np.concatenate(part).astype(np.int64)[self._order] for part in (row, column))
         self._system = NormalEquations(at_row, at_column, nodes + rows + len(own), nodes + len(own))
         self._of_entry = np.concatenate([self._of_node[self._K_at[0]], self._of_row[self._A_at[0]]])
-        self._operator = lru_cache(maxsize=8)(self._compute_operator)
         self.steps = 25 * (max(nodes, rows) + 200)  # what a sweep costs, in steps of the banded kernels
         self.lengths = np.diff(starts)
         self.restart()
 
     def restart(self) -> None:
-        self.ratios: Ratios = [np.ones(self._n), np.ones(self._nodes.stop), np.ones(len(self._y))]
+        sizes = self._n, *(span.stop - span.start for span in self._operators.spans), len(self._y)
+        self.ratios: Ratios = [np.ones(size) for size in sizes]
+        self.excess: Floats = np.zeros(len(self._y))  # of each censored response over its limit
         self._last: Floats | None = None
 
     def share_effort(self, difficulty: Floats) -> float:
@@ -83,98 +103,94 @@ class CholmodChain:
     def _total(self, owner: Ints, values: Floats) -> Floats:
         return sum_by(owner, values, self._n)
 
-    def _compute_operator(self, log_kappa: float) -> tuple[Floats, Floats, Floats]:
-        """The entries of K and A, h, and each subject's log |det K|."""
-        K, h, A, _ = self._elements(float(np.exp(log_kappa)))
-        if not len(h):
-            return np.empty(0), h, np.zeros(self._n)
-        try:
-            lu = splu(K.tocsc())
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError("K is singular") from error
-        pivots = np.log(np.abs(lu.U.diagonal()))[lu.perm_c]
-        observed = A[self._A_at] if len(self._A_at[0]) else np.empty(0)
-        return np.concatenate([K[self._K_at], observed]), h, self._total(self._of_node, pivots)
+    def _operator(self, theta: Floats) -> Operator:
+        return self._operators.at([theta[at.log_rates] for at in self._layout.processes])
+
+    def _parts(self, families: Families, theta: Floats) -> list[_Part]:
+        """The processes, and then the noise."""
+        h, (S, log_scale, _), layout = self._operator(theta).h, self._observed, self._layout
+        own = zip(families.processes, layout.processes, self._operators.spans, strict=True)
+        parts = [_Part(family, at, span, h[span], -1.0, self._of_node[span]) for family, at, span in own]
+        logs = 0.0 if log_scale is None else log_scale + (0 if S is None else S @ theta[self._X.shape[1] : layout.p])
+        scale = np.exp(np.where(self._seen, logs, 0))
+        return [*parts, _Part(families.noise, layout.noise, self._rows, np.ones(len(self._y)), scale, self._of_row)]
 
     def _solve(self, families: Families, theta: Floats, ratios: Ratios) -> _Fitted:
-        layout, V = self._layout, ratios[0][self._of_row]
-        entries, h, _ = self._operator(theta[codes.LOG_KAPPA])
+        layout, V, parts = self._layout, ratios[0][self._of_row], self._parts(families, theta)
+        weights, target = (
+            np.ones(self._rows.stop + len(self._of_effect)),
+            np.zeros(self._rows.stop + len(self._of_effect)),
+        )
+        for part, ratio in zip(parts, ratios[1:], strict=True):
+            weights[part.span] = 1 / (
+                (np.exp(theta[part.at.log_sigma]) * part.scale) ** 2 * part.h * (ratio + part.floor)
+            )
+            target[part.span] = -part.scale * theta[part.at.mu] * part.h * (ratio - 1)
+        weights[self._rows] *= self._seen
+        y = self._y + self.excess * families.censored
+        target[self._rows] += y - self._X @ theta[: self._X.shape[1]] - (self._D @ theta[layout.skew]) * (V - 1)
         effects = np.sqrt(V)[:, None] * (self._D @ layout.root_of(theta))
-        ones = np.ones(len(self._of_effect))
-        process_variance = np.exp(2 * theta[codes.PROCESS_LOG_SIGMA]) * h * (ratios[1] + _floor(families.process))
-        noise_variance = np.exp(2 * theta[codes.NOISE_LOG_SIGMA]) * (ratios[2] + _floor(families.noise))
-        weights = np.concatenate([1 / process_variance, self._seen / noise_variance, ones])
-        centred = self._y - self._X @ theta[layout.beta] - (self._D @ theta[layout.skew]) * (V - 1)
-        means = theta[codes.PROCESS_MU] * h * (ratios[1] - 1), centred - theta[codes.NOISE_MU] * (ratios[2] - 1)
-        target = np.concatenate([*means, 0 * ones])
-        entries = np.concatenate([entries, effects.ravel(), ones])[self._order]
-        self._system.factorise(entries, weights)
-        return _Fitted(entries, weights, target, self._system.whiten(target), h)
+        entries = np.concatenate([self._operator(theta).entries, effects.ravel(), np.ones(len(self._of_effect))])
+        self._system.factorise(entries[self._order], weights)
+        return _Fitted(entries[self._order], weights, target, self._system.whiten(target), parts)
+
+    def _priors(self, families: Families, theta: Floats) -> list[tuple[str, float, Floats]]:
+        """The family, log nu and h of each of the `Ratios`."""
+        effects = families.effects, theta[self._layout.effects_nu], np.ones(self._n)
+        return [effects, *((part.family, theta[part.at.log_nu], part.h) for part in self._parts(families, theta))]
 
     def _transports(self, families: Families, theta: Floats, ratios: Ratios) -> list[Floats]:
-        masses = np.ones(self._n), self._operator(theta[codes.LOG_KAPPA])[1], np.ones(len(self._y))
-        return [
-            kernels.transport_of(family, np.exp(theta[at]), h, h * ratio)
-            for family, at, h, ratio in zip(families[:3], _LOG_NU, masses, ratios, strict=True)
-        ]
+        priors = zip(self._priors(families, theta), ratios, strict=True)
+        return [kernels.transport_of(family, np.exp(log_nu), h, h * ratio) for (family, log_nu, h), ratio in priors]
 
     def _moved(self, families: Families, old: Floats, new: Floats, ratios: Ratios) -> Ratios:
         """V / h carried along its transport from one set of parameters to another."""
-        stretch = np.log(self._operator(new[codes.LOG_KAPPA])[1] / self._operator(old[codes.LOG_KAPPA])[1])
-        furthest = [np.inf if family == Mixing.CAUCHY else 3.0 for family in families[:3]]  # as in transport.pxi
-        return [
-            ratio * np.exp(np.clip(drift * (new[at] - old[at] + extra), -most, most))
-            for ratio, (drift, _), at, extra, most in zip(
-                ratios, self._transports(families, old, ratios), _LOG_NU, (0, stretch, 0), furthest, strict=True
-            )
-        ]
+        moved, priors = [], zip(self._priors(families, old), self._priors(families, new), strict=True)
+        transports = self._transports(families, old, ratios)
+        for ratio, (drift, _), ((family, before, h), (_, after, new_h)) in zip(ratios, transports, priors, strict=True):
+            furthest = kernels.traits(family)[1]
+            moved.append(ratio * np.exp(np.clip(drift * (after - before + np.log(new_h / h)), -furthest, furthest)))
+        return moved
 
     def _scores(self, families: Families, theta: Floats, ratios: Ratios, fitted: _Fitted) -> Floats:
-        system, layout, nodes, rows, total = self._system, self._layout, self._nodes, self._rows, self._total
+        system, layout, total = self._system, self._layout, self._total
         x, covariances = system.colour(fitted.white), system.covariances()
         residual = fitted.target - system.apply(x)
-        pull = fitted.weights * residual
-        variance = sum_by(system.row, covariances * fitted.entries, len(pull))
-        by_log_variance = 0.5 * (pull * residual + fitted.weights * variance - (fitted.weights > 0))
+        gradient = fitted.weights * residual  # in the mean of each row of the system
+        variance = sum_by(system.row, covariances * fitted.entries, len(gradient))
+        by_log_variance = 0.5 * (gradient * residual + fitted.weights * variance - (fitted.weights > 0))
         by_entry = np.empty(len(self._order))
-        by_entry[self._order] = pull[system.row] * x[system.column] - fitted.weights[system.row] * covariances
-        (drift, rest), (node_drift, node_rest), (row_drift, row_rest) = self._transports(families, theta, ratios)
-        scores = np.zeros((self._n, layout.size))
-        first_rows = np.flatnonzero(np.diff(self._of_row, prepend=-1))
+        by_entry[self._order] = gradient[system.row] * x[system.column] - fitted.weights[system.row] * covariances
+        (drift, rest), *transports = self._transports(families, theta, ratios)
+        scores, p, of_rows = np.zeros((self._n, layout.size)), self._X.shape[1], gradient[self._rows, None]
 
         def by_subject(values: Floats) -> Floats:
-            return np.add.reduceat(values, first_rows)
+            return np.add.reduceat(values, self._first_rows)
 
-        scores[:, layout.beta] = by_subject(self._X * pull[rows, None])
-        operator_entries = len(self._of_entry)
-        by_effects = by_entry[operator_entries : operator_entries + self._D.size].reshape(self._D.shape)
-        by_root = by_subject(self._D[:, :, None] * by_effects[:, None, :]).reshape(self._n, -1)
-        by_mean, V = by_subject(self._D * pull[rows, None]), ratios[0]
+        scores[:, :p] = by_subject(self._X * of_rows)
+        by_operator, by_effects = np.split(by_entry[: len(self._of_entry) + self._D.size], [len(self._of_entry)])
+        by_root = by_subject(self._D[:, :, None] * by_effects.reshape(self._D.shape)[:, None, :]).reshape(self._n, -1)
+        by_mean, V = by_subject(self._D * of_rows), ratios[0]
         scores[:, layout.root], scores[:, layout.skew] = np.sqrt(V)[:, None] * by_root, (V - 1)[:, None] * by_mean
         by_log_V = 0.5 * scores[:, layout.root] @ theta[layout.root] + V * (by_mean @ theta[layout.skew])
-        scores[:, codes.EFFECTS_LOG_NU] = drift * by_log_V + rest
+        scores[:, layout.effects_nu] = drift * by_log_V + rest
 
-        V, mu = ratios[2], theta[codes.NOISE_MU]
-        by_log_V = V * (by_log_variance[rows] / (V + _floor(families.noise)) + mu * pull[rows])
-        scores[:, codes.NOISE_LOG_SIGMA] = 2 * by_subject(by_log_variance[rows])
-        scores[:, codes.NOISE_MU] = by_subject(pull[rows] * (V - 1))
-        prior = row_rest[first_rows] if families.shared_noise else by_subject(row_rest * self._seen)
-        scores[:, codes.NOISE_LOG_NU] = by_subject(row_drift * by_log_V) + prior
-
-        V, mu, by_mean = ratios[1], theta[codes.PROCESS_MU], -pull[nodes] * fitted.h
-        by_log_ratio = V * (by_log_variance[nodes] / (V + _floor(families.process)) + mu * by_mean)
-        by_nu = node_drift * by_log_ratio + node_rest
-        scores[:, codes.PROCESS_LOG_SIGMA] = 2 * total(self._of_node, by_log_variance[nodes])
-        scores[:, codes.PROCESS_MU] = total(self._of_node, by_mean * (V - 1))
-        scores[:, codes.PROCESS_LOG_NU] = total(self._of_node, by_nu)
-        up, down = (self._operator(theta[codes.LOG_KAPPA] + step) for step in (_RATE_STEP, -_RATE_STEP))
-        entry_slope, h_slope, logdet_slope = ((a - b) / (2 * _RATE_STEP) for a, b in zip(up, down, strict=True))
-        by_log_h = by_log_variance[nodes] + mu * by_mean * (V - 1) + by_nu
-        scores[:, codes.LOG_KAPPA] = (
-            logdet_slope
-            + total(self._of_entry, by_entry[:operator_entries] * entry_slope)
-            + total(self._of_node, by_log_h * h_slope / fitted.h)
-        )
+        for part, V, (drift, rest) in zip(fitted.parts, ratios[1:], transports, strict=True):
+            at, by_variance, by_mean = part.at, by_log_variance[part.span], gradient[part.span] * part.scale * part.h
+            if is_noise := part.span == self._rows:
+                rest = rest * (np.isin(np.arange(len(V)), self._first_rows) if families.shared_noise else self._seen)
+            by_nu = drift * V * (by_variance / (V + part.floor) + theta[at.mu] * by_mean) + rest
+            by_log_mu = theta[at.mu] * by_mean * (V - 1)
+            scores[:, at.log_sigma] = 2 * total(part.subject, by_variance)
+            scores[:, at.mu], scores[:, at.log_nu] = total(part.subject, by_mean * (V - 1)), total(part.subject, by_nu)
+            if is_noise and self._observed.S is not None:
+                scores[:, p : layout.p] = by_subject(self._observed.S * (2 * by_variance + by_log_mu)[:, None])
+            for rate in range(layout.size)[at.log_rates]:
+                step = _RATE_STEP * (np.arange(layout.size) == rate)
+                pairs = zip(self._operator(theta + step), self._operator(theta - step), strict=True)
+                slope = Operator(*((up - down) / (2 * _RATE_STEP) for up, down in pairs))
+                by_h = total(part.subject, (by_variance + by_log_mu + by_nu) * slope.h[part.span] / part.h)
+                scores[:, rate] = slope.log_determinant + total(self._of_entry, by_operator * slope.entries) + by_h
         return scores
 
     def _logliks(self, theta: Floats, fitted: _Fitted) -> Floats:
@@ -184,40 +200,46 @@ class CholmodChain:
         terms[self._rows] -= self._seen * np.log(2 * np.pi)
         of_rows = self._total(np.concatenate([self._of_node, self._of_row, self._of_effect]), terms)
         of_pivots = self._total(np.concatenate([self._of_node, self._of_effect]), system.log_pivots())
-        return 0.5 * (of_rows - of_pivots) + self._operator(theta[codes.LOG_KAPPA])[2]
+        return 0.5 * (of_rows - of_pivots) + self._operator(theta).log_determinant
+
+    def _impute(self, noise: Floats, precision: Floats, rng: np.random.Generator) -> None:
+        """Draw the censored responses given the path. `noise` is each row's deviation from its mean, and follows."""
+        if self._observed.side is not None:
+            own = np.flatnonzero(self._observed.side * self._seen)
+            side, root = self._observed.side[own], np.sqrt(precision[own])
+            bound = side * (noise[own] - self.excess[own]) * root
+            beyond = -special.ndtri_exp(special.log_ndtr(-bound) + np.log1p(-rng.random(len(own)))) - bound
+            change = side * np.maximum(beyond, 0) / root - self.excess[own]
+            self.excess[own] += change
+            noise[own] += change
 
     def _gibbs_step(self, families: Families, theta: Floats, fitted: _Fitted, rng: np.random.Generator) -> None:
-        system, (effects, process, noise) = self._system, self.ratios
+        system, layout = self._system, self._layout
         x = system.colour(fitted.white + rng.standard_normal(len(fitted.white)))
         residual = fitted.target - system.apply(x)
-        nu = np.exp(theta[list(_LOG_NU)])
-
-        def evidence(family: Mixing, at: int, ratio: Floats, h: Floats | float, error: Floats) -> tuple[float, Floats]:
-            """(mu / sigma)² and ((draw + mu h) / sigma)², with the floor's own Normal share taken out."""
-            sigma, floor = np.exp(theta[at]), _floor(family)
-            share, skew = ratio / (ratio + floor), theta[at + 1] / sigma
-            jitter = np.sqrt(share * floor * h) * rng.standard_normal(len(ratio)) if floor else 0
-            return skew**2, (skew * ratio * h + share * error / sigma + jitter) ** 2
-
-        skew, q, V = self._layout.white_skew(theta), self._layout.q, effects[:, None]
-        shifted = skew * V + np.sqrt(V) * x[self._nodes.stop :].reshape(self._n, q)
-        ones = np.ones(self._n)
-        effects = draw_mixing(families.effects, nu[0], ones, rng, q, skew @ skew, (shifted**2).sum(axis=1))
-        told = evidence(families.process, codes.PROCESS_LOG_SIGMA, process, fitted.h, -residual[self._nodes])
-        process = draw_mixing(families.process, nu[1], fitted.h, rng, 1, *told) / fitted.h
-        tilt, squares = evidence(families.noise, codes.NOISE_LOG_SIGMA, noise, 1.0, residual[self._rows])
-        counts, squares = self._seen.astype(float), squares * self._seen
-        if families.shared_noise:
-            counts, squares = self._total(self._of_row, counts), self._total(self._of_row, squares)
-        noise = draw_mixing(families.noise, nu[2], np.ones(len(counts)), rng, counts, tilt * counts, squares)
-        self.ratios = [effects, process, noise[self._of_row] if families.shared_noise else noise]
+        if families.censored:
+            self._impute(residual[self._rows], fitted.weights[self._rows], rng)
+        skew, V, nu = layout.white_skew(theta), self.ratios[0][:, None], np.exp(theta[layout.effects_nu])
+        squares = ((skew * V + np.sqrt(V) * x[self._rows.start :].reshape(self._n, layout.q)) ** 2).sum(axis=1)
+        ratios = [draw_mixing(families.effects, nu, np.ones(self._n), rng, layout.q, skew @ skew, squares)]
+        for part, ratio in zip(fitted.parts, self.ratios[1:], strict=True):
+            # ((draw + mu h) / sigma)², with the floor's own Normal share taken out.
+            sigma, share, h = np.exp(theta[part.at.log_sigma]), ratio / (ratio + part.floor), part.h
+            tilt, counts = theta[part.at.mu] / sigma, (fitted.weights[part.span] > 0) * 1.0
+            jitter = np.sqrt(share * part.floor * h) * rng.standard_normal(len(h)) if part.floor else 0
+            squares = counts * (tilt * ratio * h + share * residual[part.span] / (sigma * part.scale) + jitter) ** 2
+            if shared := families.shared_noise and part.span == self._rows:
+                counts, squares, h = self._total(part.subject, counts), self._total(part.subject, squares), h[: self._n]
+            new = draw_mixing(part.family, np.exp(theta[part.at.log_nu]), h, rng, counts, tilt**2 * counts, squares) / h
+            ratios.append(new[part.subject] if shared else new)
+        self.ratios = ratios
 
     def _states(self, families: Families, theta: Floats, run: Run) -> Iterator[_Fitted]:
         """The factorised system at each sweep that counts. The caller may factorise others in between."""
         if self._last is not None:
             self.ratios = self._moved(families, self._last, theta, self.ratios)
-        for part, family in enumerate(families[:3]):
-            if family == Mixing.NORMAL:
+        for part, family in enumerate((families.effects, *families.processes, families.noise)):
+            if family == NORMAL:
                 self.ratios[part] = np.ones_like(self.ratios[part])
         self._last, rng = theta, np.random.default_rng(run.key)
         for sweep in range(-run.burn, max(run.sweeps, 1)):
@@ -259,9 +281,5 @@ class CholmodChain:
             variance = sum_by(system.row, system.covariances() * fitted.entries, len(fitted.target))
             centre = (V - 1) * theta[layout.skew]
             mean = system.apply(x)[self._rows] + (self._D * centre[self._of_row]).sum(axis=1)
-            white = x[self._nodes.stop :].reshape(self._n, layout.q)
+            white = x[self._rows.start :].reshape(self._n, layout.q)
             yield mean, variance[self._rows], centre + np.sqrt(V) * white @ layout.root_of(theta).T
-
-
-def _floor(family: Mixing) -> float:
-    return _GAL_FLOOR if family == Mixing.GAL else 0.0

@@ -1,85 +1,113 @@
-"""The codes of codes.pxd, and the layout of the kernels' parameter vector."""
+"""The terms in which Python speaks to the kernels. The families, processes and layout themselves are the kernels'."""
 
-from dataclasses import dataclass
-from enum import IntEnum
+from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ngme_core import _mesh
+from ngme_core.lanes import kernels
+
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]
 
-
-class Mixing(IntEnum):
-    NORMAL = 0
-    NIG = 1
-    GAL = 2
-    STUDENT = 3
-    CAUCHY = 4
-
-
-class Kind(IntEnum):
-    NONE = 0
-    RANDOM_WALK = 1
-    INTEGRATED_WALK = 2
-    EXPONENTIAL = 3
-    CAUSAL_MATERN = 4
-    GALERKIN_MATERN = 5
-
-    @property
-    def order(self) -> int:
-        """The order of the differential operator, and so the size of the state."""
-        return (0, 1, 2, 1, 2, 2)[self]
-
-    @property
-    def stationary(self) -> bool:
-        return self >= Kind.EXPONENTIAL
-
-
-class Families(NamedTuple):
-    effects: Mixing = Mixing.NORMAL
-    process: Mixing = Mixing.NORMAL
-    noise: Mixing = Mixing.NORMAL
-    shared_noise: bool = False
-
-    @property
-    def gaussian(self) -> bool:
-        return not any(self[:3])
-
-    @property
-    def exact(self) -> bool:
-        """Whether each V is one a subject, so that the banded kernels sum it out and sample nothing."""
-        return self.process == Mixing.NORMAL and (self.noise == Mixing.NORMAL or self.shared_noise)
-
-
-# The scalar parameters, counted from the end of the vector.
-EFFECTS_LOG_NU, PROCESS_LOG_SIGMA, PROCESS_MU, PROCESS_LOG_NU, LOG_KAPPA = range(-8, -3)
-NOISE_LOG_SIGMA, NOISE_MU, NOISE_LOG_NU = range(-3, 0)
+NORMAL = "normal"
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Where beta, the effects' root (Sigma = root root', by rows) and their mu lie in the parameter vector."""
+class Kind:
+    """A process of lanes/processes/definitions.pxi."""
 
-    p: int
-    q: int
-
-    @property
-    def size(self) -> int:
-        return self.skew.stop + 8
-
-    @property
-    def beta(self) -> slice:
-        return slice(0, self.p)
+    code: int
+    order: int  # of its differential operator, and so the size of its state
+    rates: int  # how many parameters its transition has. The first is kappa.
+    scheme: int  # of its mesh
+    lead_in: Floats = field(compare=False)
 
     @property
-    def root(self) -> slice:
-        return slice(self.p, self.p + self.q**2)
+    def closed(self) -> bool:
+        """Whether its path at one time depends on later increments too."""
+        return self.scheme == _mesh.CLOSED_SCHEME
 
     @property
-    def skew(self) -> slice:
-        return slice(self.root.stop, self.root.stop + self.q)
+    def stationary(self) -> bool:
+        return self.closed or len(self.lead_in) > 0
+
+
+KINDS = {name: Kind(*facts) for name, facts in kernels.PROCESSES.items()}
+
+
+class Families(NamedTuple):
+    """By their names in lanes/families/definitions.pxi."""
+
+    effects: str = NORMAL
+    processes: tuple[str, ...] = ()
+    noise: str = NORMAL
+    shared_noise: bool = False  # one V a subject
+    censored: bool = False  # some responses are known only to lie beyond a limit
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the posterior of (U, W) is Normal."""
+        return self.exact and self.effects == self.noise == NORMAL
+
+    @property
+    def exact(self) -> bool:
+        """Whether the banded kernels sample nothing, as they sum out each V of which a subject has one."""
+        return not (self.jumps or self.censored) and (self.noise == NORMAL or self.shared_noise)
+
+    @property
+    def jumps(self) -> bool:
+        return any(family != NORMAL for family in self.processes)
+
+    def as_gaussian(self) -> "Families":
+        return Families(processes=(NORMAL,) * len(self.processes))
+
+
+class Observed(NamedTuple):
+    """How each row was observed. Its noise is multiplied by exp(log_scale + S gamma)."""
+
+    S: Floats | None = None
+    log_scale: Floats | None = None  # None if all rows have one scale
+    side: Floats | None = None  # -1 or 1 where the response lies below or above y, else 0
+
+    @property
+    def width(self) -> int:
+        return 0 if self.S is None else self.S.shape[1]
+
+    def take(self, rows: Ints) -> "Observed":
+        return Observed(*(None if values is None else values[rows] for values in self))
+
+
+class Slots(NamedTuple):
+    """Where the parameters of a process or the noise lie, counted from the end of the vector."""
+
+    log_sigma: int
+    mu: int
+    log_nu: int
+    log_rates: slice
+
+
+class Layout(NamedTuple):
+    """Of the kernels' parameter vector, `theta`."""
+
+    linear: slice  # beta, and then gamma
+    root: slice  # of the effects: Sigma = root root', by rows
+    skew: slice  # their mu
+    effects_nu: int  # its log, from the end
+    processes: tuple[Slots, ...]
+    noise: Slots
+    size: int
+
+    @property
+    def p(self) -> int:
+        return int(self.linear.stop)
+
+    @property
+    def q(self) -> int:
+        return int(self.skew.stop - self.skew.start)
 
     def root_of(self, theta: Floats) -> Floats:
         return theta[self.root].reshape(self.q, self.q)
@@ -89,3 +117,16 @@ class Layout:
         if not theta[self.skew].any():
             return np.zeros(self.q)
         return np.linalg.lstsq(self.root_of(theta), theta[self.skew])[0]
+
+
+@cache
+def layout_of(p: int, q: int, rates: tuple[int, ...] = ()) -> Layout:
+    """For p linear coefficients, q random effects, and processes with these numbers of rates."""
+    root, skew, effects_nu, size, parts = kernels.layout(p, q, rates)
+    *processes, noise = (
+        Slots(log_sigma - size, mu - size, log_nu - size, slice(first - size, first - size + count))
+        for (log_sigma, mu, log_nu, first), count in zip(parts, (*rates, 0), strict=True)
+    )
+    return Layout(
+        slice(0, p), slice(root, skew), slice(skew, skew + q), effects_nu - size, tuple(processes), noise, size
+    )

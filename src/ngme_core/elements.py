@@ -8,17 +8,10 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve, spsolve_triangular
 
 from ngme_core.checks import floats, offsets
-from ngme_core.codes import Floats, Ints, Kind
-from ngme_core.lanes import kernels
+from ngme_core.codes import KINDS, Floats, Ints
 from ngme_core.mesh import Mesh, build_mesh
 
-PROCESSES = {
-    "rw": Kind.RANDOM_WALK,
-    "irw": Kind.INTEGRATED_WALK,
-    "exponential": Kind.EXPONENTIAL,
-    "matern": Kind.GALERKIN_MATERN,
-    "causal-matern": Kind.CAUSAL_MATERN,
-}
+_WITH_KAPPA_ALONE = [name for name, kind in KINDS.items() if kind.rates <= 1]
 
 
 class Elements(NamedTuple):
@@ -38,37 +31,36 @@ def finite_elements(
     Subject i has the rows starts[i] to starts[i + 1] of `time`, in rising order; by default there is one subject.
     Times within 1e-9 of each other share a node.
     """
-    if process not in PROCESSES:
-        raise ValueError(f"unknown process {process!r}; choose from {', '.join(PROCESSES)}")
+    if process not in _WITH_KAPPA_ALONE:
+        raise ValueError(f"unknown process {process!r}; choose from {', '.join(_WITH_KAPPA_ALONE)}")
     times = floats(time, "time", (None,))
     first = offsets([0, len(times)] if starts is None else starts, "starts", len(times))
     if np.delete(np.diff(times), first[1:-1] - 1).min(initial=0) < 0:
         raise ValueError("time must be sorted within each subject")
     if not (max_step > 0 and 0 < kappa < np.inf):
         raise ValueError("max_step and kappa must be positive")
-    return assemble(build_mesh(PROCESSES[process], times, first, max_step), kappa)
+    return assemble(build_mesh(KINDS[process], times, first, max_step), kappa)
 
 
 def node_steps(mesh: Mesh) -> Ints:
-    """The steps that hold an innovation: node k of `assemble` is the k-th of them."""
-    live = mesh.mass(1.0) > 0
-    if mesh.kind == Kind.GALERKIN_MATERN:
+    """The steps of one process's mesh that hold an innovation: node k of `assemble` is the k-th of them."""
+    live = (mesh.cells["mass"] + mesh.cells["reach"])[:, 0] > 0
+    if mesh.kinds[0].closed:
         live[mesh.first[:-1]] = live[mesh.first[1:] - 1] = False  # the flat start and the last sliver
     return np.flatnonzero(live)
 
 
-def assemble(mesh: Mesh, kappa: float) -> Elements:
+def assemble(mesh: Mesh, rates: ArrayLike) -> Elements:
     steps = node_steps(mesh)
     first = np.searchsorted(steps, mesh.first)
     if not len(steps):
         return Elements(sparse.csr_array((0, 0)), np.empty(0), sparse.csr_array((len(mesh.step_of_row), 0)), first)
     place = np.arange(len(steps)) - np.repeat(first[:-1], np.diff(first))  # within the subject
-    h = mesh.mass(kappa)[steps]
-    if mesh.kind == Kind.GALERKIN_MATERN:
-        K, level = _galerkin(mesh.cells[steps, 0], place, h, kappa)
+    T, b, h = (values[steps] for values in mesh.transitions(rates))
+    if mesh.kinds[0].closed:
+        K, level = _galerkin(mesh.cells["width"][steps, 0], place, h, np.ravel(rates)[0])
     else:
-        moves = kernels.transitions(mesh.kind, mesh.cells[steps], kappa)
-        K, level = _first_order(moves, place) if mesh.kind.order == 1 else _second_order(moves, place)
+        K, level = (_first_order if mesh.kinds[0].order == 1 else _second_order)(T, b, place)
 
     # A row sees the level after its subject's latest innovation. Before the first one the level is zero.
     rows = mesh.step_of_row
@@ -86,18 +78,17 @@ def _bands(place: Ints, *bands: Floats) -> sparse.csr_array:
     return sparse.csr_array((values, (np.concatenate(rows), columns)), shape=(len(place),) * 2)
 
 
-def _first_order(moves: Floats, place: Ints) -> tuple[sparse.csr_array, sparse.csr_array]:
-    decay, weight = moves[:, 0], moves[:, 4]
+def _first_order(T: Floats, b: Floats, place: Ints) -> tuple[sparse.csr_array, sparse.csr_array]:
+    decay, weight = T[:, 0, 0], b[:, 0]
     return _bands(place, 1 / weight, -decay / weight), _bands(place, np.ones(len(place)))
 
 
-def _second_order(moves: Floats, place: Ints) -> tuple[sparse.csr_array, sparse.csr_array]:
+def _second_order(T: Floats, b: Floats, place: Ints) -> tuple[sparse.csr_array, sparse.csr_array]:
     """Weight k is the part of the next state that the next innovation cannot move.
 
     For the integrated random walk that is W at the next innovation's knot, so the basis functions are the usual
     hats, K takes second differences, and A interpolates.
     """
-    T, b = moves[:, :4].reshape(-1, 2, 2), moves[:, 4:]
     length = np.linalg.norm(b, axis=1, keepdims=True)
     across = np.column_stack([b[:, 1], -b[:, 0]]) / np.where(b[:, 1:] == 1, 1, length)
     ahead = np.roll(np.einsum("ki,kij->kj", across, T), -1, axis=0)
@@ -118,19 +109,21 @@ def _galerkin(width: Floats, place: Ints, h: Floats, kappa: float) -> tuple[spar
     return sparse.csr_array(lower + lower.T), _bands(place, np.ones(len(place)))
 
 
-def levels_at_rows(mesh: Mesh, kappa: float, innovations: Floats) -> Floats:
+def levels_at_rows(mesh: Mesh, rates: ArrayLike, innovations: Floats) -> Floats:
     """A K⁻¹ innovations, with one innovation for each node.
 
     A causal process runs its recursion, which stays accurate where a short range makes K nearly singular.
     """
-    if mesh.kind == Kind.GALERKIN_MATERN:
-        K, _, A, _ = assemble(mesh, kappa)
+    if mesh.kinds[0].closed:
+        K, _, A, _ = assemble(mesh, rates)
         return A @ spsolve(K.tocsc(), innovations)
-    steps, moves = len(mesh.row), kernels.transitions(mesh.kind, mesh.cells, kappa)
-    moves[mesh.first[:-1], :4] = 0
+    steps, (T, b, _) = len(mesh.row), mesh.transitions(rates)
+    T[mesh.first[:-1]] = 0
     pushed = np.zeros((steps, 2))
-    pushed[node_steps(mesh)] = innovations[:, None] * moves[node_steps(mesh), 4:]
+    pushed[node_steps(mesh)] = innovations[:, None] * b[node_steps(mesh)]
     before = np.append(0, np.arange(steps - 1))
-    carry = sparse.bsr_array((-moves[:, :4].reshape(-1, 2, 2), before, np.arange(steps + 1)), shape=(2 * steps,) * 2)
-    states = spsolve_triangular(carry.tocsr() + sparse.eye_array(2 * steps), pushed.ravel(), unit_diagonal=True)
+    carry = sparse.bsr_array((-T, before, np.arange(steps + 1)), shape=(2 * steps,) * 2)
+    system = sparse.csr_array(carry.tocsr() + sparse.eye_array(2 * steps))
+    system.indices, system.indptr = system.indices.astype(np.int32), system.indptr.astype(np.int32)  # see cholesky.py
+    states = spsolve_triangular(system, pushed.ravel(), unit_diagonal=True)
     return states[2 * mesh.step_of_row]

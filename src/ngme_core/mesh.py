@@ -1,15 +1,18 @@
 """Meshes for many subjects at once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ngme_core import _mesh
-from ngme_core.codes import Floats, Ints, Kind
+from ngme_core.codes import Floats, Ints, Kind, Layout, layout_of
+from ngme_core.lanes import kernels
 
 MAX_STEPS = 100_000_000
 MAX_SUBJECT_STEPS = 1_000_000
-TIE = 1e-9  # as in _mesh.pyx
+TIE = _mesh.TIE
 
 
 class MeshSizeError(ValueError):
@@ -18,17 +21,22 @@ class MeshSizeError(ValueError):
 
 @dataclass(frozen=True)
 class Mesh:
-    """Subject i owns the steps first[i] to first[i + 1]. See _mesh.pyx for `cells`."""
+    """Subject i owns the steps first[i] to first[i + 1]. A step has a cell of each process, and at most one row."""
 
-    kind: Kind
+    kinds: tuple[Kind, ...]
     first: Ints
     row: Ints  # the row observed at the end of each step, or -1
-    cells: Floats
-    end: Floats  # the time at which each step ends
+    cells: np.ndarray  # (steps, processes), with the fields of cells.pxd
 
-    def mass(self, kappa: float) -> Floats:
-        """h of every step."""
-        return self.cells[:, 1] + self.cells[:, 3] / kappa
+    def transitions(self, rates: ArrayLike, process: int = 0) -> tuple[Floats, Floats, Floats]:
+        """T (steps, 2, 2), b (steps, 2) and h of a process's cells."""
+        return kernels.transitions(self.kinds[process].code, self.cells[:, process], np.ravel(rates).tolist())
+
+    def mass(self, rates: ArrayLike, process: int = 0) -> Floats:
+        return self.transitions(rates, process)[2]
+
+    def layout(self, p: int, q: int) -> Layout:
+        return layout_of(p, q, tuple(kind.rates for kind in self.kinds))
 
     @property
     def step_of_row(self) -> Ints:
@@ -37,27 +45,42 @@ class Mesh:
 
 def bare_mesh(starts: Ints) -> Mesh:
     """One step a row, for a model with no process."""
-    return Mesh(Kind.NONE, starts, np.arange(starts[-1]), np.empty((0, 4)), np.empty(0))
+    return Mesh((), starts, np.arange(starts[-1]), np.empty((starts[-1], 0), _mesh.CELL))
 
 
 def build_mesh(
     kind: Kind, time: Floats, starts: Ints, max_step: float, origin: Floats | None = None, exact: bool = False
 ) -> Mesh:
-    """The mesh for times sorted within each subject, in units in which a follow-up lasts about 1.
+    """The mesh of one process, for times sorted within each subject, in units in which a follow-up lasts about 1.
 
     `origin` is where each subject's recursion starts; by default the first visit, or the infinite past for a
     stationary process. `exact` gives an integrated random walk two cells in even the shortest gap.
     """
-    if kind == Kind.NONE:
-        return bare_mesh(starts)
     if origin is None:
         origin = np.full(len(starts) - 1, np.nan) if kind.stationary else time[starts[:-1]]
-    arguments = (kind, time, starts, origin, max_step, exact)
-    first = _mesh.count_steps(*arguments)
-    longest = int(np.diff(first).max())
-    if first[-1] > MAX_STEPS or longest > MAX_SUBJECT_STEPS:
+    mesher = _mesh.Mesher(kind.scheme, kind.lead_in, time, starts, origin, max_step, exact)
+    steps, longest = mesher.first[-1], int(np.diff(mesher.first).max())
+    if steps > MAX_STEPS or longest > MAX_SUBJECT_STEPS:
         raise MeshSizeError(
-            f"the mesh would have {first[-1]:,} nodes, {longest:,} of them in one subject; the limits are "
+            f"the mesh would have {steps:,} nodes, {longest:,} of them in one subject; the limits are "
             f"{MAX_STEPS:,} and {MAX_SUBJECT_STEPS:,}. Raise max_step, and check the times and the origin"
         )
-    return Mesh(kind, first, *_mesh.lay_steps(*arguments))
+    row, cells = mesher.lay()
+    return Mesh((kind,), mesher.first, row, cells[:, None])
+
+
+def summed(meshes: Sequence[Mesh], starts: Ints) -> Mesh:
+    """The mesh of a sum of causal processes, from the mesh of each.
+
+    They are independent, so their cells need meet only at the rows. On the way to a row, a process that has fewer
+    cells than another first waits, in cells that change nothing.
+    """
+    if len(meshes) < 2:
+        return meshes[0] if meshes else bare_mesh(starts)
+    counts = [np.diff(mesh.step_of_row, prepend=-1) for mesh in meshes]
+    ends = np.cumsum(np.max(counts, axis=0))
+    cells, row = np.zeros((ends[-1], len(meshes)), _mesh.CELL), np.full(ends[-1], -1)
+    row[ends - 1] = np.arange(len(ends))
+    for process, (mesh, count) in enumerate(zip(meshes, counts, strict=True)):
+        cells[np.arange(len(mesh.row)) + np.repeat(ends - 1 - mesh.step_of_row, count), process] = mesh.cells[:, 0]
+    return Mesh(tuple(mesh.kinds[0] for mesh in meshes), np.append(0, ends)[starts], row, cells)

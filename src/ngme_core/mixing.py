@@ -1,24 +1,14 @@
-"""The priors of V on NumPy arrays, for simulation and the general sparse solver."""
+"""Draws of V on NumPy arrays, for simulation and the general sparse solver."""
 
 import numpy as np
 
-from ngme_core.codes import Floats, Mixing
+from ngme_core.codes import NORMAL, Floats
 from ngme_core.gig import sample_gig
-
-
-def prior(family: Mixing, nu: float, h: Floats | float) -> tuple[Floats | float, float, Floats | float]:
-    """(p, a, b) of V's GIG distribution, for any family but the Normal."""
-    priors: dict[Mixing, tuple[Floats | float, float, Floats | float]] = {
-        Mixing.NIG: (-0.5, nu, nu * h**2),
-        Mixing.GAL: (nu * h, 2 * nu, 0.0),
-        Mixing.STUDENT: (-nu / 2, 0.0, nu),
-        Mixing.CAUCHY: (-0.5, 0.0, h**2),
-    }
-    return priors[family]
+from ngme_core.lanes import kernels
 
 
 def draw_mixing(
-    family: Mixing,
+    family: str,
     nu: float,
     h: Floats,
     rng: np.random.Generator,
@@ -27,8 +17,8 @@ def draw_mixing(
     evidence: Floats | float = 0.0,
 ) -> Floats:
     """V ~ GIG(p - dimensions / 2, a + tilt, b + evidence), where GIG(p, a, b) is the family's prior."""
-    if family == Mixing.NORMAL:
+    if family == NORMAL:
         return h
-    p, a, b = prior(family, nu, h)
-    V = sample_gig(p - dimensions / 2, a + tilt, b + evidence + np.full(h.shape, 1e-200), rng)
+    p, a, b = kernels.prior(family, nu, np.ascontiguousarray(h))  # of V / h
+    V = sample_gig(p - dimensions / 2, a / h + tilt, b * h + evidence + 1e-200, rng)
     return np.maximum(V, 1e-100 * h)

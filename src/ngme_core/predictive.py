@@ -5,67 +5,60 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ngme_core.banded import kernel_codes, pack
-from ngme_core.codes import Families, Floats, Ints
+from ngme_core.banded import pack
+from ngme_core.codes import Families, Floats, Ints, Observed
 from ngme_core.lanes import kernels
 from ngme_core.mesh import Mesh
 from ngme_core.threads import share_out
 
-# The columns of an answer, as in mixture.pxi. The quantiles and then the draws follow.
-MEAN, VARIANCE, BELOW, ABOVE, LOG_DENSITY, QUANTILES = range(6)
+MEAN, VARIANCE, BELOW, ABOVE, LOG_DENSITY, QUANTILES = kernels.ANSWER_COLUMNS  # the draws follow the quantiles
 SMOOTHER_BURN = 100
 
 Watch = Callable[[int], None] | None
 
 
 class Asked(NamedTuple):
-    """Question j is about offset + load'state at step `at`, plus `lag` times the level at step `opens`."""
+    """The kernels' struct of this name, in questions.pxi."""
 
-    first: Ints  # subject i asks the questions first[i] to first[i + 1], in order of time
+    first: Ints
     at: Ints
     opens: Ints
     load: Floats
+    lag: Floats
     offset: Floats
-    lag: float
-    threshold: Floats  # (questions, 2): for BELOW and LOG_DENSITY, and for ABOVE
+    noise_scale: Floats
+    threshold: Floats
     levels: Floats
     draws: int
-    before: bool  # the filter answers before it sees the row of step `at`
+    before: bool
     with_noise: bool
+
+    @classmethod
+    def nothing(cls, subjects: int, state: int) -> "Asked":
+        steps, numbers = np.empty(0, np.int64), np.empty(0)
+        first, load, lag = np.zeros(subjects + 1, np.int64), np.empty((0, state)), np.zeros(state)
+        return cls(first, steps, steps, load, lag, numbers, numbers, np.empty((0, 2)), numbers, 0, False, False)
 
 
 class Posterior:
-    """(U, W) and V given y, which is free of fixed effects. `theta` has no beta."""
+    """(U, W) and V given y, which is free of fixed effects. `theta` has no beta or gamma."""
 
     def __init__(
         self,
         mesh: Mesh,
         y: Floats,
         D: Floats,
+        observed: Observed,
         families: Families,
         theta: Floats,
         threads: int,
         asked: Asked | None = None,
     ) -> None:
         self._mesh, self._theta, self._threads, self._q = mesh, theta, threads, D.shape[1]
-        self._codes = kernel_codes(families, theta)
-        self._everyone = np.arange(len(mesh.first) - 1)
-        if asked is None:
-            none, state = np.empty(0, np.int64), mesh.kind.order + self._q
-            asked = Asked(
-                0 * mesh.first,
-                none,
-                none,
-                np.empty((0, state)),
-                np.empty(0),
-                0,
-                np.empty((0, 2)),
-                np.empty(0),
-                0,
-                False,
-                False,
-            )
-        self.questions = kernels.Questions(pack(mesh, y, np.empty((len(y), 0)), D), *asked)
+        self._families, self._everyone = families, np.arange(len(mesh.first) - 1)
+        self._packed = pack(mesh, y, np.empty((len(y), 0)), D, observed)
+        state = sum(kind.order for kind in mesh.kinds) + self._q
+        self.questions = kernels.Questions(self._packed, *(asked or Asked.nothing(len(self._everyone), state)))
 
     @property
     def answers(self) -> Floats:
@@ -86,7 +79,7 @@ class Posterior:
 
         def call(ticket: Ints) -> None:
             kernels.forward(
-                self.questions, self._codes, self._theta, chosen, ticket, particles, key, logliks, state, resume
+                self.questions, self._families, self._theta, chosen, ticket, particles, key, logliks, state, resume
             )
 
         share_out(call, self._threads, particles * np.diff(self._mesh.first)[chosen].sum(), watch)
@@ -94,19 +87,21 @@ class Posterior:
 
     def new_state(self, particles: int) -> Floats:
         """Room for the filter's cloud."""
-        m = self._mesh.kind.order + self._q
-        return np.zeros((particles + 1, 3 + m + m * m))
+        return np.zeros((particles + 1, kernels.state_width(self._packed)))
 
     def smooth(self, components: int, key: int, record: bool = False, watch: Watch = None) -> tuple[Floats, Floats]:
         """Answer the questions given all rows. With `record`, return the posterior means that kernels.smooth lists."""
         steps = len(self._mesh.row)
-        ratios, effects = np.zeros((steps * record, 2)), np.zeros((len(self._everyone), self._q + 1))
-        model = self.questions, self._codes, self._theta
+        ratios, effects = (
+            np.zeros((steps * record, len(self._mesh.kinds) + 1)),
+            np.zeros((len(self._everyone), self._q + 1)),
+        )
+        model = self.questions, self._families, self._theta
 
         def call(ticket: Ints) -> None:
             kernels.smooth(
                 *model, self._everyone, ticket, SMOOTHER_BURN, components, key, ratios if record else None, effects
             )
 
-        share_out(call, self._threads, steps * (components + 8 * SMOOTHER_BURN * any(self._codes[:3])), watch)
+        share_out(call, self._threads, steps * (components + 8 * SMOOTHER_BURN * (not self._families.gaussian)), watch)
         return ratios, effects

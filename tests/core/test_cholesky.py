@@ -4,10 +4,10 @@ import mpmath
 import numpy as np
 import pytest
 
-from ngme_core import Cholesky, codes
+from ngme_core import Cholesky
 from ngme_core.banded import BandedChain, Run
-from ngme_core.codes import Families, Layout, Mixing
-from ngme_core.elements import PROCESSES, assemble, node_steps
+from ngme_core.codes import KINDS, Families
+from ngme_core.elements import assemble, node_steps
 from ngme_core.mesh import build_mesh
 
 TIMES = np.array([0, 0.2, 0.5, 0.55, 1.1, 1.8])
@@ -15,7 +15,7 @@ TIMES = np.array([0, 0.2, 0.5, 0.55, 1.1, 1.8])
 
 def problem(process, q, seed, least_noise):
     rng = np.random.default_rng(seed)
-    mesh = build_mesh(PROCESSES[process], TIMES, np.array([0, len(TIMES)]), 0.4)
+    mesh = build_mesh(KINDS[process], TIMES, np.array([0, len(TIMES)]), 0.4)
     K, h, A, _ = assemble(mesh, 1.0)
 
     def extreme(n, low):
@@ -76,10 +76,10 @@ def test_factor_is_accurate_for_extreme_noise(process):
 def test_vectorised_elimination_is_accurate_for_extreme_variances(process, q):
     mesh, h, root, arguments = problem(process, q, seed=10 + q, least_noise=-3)
     _, _, D, process_variance, noise_variance, _, y = arguments
-    chain, theta = BandedChain(mesh, y, D[:, :0], D), np.zeros((1, Layout(0, q).size))
-    theta[0, : q * q], theta[0, codes.LOG_KAPPA] = root.ravel(), 0.0
+    chain, theta = BandedChain(mesh, y, D[:, :0], D), np.zeros((1, mesh.layout(0, q).size))
+    theta[0, : q * q] = root.ravel()
     chain.state[0][node_steps(mesh), 0], chain.state[0][mesh.step_of_row, 1] = process_variance / h, noise_variance
-    swept = chain.sweep(Families(process=Mixing.NIG, noise=Mixing.NIG), theta, Run(loglik=True))
+    swept = chain.sweep(Families(processes=("nig",), noise="nig"), theta, Run(loglik=True))
     assert swept.logliks[0] == pytest.approx(exact(*arguments)[3], rel=1e-8)
     assert np.isfinite(swept.scores).all()
 

@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from ngme_core import sample_gig
-from ngme_core.codes import Mixing
 from ngme_core.lanes import kernels
 
 N = 20_000
@@ -88,19 +87,15 @@ def test_nig_transport_keeps_the_quantile(nu, h):
 
     V = law(nu).ppf([0.01, 0.3, 0.7, 0.99, 0.9999])
     expected = (law(nu * np.exp(1e-5)).sf(V) - law(nu * np.exp(-1e-5)).sf(V)) / 2e-5 / (V * law(nu).pdf(V))
-    np.testing.assert_allclose(kernels.transport_of(Mixing.NIG, nu, np.full(5, h), V)[0], expected, atol=1e-5)
+    np.testing.assert_allclose(kernels.transport_of("nig", nu, np.full(5, h), V)[0], expected, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "family, nu", [(Mixing.GAL, 0.05), (Mixing.GAL, 4.0), (Mixing.STUDENT, 0.7), (Mixing.STUDENT, 60.0)]
-)
+@pytest.mark.parametrize("family, nu", [("gal", 0.05), ("gal", 4.0), ("t", 0.7), ("t", 60.0)])
 def test_gamma_transport_and_rest_make_up_the_score(family, nu):
     """rest = d log p / d log nu + d(p drift) / dx / p, for the density p of x = log V."""
 
     def log_density(x, shape):
-        law = (
-            stats.gamma(shape, scale=1 / shape) if family == Mixing.GAL else stats.invgamma(shape / 2, scale=shape / 2)
-        )
+        law = stats.gamma(shape, scale=1 / shape) if family == "gal" else stats.invgamma(shape / 2, scale=shape / 2)
         return law.logpdf(np.exp(x)) + x
 
     def transport(x):

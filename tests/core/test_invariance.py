@@ -5,21 +5,20 @@ import pytest
 from oracles import prior
 from scipy import stats
 
-from ngme_core import codes, elements
 from ngme_core.banded import BandedChain, Run
-from ngme_core.codes import Families, Layout, Mixing
+from ngme_core.codes import KINDS, Families, layout_of
 from ngme_core.elements import assemble, node_steps
 from ngme_core.mesh import build_mesh
 
 SUBJECTS = 20_000
 TIME = np.array([0, 0.05, 0.3, 0.3, 0.42, 0.8])
 SIGMA, MU, EFFECTS_MU = 12.0, 0.5, 8.0
-CODES = {"normal": Mixing.NORMAL, "nig": Mixing.NIG, "gal": Mixing.GAL, "t": Mixing.STUDENT, "cauchy": Mixing.CAUCHY}
+NOISE = layout_of(0, 0).noise
 
 
 def stationary_chain(process, driver, process_nu, noise, noise_nu, effects):
     """The chain, its parameters, and the steps and prior of each V of a subject."""
-    rng, kind = np.random.default_rng(0), elements.PROCESSES[process]
+    rng, kind = np.random.default_rng(0), KINDS[process]
     one = build_mesh(kind, TIME, np.array([0, len(TIME)]), 0.15)
     K, h, A, _ = assemble(one, 1.0)
     priors, mu = (prior(driver, process_nu, h), prior(noise, noise_nu, 1.0)), MU * (driver != "cauchy")
@@ -34,9 +33,9 @@ def stationary_chain(process, driver, process_nu, noise, noise_nu, effects):
     chain = BandedChain(mesh, y.ravel(), np.empty((y.size, 0)), np.ones((y.size, 1)), threads=2)
     ratios = chain.state[0].reshape(SUBJECTS, -1, 2)
     ratios[:, node_steps(one), 0], ratios[:, one.step_of_row, 1] = V / h, noise_V
-    theta = np.zeros(Layout(0, 1).size)
-    theta[[0, 1, codes.PROCESS_LOG_SIGMA, codes.PROCESS_MU]] = 1, EFFECTS_MU * (effects != "normal"), np.log(SIGMA), mu
-    theta[[codes.PROCESS_LOG_NU, codes.NOISE_LOG_NU]] = np.log([process_nu, noise_nu])
+    theta, (at,) = np.zeros(mesh.layout(0, 1).size), mesh.layout(0, 1).processes
+    theta[[0, 1, at.log_sigma, at.mu]] = 1, EFFECTS_MU * (effects != "normal"), np.log(SIGMA), mu
+    theta[[at.log_nu, NOISE.log_nu]] = np.log([process_nu, noise_nu])
 
     def quantiles():
         return np.hstack(
@@ -63,10 +62,11 @@ def test_sweeps_keep_the_prior(process, driver, process_nu, noise, noise_nu, eff
     chain, theta, quantiles = stationary_chain(process, driver, process_nu, noise, noise_nu, effects)
     edges = np.array([0, 0.01, 0.1, 0.5, 0.9, 0.98, 0.995, 1])
     for run in (Run(burn=150, key=1), Run(150, key=2)):  # a burn-in has more collapsed steps
-        swept = chain.sweep(Families(CODES[effects], CODES[driver], CODES[noise]), theta, run)
+        swept = chain.sweep(Families(effects, (driver,), noise), theta, run)
         for column in quantiles().T:
             assert stats.chisquare(np.histogram(column, edges)[0], SUBJECTS * np.diff(edges)).pvalue > 1e-4
     used = swept.scores.any(axis=0)
-    used[[codes.PROCESS_MU, codes.PROCESS_LOG_NU]] &= driver != "cauchy"
+    (at,) = layout_of(0, 1, (KINDS[process].rates,)).processes
+    used[[at.mu, at.log_nu]] &= driver != "cauchy"
     scores = swept.scores[:, used]
     assert (np.abs(scores.mean(axis=0)) < 4 * stats.sem(scores)).all()

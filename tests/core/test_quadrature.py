@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from oracles import prior
 from scipy import special
 
-from ngme_core import codes
 from ngme_core.banded import BandedChain, Run
-from ngme_core.codes import Families, Layout, Mixing
+from ngme_core.codes import Families, layout_of
 from ngme_core.mesh import bare_mesh
 
-FAMILIES = {"nig": Mixing.NIG, "gal": Mixing.GAL, "t": Mixing.STUDENT, "cauchy": Mixing.CAUCHY}
+FAMILIES = ["nig", "gal", "t", "cauchy"]
+NOISE = layout_of(0, 0).noise
 STARTS = np.array([0, 1, 3, 9, 29])
 
 
@@ -28,34 +28,34 @@ def nodes(family, nu, step):
 
 
 def dense(y, X, D, theta, effects, noise, step):
-    layout, out = Layout(X.shape[1], D.shape[1]), []
-    own_V, own = nodes(effects, np.exp(theta[codes.EFFECTS_LOG_NU]), step)
-    noise_V, others = nodes(noise, np.exp(theta[codes.NOISE_LOG_NU]), step)
+    layout, out = layout_of(X.shape[1], D.shape[1]), []
+    own_V, own = nodes(effects, np.exp(theta[layout.effects_nu]), step)
+    noise_V, others = nodes(noise, np.exp(theta[NOISE.log_nu]), step)
     V, W = own_V[:, None, None], noise_V[None, :, None]
     for rows in map(slice, STARTS[:-1], STARTS[1:]):
         vectors, values, _ = np.linalg.svd(D[rows] @ layout.root_of(theta))
         values = np.append(values, np.zeros(len(vectors) - len(values)))
-        error = (y[rows] - X[rows] @ theta[layout.beta]) @ vectors - (V - 1) * (D[rows] @ theta[layout.skew] @ vectors)
-        error = error - theta[codes.NOISE_MU] * (W - 1) * vectors.sum(axis=0)
-        variance = V * values**2 + W * np.exp(2 * theta[codes.NOISE_LOG_SIGMA])
+        error = (y[rows] - X[rows] @ theta[layout.linear]) @ vectors - (V - 1) * (
+            D[rows] @ theta[layout.skew] @ vectors
+        )
+        error = error - theta[NOISE.mu] * (W - 1) * vectors.sum(axis=0)
+        variance = V * values**2 + W * np.exp(2 * theta[NOISE.log_sigma])
         logs = -0.5 * (error**2 / variance + np.log(2 * np.pi * variance)).sum(axis=2)
         out.append(special.logsumexp(logs + own[:, None] + others))
     return np.array(out)
 
 
 def problem(seed, q, effects, noise, log_nu=0.5, skew=0.5, spread=1.0):
-    rng, layout = np.random.default_rng(seed), Layout(2, q)
+    rng, layout = np.random.default_rng(seed), layout_of(2, q)
     X, D = rng.standard_normal((STARTS[-1], 2)), rng.standard_normal((STARTS[-1], q))
     U = spread * rng.standard_normal((len(STARTS) - 1, q))
     y = rng.standard_normal(len(X)) + (D * np.repeat(U, np.diff(STARTS), axis=0)).sum(axis=1)
     theta = 0.2 * rng.standard_normal(layout.size)
     theta[layout.root] += np.eye(q).ravel()
     theta[layout.skew] = skew * rng.standard_normal(q) * (effects in ("nig", "gal"))
-    theta[codes.NOISE_MU] *= noise in ("nig", "gal")
-    theta[[codes.EFFECTS_LOG_NU, codes.NOISE_LOG_NU]] = log_nu
-    families = Families(
-        FAMILIES.get(effects, Mixing.NORMAL), noise=FAMILIES.get(noise, Mixing.NORMAL), shared_noise=True
-    )
+    theta[NOISE.mu] *= noise in ("nig", "gal")
+    theta[[layout.effects_nu, NOISE.log_nu]] = log_nu
+    families = Families(effects or "normal", noise=noise or "normal", shared_noise=True)
     swept = BandedChain(bare_mesh(STARTS), y, X, D).sweep(families, theta[None], Run(loglik=True))
     order = np.argsort(swept.subjects)
     return (y, X, D), theta, swept.logliks[order], swept.scores[order]
@@ -77,7 +77,7 @@ def test_the_likelihood_and_its_score(q, effects, noise):
         for step in 1e-5 * np.eye(len(theta))
     ]
     free = np.ones(len(theta), bool)
-    free[Layout(2, q).skew], free[codes.NOISE_MU] = effects in ("nig", "gal"), noise in ("nig", "gal")
+    free[layout_of(2, q).skew], free[NOISE.mu] = effects in ("nig", "gal"), noise in ("nig", "gal")
     np.testing.assert_allclose(scores[:, free], np.transpose(slopes)[:, free], rtol=1e-4, atol=1e-4)
 
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ngme_core.banded import BandedChain, Run
-from ngme_core.codes import Families, Kind, Layout, Mixing
+from ngme_core.codes import KINDS, Families, layout_of
 from ngme_core.lanes import kernels
 from ngme_core.mesh import build_mesh
 from ngme_core.schedule import repeats_for, schedule
@@ -15,12 +15,12 @@ LENGTHS = [4000, 3500, 900, *[30] * 300, 1]
 def chain_of(lengths, first=0, threads=1):
     rng, starts = np.random.default_rng(0), np.cumsum([0, *lengths])
     y, X = (rng.standard_normal(shape)[first : first + starts[-1]] for shape in (20_000, (20_000, 2)))
-    mesh = build_mesh(Kind.INTEGRATED_WALK, np.concatenate([np.arange(n) / 100 for n in lengths]), starts, 1.0)
+    mesh = build_mesh(KINDS["irw"], np.concatenate([np.arange(n) / 100 for n in lengths]), starts, 1.0)
     return BandedChain(mesh, y, X, np.ones((len(y), 1)), threads)
 
 
 def points():
-    theta = np.full(Layout(2, 1).size, -0.9)
+    theta = np.full(layout_of(2, 1, (0,)).size, -0.9)
     return np.vstack([theta, theta + 1e-4 * np.eye(len(theta))])
 
 
@@ -46,7 +46,7 @@ def test_harder_subjects_get_more_sweeps_at_a_bounded_cost(difficulty):
 
 
 def test_a_stuck_subject_s_mean_score_has_its_extra_sweeps():
-    families, difficulty = Families(noise=Mixing.NIG), np.ones(300)
+    families, difficulty = Families(processes=("normal",), noise="nig"), np.ones(300)
     difficulty[7] = 2500
     even, uneven = chain_of([30] * 300), chain_of([30] * 300)
     assert uneven.share_effort(difficulty) == pytest.approx((299 + 64) / 300)
@@ -59,15 +59,18 @@ def test_a_stuck_subject_s_mean_score_has_its_extra_sweeps():
 
 def test_a_subject_s_score_does_not_depend_on_its_company():
     run = Run(probe_every=1, loglik=True)
-    together = chain_of(LENGTHS).sweep(Families(), points(), run)
-    parts = [chain_of(LENGTHS[i:j], sum(LENGTHS[:i])).sweep(Families(), points(), run) for i, j in ((0, 1), (1, 304))]
+    together = chain_of(LENGTHS).sweep(Families(processes=("normal",)), points(), run)
+    parts = [
+        chain_of(LENGTHS[i:j], sum(LENGTHS[:i])).sweep(Families(processes=("normal",)), points(), run)
+        for i, j in ((0, 1), (1, 304))
+    ]
     np.testing.assert_allclose(together.logliks, np.concatenate([part.logliks for part in parts]), rtol=1e-10)
     np.testing.assert_allclose(together.scores, np.vstack([part.scores for part in parts]), rtol=1e-7, atol=1e-7)
     np.testing.assert_allclose(together.change, parts[0].change + parts[1].change, rtol=1e-4, atol=1e-7)
 
 
 def test_long_subjects_give_the_same_result_on_any_number_of_threads():
-    families, run = Families(process=Mixing.NIG, noise=Mixing.NIG), Run(20, probe_every=10, key=3)
+    families, run = Families(processes=("nig",), noise="nig"), Run(20, probe_every=10, key=3)
     one, other = (chain_of(LENGTHS, threads=threads).sweep(families, points(), run) for threads in (1, 3))
     for name in ("scores", "square", "change"):
         np.testing.assert_array_equal(getattr(one, name), getattr(other, name))

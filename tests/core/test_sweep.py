@@ -3,25 +3,27 @@ import pytest
 from cases import PROCESSES, needs_cholmod, visits
 from scipy import linalg, special, stats
 
-from ngme_core import codes, elements
 from ngme_core.banded import _RIVAL_START, BandedChain, Run
-from ngme_core.codes import Families, Kind, Layout, Mixing
+from ngme_core.codes import KINDS, Families, layout_of
 from ngme_core.elements import assemble, node_steps
-from ngme_core.mesh import build_mesh
+from ngme_core.mesh import bare_mesh, build_mesh
 
-ALL_NIG = Families(Mixing.NIG, Mixing.NIG, Mixing.NIG)
-SAMPLED = ALL_NIG._replace(effects=Mixing.NORMAL)  # the effects' V is summed out, which CHOLMOD does not do
+NOISE = layout_of(0, 0).noise
 EFFECTS_V = np.exp(np.arange(-6, 6, 0.15))
+
+
+def families_for(mesh, effects="nig", driver="nig", noise="nig", shared=False):
+    return Families(effects, (driver,) * len(mesh.kinds), noise, shared)
 
 
 def cohort(process, q, subjects=11):
     """Arrays, and parameters with every skew switched on."""
     frame, rng = visits(subjects, 6, seed=q), np.random.default_rng(q)
     starts = np.append(0, np.cumsum(frame.groupby("id").size()))
-    mesh = build_mesh(elements.PROCESSES.get(process, Kind.NONE), frame["t"].to_numpy(), starts, 0.4)
+    mesh = build_mesh(KINDS[process], frame["t"].to_numpy(), starts, 0.4) if process else bare_mesh(starts)
     X, D = rng.standard_normal((len(frame), 2)), rng.standard_normal((len(frame), q))
-    theta = 0.3 * rng.standard_normal(Layout(2, q).size)
-    theta[Layout(2, q).root] += np.eye(q).ravel()
+    theta = 0.3 * rng.standard_normal(mesh.layout(2, q).size)
+    theta[mesh.layout(2, q).root] += np.eye(q).ravel()
     return mesh, starts, (frame["y"].to_numpy(), X, D), theta
 
 
@@ -32,16 +34,14 @@ def mixed_chain(mesh, arrays, families, theta):
 
 
 def dense_logliks(mesh, starts, arrays, theta, ratios):
-    (y, X, D), layout = arrays, Layout(2, arrays[2].shape[1])
-    K, h, A, _ = assemble(mesh, np.exp(theta[codes.LOG_KAPPA]))
-    G = A.toarray() @ np.linalg.inv(K.toarray())
-    V, noise = h * ratios[node_steps(mesh), 0], ratios[mesh.step_of_row, 1]
-    mean = X @ theta[:2] + theta[codes.PROCESS_MU] * G @ (V - h) + theta[codes.NOISE_MU] * (noise - 1)
-    C = np.exp(2 * theta[codes.PROCESS_LOG_SIGMA]) * (G * V) @ G.T + np.diag(
-        np.exp(2 * theta[codes.NOISE_LOG_SIGMA]) * noise
-    )
+    (y, X, D), layout, noise = arrays, mesh.layout(2, arrays[2].shape[1]), ratios[mesh.step_of_row, -1]
+    mean, C = X @ theta[:2] + theta[NOISE.mu] * (noise - 1), np.diag(np.exp(2 * theta[NOISE.log_sigma]) * noise)
+    for at in layout.processes:
+        K, h, A, _ = assemble(mesh, np.exp(theta[at.log_rates]))
+        G, V = A.toarray() @ np.linalg.inv(K.toarray()), h * ratios[node_steps(mesh), 0]
+        mean, C = mean + theta[at.mu] * G @ (V - h), C + np.exp(2 * theta[at.log_sigma]) * (G * V) @ G.T
     loaded, out = D @ layout.root_of(theta), []
-    nu = np.exp(theta[codes.EFFECTS_LOG_NU])
+    nu = np.exp(theta[layout.effects_nu])
     weights = stats.invgauss.logpdf(EFFECTS_V, 1 / nu, scale=nu) + np.log(0.15 * EFFECTS_V)
     for own in map(slice, starts[:-1], starts[1:]):
         values, vectors = linalg.eigh(loaded[own] @ loaded[own].T, C[own, own])
@@ -60,9 +60,9 @@ def test_likelihood_and_scores_given_v_match_dense_algebra(process, q):
     The effects' V is summed out, and beside sampled V the kernels do that to about 1e-5.
     """
     mesh, starts, arrays, theta = cohort(process, q)
-    chain = mixed_chain(mesh, arrays, ALL_NIG, theta)
+    chain = mixed_chain(mesh, arrays, families_for(mesh), theta)
     ratios = chain.state[0].copy()
-    swept = chain.sweep(ALL_NIG, theta[None], Run(loglik=True, steer=False))
+    swept = chain.sweep(families_for(mesh), theta[None], Run(loglik=True, steer=False))
     order = np.argsort(swept.subjects)
     dense = dense_logliks(mesh, starts, arrays, theta, ratios)
     # K leaves out the Galerkin mesh's last sliver.
@@ -76,12 +76,12 @@ def test_likelihood_and_scores_given_v_match_dense_algebra(process, q):
         return ratio + change / stats.invgauss.pdf(ratio, 1 / before, scale=before)
 
     def value(point):
-        new, nodes = ratios.copy(), node_steps(mesh)
-        shapes = [
-            np.exp(p[codes.PROCESS_LOG_NU]) * mesh.mass(np.exp(p[codes.LOG_KAPPA]))[nodes] for p in (theta, point)
-        ]
-        new[nodes, 0] = moved(ratios[nodes, 0], *shapes)
-        new[:, 1] = moved(ratios[:, 1], np.exp(theta[codes.NOISE_LOG_NU]), np.exp(point[codes.NOISE_LOG_NU]))
+        new = ratios.copy()
+        for at in mesh.layout(2, q).processes:
+            nodes = node_steps(mesh)
+            shapes = [np.exp(p[at.log_nu]) * mesh.mass(np.exp(p[at.log_rates]))[nodes] for p in (theta, point)]
+            new[nodes, 0] = moved(ratios[nodes, 0], *shapes)
+        new[:, -1] = moved(ratios[:, -1], np.exp(theta[NOISE.log_nu]), np.exp(point[NOISE.log_nu]))
         return dense_logliks(mesh, starts, arrays, point, new)
 
     expected = np.column_stack(
@@ -95,26 +95,28 @@ def test_the_fixed_effects_score_for_any_number_of_columns(p):
     mesh, _, (y, _, D), theta = cohort(None, 0)
     X = np.random.default_rng(p).standard_normal((len(y), p))
     swept = BandedChain(mesh, y, X, D).sweep(Families(), np.append(np.ones(p), theta[2:])[None], Run())
-    expected = X.T @ (y - X.sum(axis=1)) * np.exp(-2 * theta[codes.NOISE_LOG_SIGMA])
+    expected = X.T @ (y - X.sum(axis=1)) * np.exp(-2 * theta[NOISE.log_sigma])
     np.testing.assert_allclose(swept.scores.sum(axis=0)[:p], expected)
 
 
 @needs_cholmod
 @pytest.mark.parametrize("process", [None, *PROCESSES])
-@pytest.mark.parametrize(
-    "families", [Families(), SAMPLED, Families(Mixing.NORMAL, Mixing.CAUCHY, Mixing.STUDENT, True)]
-)
-def test_cholmod_agrees_with_the_banded_kernel(process, families):
-    from ngme_core.cholmod import CholmodChain
+@pytest.mark.parametrize("driver, noise", [("normal", "normal"), ("nig", "nig"), ("cauchy", "t")])
+def test_cholmod_agrees_with_the_banded_kernel(process, driver, noise):
+    """The effects are Normal, as CHOLMOD does not sum out their V."""
+    from ngme_core.cholmod import CholmodChain, SparseProcess
 
     mesh, starts, arrays, theta = cohort(process, 2)
-    for family, skew in zip(families, (Layout(2, 2).skew, codes.PROCESS_MU, codes.NOISE_MU), strict=False):
-        theta[skew] *= family == Mixing.NIG
+    families, layout = families_for(mesh, "normal", driver, noise, shared=noise == "t"), mesh.layout(2, 2)
+    theta[layout.skew] = 0
+    theta[[at.mu for at in (*layout.processes, NOISE)]] *= noise == "nig"
+    if process is None and families.shared_noise:  # censoring keeps the banded kernels from summing out that V
+        families = families._replace(censored=True)
     banded = mixed_chain(mesh, arrays, families, theta)
-    general = CholmodChain(lambda kappa: assemble(mesh, kappa), starts, *arrays)
-    ratios, carried = banded.state
-    noise = np.repeat(carried[:, 0], np.diff(starts)) if families.shared_noise else ratios[mesh.step_of_row, 1]
-    general.ratios = [np.ones(len(carried)), ratios[node_steps(mesh), 0], noise]
+    processes = [SparseProcess(lambda rates: assemble(mesh, rates), kind.rates) for kind in mesh.kinds]
+    general, (ratios, carried) = CholmodChain(processes, starts, *arrays), banded.state
+    V = np.repeat(carried[:, -1], np.diff(starts)) if families.shared_noise else ratios[mesh.step_of_row, -1]
+    general.ratios = [np.ones(len(carried)), *(ratios[node_steps(mesh), 0] for _ in processes), V]
     points = np.vstack([theta, theta + 1e-4 * np.eye(len(theta))])
     one, other = (
         chain.sweep(families, points, Run(probe_every=1, loglik=True, steer=False)) for chain in (banded, general)
@@ -127,39 +129,40 @@ def test_cholmod_agrees_with_the_banded_kernel(process, families):
 @pytest.mark.parametrize("log_nu", [-3, 1])
 def test_threads_and_sub_samples_leave_a_subject_s_chain_alone(log_nu):
     mesh, _, arrays, theta = cohort("irw", 1, subjects=600)
-    theta[[codes.PROCESS_LOG_NU, codes.NOISE_LOG_NU]] = log_nu
+    theta[[mesh.layout(2, 1).processes[0].log_nu, NOISE.log_nu]] = log_nu
     points, run = np.vstack([theta, theta + 1e-4 * np.eye(len(theta))]), Run(30, probe_every=10, key=5)
-    one, *others = (BandedChain(mesh, *arrays, threads).sweep(ALL_NIG, points, run) for threads in (1, 2, 5))
+    one, *others = (BandedChain(mesh, *arrays, threads).sweep(families_for(mesh), points, run) for threads in (1, 2, 5))
     for other in others:
         for name in ("scores", "square", "change"):
             np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
     chain, weights = BandedChain(mesh, *arrays), 2.0 * (np.arange(600) % 2)
-    assert set(chain.sweep(ALL_NIG, points, run, weights).subjects) == set(np.flatnonzero(weights))
+    assert set(chain.sweep(families_for(mesh), points, run, weights).subjects) == set(np.flatnonzero(weights))
     np.testing.assert_array_equal(chain.state[0][np.repeat(weights == 0, np.diff(mesh.first))], 1)
-    assert not chain.sweep(ALL_NIG, points, run, 0 * weights).square.any()
+    assert not chain.sweep(families_for(mesh), points, run, 0 * weights).square.any()
 
 
 def test_a_subject_catches_up_with_the_nu_that_it_missed():
     mesh, _, arrays, theta = cohort(None, 1)
-    chain = mixed_chain(mesh, arrays, Families(noise=Mixing.NIG), theta)
-    before, later = chain.state[0][:, 1].copy(), theta.copy()
-    later[codes.NOISE_LOG_NU] += 0.02
+    chain = mixed_chain(mesh, arrays, Families(noise="nig"), theta)
+    before, later = chain.state[0][:, 0].copy(), theta.copy()
+    later[NOISE.log_nu] += 0.02
     old, new = (stats.invgauss(1 / nu, scale=nu) for nu in np.exp([theta[-1], later[-1]]))
-    caught_up = chain.sweep(Families(noise=Mixing.NIG), later[None], Run(loglik=True)).logliks
-    chain.state[0][:, 1], chain.state[1][:, 2] = new.ppf(old.cdf(before)), later[-1]
+    caught_up = chain.sweep(Families(noise="nig"), later[None], Run(loglik=True)).logliks
+    chain.state[0][:, 0], chain.state[1][:, 0] = new.ppf(old.cdf(before)), later[-1]
     np.testing.assert_allclose(
-        caught_up, chain.sweep(Families(noise=Mixing.NIG), later[None], Run(loglik=True)).logliks, atol=2e-3
+        caught_up, chain.sweep(Families(noise="nig"), later[None], Run(loglik=True)).logliks, atol=2e-3
     )
 
 
 def test_a_cauchy_chain_takes_over_from_an_nig_at_its_limit():
     """sigma² V is the same, so the jumps that the chain has found stay where they are."""
     mesh, _, arrays, theta = cohort("irw", 1)
-    theta[[codes.PROCESS_LOG_NU, codes.PROCESS_LOG_SIGMA, codes.PROCESS_MU]] = np.log(1e-3), 4.0, 0
-    chain, limit = mixed_chain(mesh, arrays, SAMPLED, theta), theta.copy()
-    limit[[codes.PROCESS_LOG_NU, codes.PROCESS_LOG_SIGMA]] = 0, 4.0 + np.log(1e-3) / 2
-    before = chain.sweep(SAMPLED, theta[None], Run(loglik=True)).logliks
-    after = chain.sweep(SAMPLED._replace(process=Mixing.CAUCHY), limit[None], Run(loglik=True)).logliks
+    (at,), sampled = mesh.layout(2, 1).processes, families_for(mesh, "normal")
+    theta[[at.log_nu, at.log_sigma, at.mu]] = np.log(1e-3), 4.0, 0
+    chain, limit = mixed_chain(mesh, arrays, sampled, theta), theta.copy()
+    limit[[at.log_nu, at.log_sigma]] = 0, 4.0 + np.log(1e-3) / 2
+    before = chain.sweep(sampled, theta[None], Run(loglik=True)).logliks
+    after = chain.sweep(sampled._replace(processes=("cauchy",)), limit[None], Run(loglik=True)).logliks
     np.testing.assert_allclose(after, before, rtol=1e-9)
 
 
@@ -167,16 +170,16 @@ def test_chains_from_both_starts_soon_take_an_excursion_for_three_jumps():
     """As outliers, its rows would give the noise's log sigma a score of several hundred."""
     time = np.concatenate([np.linspace(0, 0.49, 20), 0.5 + np.arange(30) / 4000, np.linspace(0.52, 1, 20)])
     y = np.interp(time, [0.5, 0.503, 0.507], [0, -25, 0]) + np.random.default_rng(0).standard_normal(len(time))
-    mesh = build_mesh(Kind.INTEGRATED_WALK, np.tile(time, 16), len(time) * np.arange(17), 1.0)
+    mesh = build_mesh(KINDS["irw"], np.tile(time, 16), len(time) * np.arange(17), 1.0)
     chain = BandedChain(mesh, np.tile(y, 16), np.empty((16 * len(y), 0)), np.ones((16 * len(y), 1)))
-    theta, families = np.zeros(Layout(0, 1).size), Families(process=Mixing.CAUCHY, noise=Mixing.NIG)
+    theta, families = np.zeros(mesh.layout(0, 1).size), Families(processes=("cauchy",), noise="nig")
     theta[0] = 1
     rival = chain.rival(theta)
     assert chain.state[0].max() == 1
-    assert np.median(rival.state[0][:, 0] * mesh.cells[:, 1] ** 3) == pytest.approx(_RIVAL_START)
+    assert np.median(rival.state[0][:, 0] * mesh.mass(()) ** 3) == pytest.approx(_RIVAL_START)
     for own in (chain, rival):
         scores = own.sweep(families, theta[None], Run(40, burn=200, key=1)).scores
-        assert np.median(scores[:, codes.NOISE_LOG_SIGMA]) < 20
+        assert np.median(scores[:, NOISE.log_sigma]) < 20
     others = chain.state[0][mesh.first[1] :].copy()
     chain.adopt(rival, np.array([0]))
     np.testing.assert_array_equal(chain.state[0][: mesh.first[1]], rival.state[0][: mesh.first[1]])

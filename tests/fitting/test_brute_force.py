@@ -7,7 +7,7 @@ from cases import PROCESSES, held_model, needs_cholmod, values_for
 from oracles import BruteForce
 
 import ngme
-from ngme.inference.shard import chain_of
+from ngme.engine.shard import chain_of
 from ngme_core.banded import Run
 
 TIMES, Y = [0.0, 0.3, 0.3, 1.0], [0.3, -0.5, -0.1, 1.6]

@@ -116,3 +116,16 @@ def test_predictions_come_back_in_their_rows_places(client):
         assert lazy.map_partitions(len).compute().tolist() == [100] * 3
         right = pd.concat([whole[["id", "t"]], fit.predict(whole, "nowcast", below="age / 5")], axis=1)
         pd.testing.assert_frame_equal(lazy.compute(), right)
+
+
+def test_sums_scales_and_censoring(client):
+    rows = cases.pbc()
+    data = rows.assign(bili=rows.bili.astype(str).mask(rows.bili < 0.6, "<0.6"), n=1 + rows.id % 3)
+    model = {"process": [ngme.IntegratedRandomWalk("years"), ngme.RandomWalk("years")], "weights": "n"}
+    fit, local = (
+        ngme.fit(FORMULA, source, noise_scale="~ sex", client=own, **model)
+        for source, own in ((dd.from_pandas(data, npartitions=3), client), (data, None))
+    )
+    assert fit.summary().facts["Censored"] == local.summary().facts["Censored"]
+    assert (np.abs(fit.params - local.params) < 4 * np.hypot(fit.mcse, local.mcse) + 1e-3 * local.bse).all()
+    assert abs(fit.llf - local.llf) < 4 * np.hypot(fit.llf_se, local.llf_se)

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import ngme
+from ngme.engine.pool import LocalPool
 from ngme.inference import exact
-from ngme.inference.pool import LocalPool
-from ngme.inference.survey import survey
-from ngme.model.chart import Chart
+from ngme.inference.scaling import check_and_scale
+from ngme.model.coordinates import Coordinates
 
 SLOPE = {"effects.sd[Intercept]": 0.8, "effects.sd[t]": 0.4, "effects.corr[Intercept,t]": 0.3}
 VALUES = {"Intercept": 1.0, "x": 0.5, **SLOPE, "process.sigma": 1.2, "process.kappa": 1.5, "noise.sigma": 0.3}
@@ -113,13 +113,13 @@ def test_one_long_subject_with_a_process():
 
 
 @given(st.sampled_from([(), ("effects.corr[Intercept,t]",), ("process.mu", "noise.nu", "x")]), st.integers(0, 2**32))
-def test_the_chart_and_its_inverse_agree(held, seed):
+def test_the_coordinates_and_their_inverse_agree(held, seed):
     frame, families = cases.visits(20, 6), {"process": ngme.Exponential("t", "nig"), "effects": "gal", "noise": "t"}
     values = VALUES | {"effects.mu[Intercept]": 0.1, "effects.mu[t]": 0.1, "process.mu": 0.2}
     values |= {f"{part}.nu": 2.0 for part in families}
     fit, held = ngme.fit("y ~ x + (t | id)", frame, fixed=values, **families), {name: values[name] for name in held}
     model = fit._estimate.model
-    chart = Chart(model, *survey(LocalPool(fit._encoder.rows(fit._table())), model, held)[1:], held)
-    z = np.random.default_rng(seed).uniform(0.05, 1, chart.size)
-    natural = dict(zip(model.names, chart.natural(z[None])[0], strict=True))
-    np.testing.assert_allclose(chart.encode(np.zeros(chart.size), natural), z, atol=1e-7)
+    coords = Coordinates(model, *check_and_scale(LocalPool(fit._encoder.rows(fit._table())), model, held)[1:], held)
+    z = np.random.default_rng(seed).uniform(0.05, 1, coords.size)
+    natural = dict(zip(model.names, coords.natural(z[None])[0], strict=True))
+    np.testing.assert_allclose(coords.encode(np.zeros(coords.size), natural), z, atol=1e-7)

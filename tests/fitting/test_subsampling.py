@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ngme
-from ngme.inference.subsample import GroupedSampler, SimpleSampler
+from ngme.engine.subsample import GroupedSampler, SimpleSampler
 
 FORMULA = "y ~ t * C(cohort) + (1 | id)"
 

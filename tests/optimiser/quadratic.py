@@ -4,9 +4,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from ngme.inference.batches import Batches
-from ngme.inference.cohort import EVERYONE, Measurement
-from ngme.inference.louis import review
+from ngme.engine.batches import Batches
+from ngme.engine.cohort import EVERYONE, Measurement
+from ngme.inference.louis import window_stats
 from ngme.inference.newton import Box
 from ngme.inference.progress import Tracker
 from ngme.inference.stages.average import Average
@@ -37,7 +37,7 @@ class Quadratic:
         values, vectors = np.linalg.eigh(information)
         self.own = np.linalg.qr(own - own.mean(axis=0)).Q @ (vectors * np.sqrt(np.abs(values))).T
         self.names = [f"z{i}" for i in range(len(top))]
-        self.chart = SimpleNamespace(size=len(top), coordinates=self.names, model=SimpleNamespace(names=self.names))
+        self.coords = SimpleNamespace(size=len(top), coordinates=self.names, model=SimpleNamespace(names=self.names))
         self.cohort, self.tracker, self.batches, self.count = self, Tracker(), Batches(), 0
         self.box = Box.unbounded(len(top))
 
@@ -88,11 +88,11 @@ class Quadratic:
         return Metric.start(self.measure(z, Run(10, probe_every=10)), SUBJECTS)
 
     def averaged(self, z, batches, sweeps=25, state=None):
-        """The state and its review after so many batches of four iterations."""
+        """The state and its window's statistics after so many batches of four iterations."""
         state = state or Average(z, self.box, self.metric(z), 0.1, 4 * sweeps)
         for _ in range(batches):
             state = state.open_batch(self.new_batch())
             for _ in range(4):
                 state = state.update(self.measure(state.z, Run(sweeps, probe_every=5), batch=self.count), sweeps)
         spread = self.spread([batch.number for batch in state.window], len(state.window) // 3)
-        return state, review(state.window, spread, self.box, self.jacobian)
+        return state, window_stats(state.window, spread, self.box, self.jacobian)

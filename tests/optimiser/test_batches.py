@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ngme.inference.batches import Batches
+from ngme.engine.batches import Batches
 
 
 def test_a_subject_s_batches_count_by_its_own_sweeps():

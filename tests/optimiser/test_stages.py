@@ -91,7 +91,7 @@ def test_average_keeps_a_noisy_direction_close_without_slowing_the_others():
 def test_average_holds_still_along_a_ridge_once_anchored():
     own = surface(RIDGE)
     state, found = own.averaged(TOP, 3)
-    state, _ = own.averaged(None, 3, state=replace(state, review=found).restarted(TOP, anchored=True))
+    state, _ = own.averaged(None, 3, state=replace(state, stats=found).restarted(TOP, anchored=True))
     assert found.ridges.shape == (3, 1)
     assert abs((state.z - TOP) @ found.ridges).item() < 1e-6 < np.abs(state.z - TOP).max()
 

@@ -114,6 +114,10 @@ class Cells:
         return bool(numeric.mean() > 0.7 and (numeric.sum() > MANY or fractions > 3))
 
     @property
+    def truths(self) -> bool:
+        return bool(len(self.text) and self.text.str.lower().isin(["true", "false"]).all())
+
+    @property
     def dated(self) -> bool:
         sample, forms = self.text.iloc[:200], (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME)
         return 2 * sum(any(re.fullmatch(form, cell) for form in forms) for cell in sample) > len(sample)
@@ -139,8 +143,8 @@ class Cells:
         return pd.Series(factor, self._column.index, name=self._column.name)
 
     def as_numbers(self, conventions: Conventions) -> pd.Series:
-        if len(truth := self.text.str.lower().map({"true": 1.0, "false": 0.0})) and truth.notna().all():
-            return self._by_row(truth.astype(float))
+        if self.truths:
+            return self._by_row((self.text.str.lower() == "true").astype(float))
         readable, text, decimal = self._readable(), self.text.drop(self._exact.index), conventions.decimal
         if not (either := readable["."] | readable[","]).all():
             reason = "which is not a number; fix it or leave it empty, or write C(...) for a factor"

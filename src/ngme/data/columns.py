@@ -12,8 +12,10 @@ import pandas as pd
 from pandas.api import types
 
 from ngme.data.cells import MANY, MISSING, Cells, spell
+from ngme.data.censoring import without_marks
 from ngme.data.table import Table, ValueLabels
 from ngme.errors import DataError, NgmeWarning
+from ngme_core.codes import Floats
 
 _DAY_NUMBERS = (20_000, 60_000)  # of the years 1954 to 2064, which is what a date cell holds when it loses its format
 
@@ -23,7 +25,8 @@ class Use(StrEnum):
 
     ANY = "any"
     DECLARED = "declared"  # only within C(...)
-    QUANTITY = "quantity"  # in arithmetic, or as the response or the time
+    QUANTITY = "quantity"  # in arithmetic, or as the time
+    RESPONSE = "response"  # a quantity that may be censored, as <0.5 is
     NUMBER = "number"
     DATE = "date"
     DURATION = "duration"
@@ -37,6 +40,12 @@ def typed(table: Table, name: str, use: Use) -> pd.Series:
         if use in (Use.ANY, Use.DECLARED, Use.QUANTITY):
             table.typed[name, type_of(column)] = column
     return table.typed[name, use]
+
+
+def sides_in(table: Table, name: str) -> Floats:
+    """Of a column of the response: see censoring.py."""
+    typed(table, name, Use.RESPONSE)
+    return table.typed[name, "sides"].to_numpy()
 
 
 def type_of(column: pd.Series) -> Use:
@@ -91,6 +100,9 @@ def labelled(column: pd.Series, labels: ValueLabels | None, in_any_case: bool = 
 
 def _typed(table: Table, name: str, use: Use) -> pd.Series:
     column = table.raw(name)
+    if use == Use.RESPONSE:
+        (column, sides), use = without_marks(column), Use.QUANTITY
+        table.typed[name, "sides"] = pd.Series(sides)
     if use in (Use.ANY, Use.DECLARED, Use.FACTOR):
         factor = labelled(column, table.value_labels.get(name), use == Use.FACTOR)
         column = column if factor is None else factor
@@ -124,7 +136,7 @@ def from_cells(table: Table, column: pd.Series, use: Use) -> pd.Series:
     if use == Use.DURATION:
         return cells.as_durations()
     try:
-        if use == Use.NUMBER:
+        if use == Use.NUMBER or (use == Use.QUANTITY and cells.truths):
             return cells.as_numbers(conventions)
         if cells.dated or (cells.compact_dates and (len(cells.text) > 1 or use == Use.DATE)):
             return cells.as_dates(conventions)

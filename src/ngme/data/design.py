@@ -13,6 +13,7 @@ from ngme_core.codes import Floats, Ints
 MAX_COLUMNS = 300
 MAX_EFFECTS = 30
 MAX_CELLS = 500_000_000
+BY_ROW = ("y", "X", "D", "S", "side", "time", "position")  # the fields of `Rows` that have an entry for each row
 
 
 @dataclass(frozen=True)
@@ -22,11 +23,14 @@ class Rows:
     y: Floats
     X: Floats
     D: Floats
+    S: Floats  # the terms of the noise's log scale, and then any -log(weight) / 2
+    side: Floats  # -1 or 1 where the response lies below or above y, else 0
     time: Floats
     starts: Ints
     ids: pd.Index
     position: Ints  # of each row in the user's table
     origin: Floats | None = None  # of each subject, if the user gave one
+    resumed: bool = False  # every process, not only a walk, goes on from a known state at the origin
     dropped: int = 0  # rows of the table that had a missing value
     part: int = 0  # which shard of a cohort this is
 
@@ -43,7 +47,7 @@ class Rows:
         counts = self.counts[subjects]
         starts = np.concatenate([[0], np.cumsum(counts)])
         rows = np.arange(starts[-1]) + np.repeat(self.starts[subjects] - starts[:-1], counts)
-        columns = {name: getattr(self, name)[rows] for name in ("y", "X", "D", "time", "position")}
+        columns = {name: getattr(self, name)[rows] for name in BY_ROW}
         origin = None if self.origin is None else self.origin[subjects]
         return replace(self, **columns, starts=starts, ids=self.ids[subjects], origin=origin)
 
@@ -92,6 +96,17 @@ def _sort_subjects(y: Floats, X: Floats, labels: pd.Series | np.ndarray, time: F
     return order, new_starts, pd.Index(np.asarray(ids)).infer_objects()[rank]
 
 
-def arrange(y: Floats, X: Floats, D: Floats, labels: pd.Series | np.ndarray, time: Floats, position: Ints) -> Rows:
+def arrange(
+    y: Floats,
+    X: Floats,
+    D: Floats,
+    labels: pd.Series | np.ndarray,
+    time: Floats,
+    position: Ints,
+    S: Floats | None = None,
+    side: Floats | None = None,
+) -> Rows:
     order, starts, ids = _sort_subjects(y, X, labels, time)
-    return Rows(y[order], take_rows(X, order), take_rows(D, order), time[order], starts, ids, position[order])
+    X, D, S = (np.empty((len(y), 0)) if matrix is None else take_rows(matrix, order) for matrix in (X, D, S))
+    side = side[order] if side is not None and side.any() else np.zeros(len(y))
+    return Rows(y[order], X, D, S, side, time[order], starts, ids, position[order])

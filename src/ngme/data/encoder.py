@@ -3,14 +3,15 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 
-from ngme.data.columns import Use, type_of, typed
+from ngme.data.censoring import sides_after, with_marks
+from ngme.data.columns import Use, sides_in, type_of, typed
 from ngme.data.design import Rows, arrange, check_size
 from ngme.data.evaluation import YEAR, Scope, on_clock
 from ngme.data.expression import Expression
@@ -25,6 +26,8 @@ from ngme_core.codes import Floats
 
 ANY_TIME = "time"  # the kind of a column that only orders the rows. If it has dates, they count as calendar years.
 _CALENDAR_ZERO = 2000
+SCALE = ("noise_scale", "weights")  # the parts of the formula that make S
+CENSORING = {"left_censored": -1, "right_censored": 1}  # and those that give a row its side
 
 
 def is_date(kind: str) -> bool:
@@ -47,10 +50,11 @@ class Encoder:
     ranges: dict[str, list[float]] = field(default_factory=dict)  # of the columns that are not factors
     pooled: list[str] = field(default_factory=list)  # expressions that need the fit's other rows
     counting: bool = True  # see Scope
+    options: dict[str, str] = field(default_factory=dict)  # see formula.OPTIONS
 
     @property
     def formula(self) -> MixedFormula:
-        return parse(self.text)
+        return parse(self.text, tuple(self.options.items()))
 
     @property
     def columns(self) -> list[str]:
@@ -64,8 +68,15 @@ class Encoder:
         )
         return inside - outside - {self.time}
 
+    @property
+    def censorable(self) -> set[str]:
+        """The columns in which a cell such as <0.5 is a limit: those that only the response uses."""
+        return set(self.variables("response")) - {*self.variables("fixed", "effects", *SCALE), self.time}
+
     def variables(self, *parts: str) -> list[str]:
-        found = (name for part in parts for e in self.formula.parts[part].expressions for name in e.names)
+        """The columns that these parts of the formula use, as far as it has them."""
+        given = [self.formula.parts[part] for part in parts if part in self.formula.parts]
+        found = (name for part in given for expression in part.expressions for name in expression.names)
         return [name for name in dict.fromkeys(found) if name in self.kinds]
 
     def time_value(self, value: Any, what: str) -> float:
@@ -86,7 +97,7 @@ class Encoder:
         """In the type that it had in the fit."""
         kind = self.kinds[name]
         use = Use.QUANTITY if kind == ANY_TIME else Use.DATE if is_date(kind) else Use(kind)
-        column = typed(table, name, use)
+        column = typed(table, name, Use.RESPONSE if use == Use.NUMBER and name in self.censorable else use)
         found, known = type_of(column), self.categories.get(name)
         if use == Use.FACTOR:
             return column if known is None else self._recoded(table, column, known, name in self.ordered)
@@ -120,6 +131,8 @@ class Encoder:
     def used(self, table: Table) -> Table:
         """Only the model's columns, typed, so that they need nothing else of their source."""
         columns = {name: self.column(table, name) for name in self.kinds}
+        for name in self._marked(table):
+            columns[name] = with_marks(columns[name], sides_in(table, name))
         columns |= {self.group: ids_in(table, self.group)} if self.group else {}
         return Table(pd.DataFrame(columns).set_axis(table.frame.index))
 
@@ -195,12 +208,54 @@ class Encoder:
 
     # Design
 
+    def _marked(self, table: Table) -> list[str]:
+        names = (name for name in self.censorable if self.kinds[name] == "number")
+        return sorted(name for name in names if sides_in(table, name).any())
+
+    def sides(self, frame: pd.DataFrame, table: Table) -> Floats:
+        """Whether each row's response lies below or above its value: see censoring.py."""
+        side = np.zeros(len(frame))
+        for name in self._marked(table):
+            marks = sides_in(table, name)[frame.index]
+            own = np.flatnonzero(marks)
+            if (twice := own[side[own] != 0]).size:
+                raise DataError(f"two columns of the response are censored in {table.where(frame.index[twice])}")
+            if own.size:
+                response = partial(self._response_with, frame.iloc[own], table)
+                side[own] = sides_after(response, frame[name].iloc[own], marks[own], table)
+        for part in self.options.keys() & CENSORING:
+            flags = self.matrix(part, frame, table)[:, 0]
+            if (unclear := ~np.isin(flags, (0, 1))).any():
+                where = table.where(frame.index[unclear])
+                raise DataError(f"{part} must be true or false, or 1 or 0, and is {flags[unclear][0]:g} in {where}")
+            if (both := flags * side * CENSORING[part] < 0).any():
+                raise DataError(f"the response is censored on both sides in {table.where(frame.index[both])}")
+            side[flags == 1] = CENSORING[part]
+        return side
+
+    def _response_with(self, frame: pd.DataFrame, table: Table, column: pd.Series) -> Floats:
+        return self.matrix("response", frame.assign(**{str(column.name): column}), table, strict=False)[:, 0]
+
+    def scales(self, frame: pd.DataFrame, table: Table) -> Floats:
+        """S of `Rows`."""
+        columns: list[Floats] = [np.empty((len(frame), 0))]
+        if "noise_scale" in self.options:
+            columns.append(self.matrix("noise_scale", frame, table)[:, 1:])
+        if "weights" in self.options:
+            weights = self.matrix("weights", frame, table)
+            if (bad := weights[:, 0] <= 0).any():
+                raise DataError(f"weights must be positive, and are not in {table.where(frame.index[bad])}")
+            columns.append(-np.log(weights) / 2)
+        return np.hstack(columns)
+
     def rows(self, table: Table) -> Rows:
         frame, labels = self.complete(table)
         check_size(len(frame), len(self.names["fixed"]), len(self.names["effects"]))
         y, X, D = (self.matrix(part, frame, table) for part in ("response", "fixed", "effects"))
         time = frame[self.time].to_numpy() if self.time else np.zeros(len(frame))
-        rows = arrange(y[:, 0], X, D, labels, time, frame.index.to_numpy())
+        rows = arrange(
+            y[:, 0], X, D, labels, time, frame.index.to_numpy(), self.scales(frame, table), self.sides(frame, table)
+        )
         return replace(rows, dropped=len(table.frame) - len(frame), part=table.part).with_origin(self.origin)
 
 

@@ -86,6 +86,8 @@ class Expression:
             match node:
                 case ast.BinOp(left=left, right=right):
                     operands += [left, right]
+                case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=operand):
+                    operands.append(operand)
                 case ast.Call(func=function, args=[first, *_]) if code_of(function) in NUMERIC_FUNCTIONS:
                     operands.append(first)
                 case ast.Compare(left=left, ops=ops, comparators=rest) if isinstance(ops[0], _ORDERINGS):

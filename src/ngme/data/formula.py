@@ -14,6 +14,8 @@ from ngme.data.expression import QUOTED, Expression, is_plain, parse_code
 from ngme.errors import FormulaError
 
 _NAME = r"(?<![\w.])[^\W\d][\w.]*"
+# The arguments of `fit` that add a part to the formula. All but the first are one column or expression.
+OPTIONS = ("noise_scale", "weights", "left_censored", "right_censored")
 _R_SPELLINGS = {
     "factor": "C(x)",
     "as.factor": "C(x)",
@@ -38,7 +40,7 @@ class Part:
 
 @dataclass(frozen=True)
 class MixedFormula:
-    parts: dict[str, Part]  # "response", "fixed" and "effects"
+    parts: dict[str, Part]  # "response", "fixed" and "effects", and those of the `OPTIONS` that are given
     group: str | None
 
     @cached_property
@@ -67,13 +69,15 @@ def as_meant(text: str, columns: Collection[str]) -> str:
 
 
 @lru_cache(maxsize=64)
-def parse(text: str) -> MixedFormula:
-    """Nothing in the formula is evaluated."""
+def parse(text: str, options: tuple[tuple[str, str], ...] = ()) -> MixedFormula:
+    """Nothing in the formula is evaluated. `options` are pairs of a name of `OPTIONS` and its text."""
     sides = _split(text, "~")
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise FormulaError(f"the formula {text!r} must have the form 'response ~ terms'")
     fixed, effects, group = _take_random_term(sides[1])
-    formula = MixedFormula({"response": _response(sides[0]), "fixed": _part(fixed), "effects": _part(effects)}, group)
+    parts = {"response": _one_column(sides[0]), "fixed": _part(fixed), "effects": _part(effects)}
+    parts |= {name: _scale_terms(own) if name == "noise_scale" else _one_column(own) for name, own in options}
+    formula = MixedFormula(parts, group)
     for expression in formula.expressions:
         if any(isinstance(node, ast.BitXor) for node in ast.walk(expression.tree)):
             spelled = expression.text.replace(" ^ ", "**")
@@ -151,8 +155,18 @@ def _take_random_term(right: str) -> tuple[str, str, str | None]:
     return rest, random[0][0], groups[0].strip("`")
 
 
-def _response(text: str) -> Part:
-    """The left side is arithmetic, as in R."""
+def _scale_terms(text: str) -> Part:
+    *left, right = _split(text, "~")
+    if "".join(left).strip() or "|" in _outside_quotes(right) and _take_random_term(right)[2]:
+        raise FormulaError(f"noise_scale takes fixed terms with no left side, as in '~ sex + time', not {text!r}")
+    part = _part(right)
+    if not (len(part.terms) and str(part.terms[0]) == "1"):
+        raise FormulaError("noise_scale always has an intercept, which is noise.sigma; leave out the 0 or the - 1")
+    return part
+
+
+def _one_column(text: str) -> Part:
+    """Arithmetic, as the left side is in R."""
     pieces = QUOTED.split(text.strip())
     pieces[::2] = [piece.replace("^", "**") for piece in pieces[::2]]
     code = "".join(pieces)
@@ -161,7 +175,7 @@ def _response(text: str) -> Part:
         tree = ast.Call(ast.Name("I", ast.Load()), [tree], [])
     response = Expression.of(tree)
     if not response.names:
-        raise FormulaError(f"the response {text.strip()} has no column in it")
+        raise FormulaError(f"{text.strip()!r} must be a column, or an expression with one in it")
     return Part(SimpleFormula([Term([Factor(response.text, eval_method="lookup")])]), (response,))
 
 

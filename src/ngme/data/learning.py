@@ -12,9 +12,9 @@ import pandas as pd
 
 from ngme.data.columns import Use, type_of, typed
 from ngme.data.design import MAX_COLUMNS, check_size
-from ngme.data.encoder import Encoder, pooled_problem
+from ngme.data.encoder import CENSORING, Encoder, pooled_problem
 from ngme.data.evaluation import beyond_vocabulary
-from ngme.data.expression import Expression
+from ngme.data.expression import Expression, is_plain
 from ngme.data.formula import as_meant, parse
 from ngme.data.levels import warn_of_slips, with_levels
 from ngme.data.table import Table
@@ -27,11 +27,25 @@ _MOST_CONSTANTS = 100  # in an array of the caller's. A longer one is meant as a
 
 
 def describe(
-    text: str, names: list[str], groups: str | None, time: str | None, namespace: Mapping[str, Any]
+    text: str,
+    names: list[str],
+    groups: str | None,
+    time: str | None,
+    namespace: Mapping[str, Any],
+    options: Mapping[str, Any],
 ) -> Encoder:
     """An encoder that knows its formula and which columns it needs, and nothing yet of their values."""
-    text = as_meant(text, names)
-    formula = parse(text)
+    text, given = as_meant(text, names), dict[str, str]()
+    for option, code in options.items():
+        if code is not None and not isinstance(code, str):
+            example = "'~ sex + time'" if option == "noise_scale" else "a column's name"
+            raise ModelError(f"{option} must be text, such as {example}, not {type(code).__name__}")
+        given |= (
+            {}
+            if code is None
+            else {option: as_meant(f"`{code}`" if code in names and not is_plain(code) else code, names)}
+        )
+    formula = parse(text, tuple(given.items()))
     if groups is not None and not isinstance(groups, str):
         raise ModelError("groups must be the name of a column")
     if groups and formula.group and groups != formula.group:
@@ -60,7 +74,7 @@ def describe(
             else:
                 columns.append(name)
     kinds = dict.fromkeys([*columns, *([time] if time else [])], "number")
-    return Encoder(text, formula.group or groups, time, kinds, context)
+    return Encoder(text, formula.group or groups, time, kinds, context, options=given)
 
 
 def learn(encoder: Encoder, table: Table) -> Encoder:
@@ -92,13 +106,13 @@ def learn(encoder: Encoder, table: Table) -> Encoder:
 
 def _with_types(encoder: Encoder, table: Table) -> Encoder:
     """All dates count from one day: the earliest of the process's time, or else of the formula's first date column."""
-    response = encoder.formula.parts["response"].expressions[0]
-    roles = {response.text: "response"} if response.is_column else {}
+    roles = {own.text: part for part, own in _single_columns(encoder).items() if own.is_column}
     roles |= {encoder.time: "time"} if encoder.time else {}
     quantities = {*roles, *(name for expression in encoder.formula.expressions for name in expression.quantities)}
     columns = {}
     for name in encoder.kinds:
         use = Use.QUANTITY if name in quantities else Use.DECLARED if name in encoder.only_declared else Use.ANY
+        use = Use.RESPONSE if use == Use.QUANTITY and name in encoder.censorable else use
         is_id = name == encoder.group and use == Use.DECLARED and name in table.untyped
         columns[name] = column = typed(table, name, Use.FACTOR if is_id and _merges(table, name) else use)
         if name in roles and type_of(column) == Use.FACTOR:
@@ -116,6 +130,12 @@ def _with_types(encoder: Encoder, table: Table) -> Encoder:
     factors = {name: own if name in ordered else own.cat.remove_unused_categories() for name, own in factors.items()}
     categories = {name: own.cat.categories.tolist() for name, own in factors.items()}
     return replace(encoder, kinds=kinds, levels={}, states={}, names={}, categories=categories, ordered=ordered)
+
+
+def _single_columns(encoder: Encoder) -> dict[str, Expression]:
+    """The parts of the formula that are one expression."""
+    parts = encoder.formula.parts
+    return {name: parts[name].expressions[0] for name in ("response", "weights", *CENSORING) if name in parts}
 
 
 def _merges(table: Table, name: str) -> bool:
@@ -169,12 +189,13 @@ def _check_widths(encoder: Encoder, values: dict[str, Values], rows: int) -> Non
         text: max(len(own.fields) if isinstance(own, Numbers) else len(encoder.levels[text]) - 1, 1)
         for text, own in values.items()
     }
-    response = encoder.formula.parts["response"].expressions[0].text
-    if response in encoder.levels or widths[response] > 1:
-        raise FormulaError(f"the response must be one column of numbers, and {response} is not")
-    fixed, effects = (
-        sum(math.prod(widths.get(f.expr, 1) for f in term.factors) for term in encoder.formula.parts[part].terms)
-        for part in ("fixed", "effects")
-    )
+    for part, own in _single_columns(encoder).items():
+        if own.text in encoder.levels or widths[own.text] > 1:
+            raise FormulaError(f"the {part} must be one column of numbers, and {own.text} is not")
+    sizes = {
+        name: sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in part.terms)
+        for name, part in encoder.formula.parts.items()
+    }
+    fixed, effects = sizes["fixed"] + sizes.get("noise_scale", 0), sizes["effects"]
     widest = max(widths, key=lambda text: widths[text])
     check_size(rows, fixed, effects, f". {widest} alone gives {widths[widest]:,}" * (widths[widest] > 20))

@@ -3,25 +3,27 @@
 import numpy as np
 
 from ngme.inference.newton import FLAT
-from ngme.model.chart import Chart
+from ngme.model.coordinates import Coordinates
 from ngme_core.codes import Floats
 
 
-def settle_boundaries(chart: Chart, z: Floats, covariance: Floats) -> tuple[Floats, Floats, list[str], list[str]]:
+def settle_boundaries(
+    coords: Coordinates, z: Floats, covariance: Floats
+) -> tuple[Floats, Floats, list[str], list[str]]:
     """The natural parameters, their Jacobian in z, the names of those at a boundary, and notes for the summary.
 
-    A boundary is a stationary point of the chart, where the tangent is zero. The Jacobian takes the secant over
+    A boundary is a stationary point of the coordinates, where the tangent is zero. The Jacobian takes the secant over
     one standard error there, which says how far from the boundary the parameter could be.
     """
-    model, z, se = chart.model, z.copy(), np.sqrt(np.diag(covariance))
+    model, z, se = coords.model, z.copy(), np.sqrt(np.diag(covariance))
     near = (0.02 if model.families.gaussian else 0.3) * np.minimum(se, 1)
     edges, boundary, notes = [], [], []
-    for name, part in chart.parts.items():
-        for i in chart.index(part.sds):
+    for name, part in coords.parts.items():
+        for i in coords.index(part.sds):
             if abs(z[i]) < near[i]:
                 z[i] = 0
                 edges.append(i)
-        angles = chart.index([] if part.plain else part.mus)
+        angles = coords.index([] if part.plain else part.mus)
         at_limit = bool(angles) and abs(np.cos(np.linalg.norm(z[angles]))) < near[angles].max()
         edges += [angles[np.abs(z[angles]).argmax()]] if at_limit else []
         if at_limit:
@@ -30,23 +32,23 @@ def settle_boundaries(chart: Chart, z: Floats, covariance: Floats) -> tuple[Floa
                 f"{name}: the skew is at its boundary, the most that the {part.family.title} family allows, so mu "
                 "carries nearly all of the variation. The scale's interval takes that as given."
             )
-        for i in chart.index([part.kappa]):
-            if abs(np.cos(z[i] / part.reach)) * part.reach < near[i]:
-                edges.append(i)
-                boundary.append(part.kappa)
-                meaning = "varies faster than the visits or the mesh can show"
-                meaning = meaning if np.sin(z[i] / part.reach) > 0 else "hardly decays within a follow-up"
-                notes.append(f"process.kappa is at the boundary of its range: the process {meaning}.")
+        for label, rate in zip(part.rates, part.process.rates if part.process else (), strict=True):
+            for i in coords.index([label]):
+                if abs(np.cos(z[i] / part.reach[label])) * part.reach[label] < near[i]:
+                    edges.append(i)
+                    boundary.append(label)
+                    meaning = rate.at_high if np.sin(z[i] / part.reach[label]) > 0 else rate.at_low
+                    notes.append(f"{label} is at the boundary of its range: the process {meaning}.")
 
-    params, J = chart.natural(z[None])[0], chart.natural_jacobian(z)
+    params, J = coords.natural(z[None])[0], coords.natural_jacobian(z)
     for i in edges:
         step = min(se[i], 1.0)
-        J[:, i] = (chart.natural((z + step * np.eye(chart.size)[i])[None])[0] - params) / step
+        J[:, i] = (coords.natural((z + step * np.eye(coords.size)[i])[None])[0] - params) / step
     errors = np.sqrt(np.einsum("ij,jk,ik->i", J, covariance, J).clip(0))
-    for part in chart.parts.values():
-        if not set(chart.index(part.sds)) & set(edges):
+    for part in coords.parts.values():
+        if not set(coords.index(part.sds)) & set(edges):
             continue
-        free = [model.names.index(name) for name in part.sds + part.corrs if name not in chart.held]
+        free = [model.names.index(name) for name in part.sds + part.corrs if name not in coords.held]
         zero = [i for i in free if model.names[i] in part.sds and (part.d == 1 or params[i] < 0.05 * errors[i])]
         params[zero] = 0
         notes += [f"{model.names[i]} is at its boundary, zero: the data show no such variation." for i in zero]

@@ -1,42 +1,54 @@
 """Maximum likelihood where the kernels give the exact likelihood and score: trust-region Newton steps."""
 
+import itertools
 from collections.abc import Mapping
 
 import numpy as np
 
-from ngme.inference.cohort import EVERYONE, Cohort, Measurement
+from ngme.engine.cohort import EVERYONE, Cohort, Measurement
+from ngme.engine.shard import Sampling
 from ngme.inference.newton import Box, Optimum, absolute, at_least, damped, ridged
 from ngme.inference.progress import Tracker
-from ngme.inference.shard import Sampling
-from ngme.model.chart import Chart
+from ngme.model.coordinates import Coordinates
 from ngme_core.banded import Run
 from ngme_core.codes import Floats
 
 _MOST_ITERATIONS = 200
 _PILOT = 1500
+_MOST_STARTS, _MOST_CLIMBS = 400, 4  # the likelihood is computed at so many points, and climbed from the best so many
+_SMALLER = 0.8  # each further process starts so much smaller, as two alike would start on a saddle
 _GOALS = (1e-9, 1e-6)  # of log-likelihood left to gain: for a Gaussian model, and given the error of a quadrature
 _LAST_STEP = 4e-3  # a Newton step that gains less than this needs no pass over the data to check it
 
 
-def starting_points(chart: Chart, start: Mapping[str, float]) -> list[Floats]:
-    """Variances from the residuals within and between subjects. A kappa can have several optima, so it gets several."""
-    units, model = chart.units, chart.model
-    between = np.sqrt(max(1 - units.within**2, 0.1) / (len(model.effect_names) + bool(model.process) or 1))
-    z = np.zeros(chart.size)
-    for name, part in chart.parts.items():
-        size = units.within * (0.8 if model.process else 1.0) if name == "noise" else between
-        z[chart.index(part.sds)] = np.arcsinh(size * (units.process if name == "process" else 1) / part.knee)
-    if not (model.process and "process.kappa" in chart.coordinates) or "process.kappa" in start:
-        return [off_zero(chart, chart.encode(z, start)) if start else z]
-    rate = chart.coordinates.index("process.kappa")
-    points = np.tile(z, (len(starts := model.process.rate_starts(units.span, units.gap)), 1))
-    points[:, rate] = [chart.encode(z, {"process.kappa": kappa / units.span})[rate] for kappa in starts]
-    return [off_zero(chart, chart.encode(point, start)) if start else point for point in points]
+def starting_points(coords: Coordinates, start: Mapping[str, float]) -> list[Floats]:
+    """Variances from the residuals within and between subjects, with each choice of the rates that are not given."""
+    units, model = coords.units, coords.model
+    between = np.sqrt(max(1 - units.within**2, 0.1) / (len(model.effect_names) + len(model.processes) or 1))
+    sizes = {"effects": between, "noise": 0.8 if model.processes else 1.0}
+    sizes |= {name: between * _SMALLER**i for i, name in enumerate(model.process_parts)}
+    z, choices = np.zeros(coords.size), []
+    for name, part in coords.parts.items():
+        z[coords.index(part.sds)] = np.arcsinh(sizes[name] * part.size / part.linear_below)
+        free = [rate for rate in part.rates if rate in coords.labels and rate not in start]
+        if part.process and free:
+            starts = (
+                dict(zip(part.rates, own, strict=True)) for own in part.process.rate_starts(units.span, units.gap)
+            )
+            places = (tuple((rate, part.rate_coordinate(rate, own[rate])) for rate in free) for own in starts)
+            choices.append(list(dict.fromkeys(places)))
+    combinations = list(itertools.product(*choices))
+    kept = np.random.default_rng(0).permutation(len(combinations))[:_MOST_STARTS]
+    points = np.tile(z, (len(kept), 1))
+    for point, number in zip(points, sorted(kept), strict=True):
+        for rate, value in itertools.chain(*combinations[number]):
+            point[coords.labels.index(rate)] = value
+    return [off_zero(coords, coords.encode(point, start)) if start else point for point in points]
 
 
 def _climb(
     cohort: Cohort,
-    chart: Chart,
+    coords: Coordinates,
     box: Box,
     z: Floats,
     sampling: Sampling,
@@ -50,7 +62,7 @@ def _climb(
     """
 
     def measure(point: Floats, probed: bool) -> Measurement:
-        return cohort.measure(chart, point, Run(probe_every=int(probed), loglik=True), sampling)
+        return cohort.measure(coords, point, Run(probe_every=int(probed), loglik=True), sampling)
 
     here, radius, before = measure(z, guess is None), 1.0, np.inf
     curvature = guess if here.curvature is None else here.curvature
@@ -71,7 +83,7 @@ def _climb(
         if there.finite and there.loglik >= here.loglik - 1e-13 * abs(here.loglik):
             z, here, before, radius = z + step, there, gain, min(2 * radius, 1.0)
             curvature = curvature if there.curvature is None else there.curvature
-            tracker.record("gaussian" if chart.model.families.gaussian else "exact", chart, z)
+            tracker.record("gaussian" if coords.model.families.gaussian else "exact", coords, z)
         else:
             radius, before = np.abs(step).max() / 4, 0.0
     # Steps along a curved ridge are short and many, and gain next to nothing.
@@ -80,41 +92,49 @@ def _climb(
 
 
 def fit_exactly(
-    cohort: Cohort, chart: Chart, starts: list[Floats], tracker: Tracker, box: Box | None = None, rough: bool = False
+    cohort: Cohort,
+    coords: Coordinates,
+    starts: list[Floats],
+    tracker: Tracker,
+    box: Box | None = None,
+    rough: bool = False,
 ) -> Optimum:
     """With `rough`, only well enough to start another fit."""
-    pilot, box = cohort.pilot(max(_PILOT, 50 * chart.size)), box or Box.unbounded(chart.size)
-    goal = _GOALS[not chart.model.families.gaussian] if pilot == EVERYONE and not rough else 0.05
-    ends = [_climb(cohort, chart, box, box.clip(z), pilot, goal, tracker) for z in starts]
+    pilot, box = cohort.pilot(max(_PILOT, 50 * coords.size)), box or Box.unbounded(coords.size)
+    goal = _GOALS[not coords.model.families.gaussian] if pilot == EVERYONE and not rough else 0.05
+    if len(starts) > _MOST_CLIMBS:
+        logliks = [cohort.measure(coords, box.clip(z), Run(loglik=True), pilot).loglik for z in starts]
+        starts = [starts[i] for i in np.argsort(np.negative(logliks))[:_MOST_CLIMBS]]
+    ends = [_climb(cohort, coords, box, box.clip(z), pilot, goal, tracker) for z in starts]
     z, here, converged = max(ends, key=lambda end: np.nan_to_num(end[1].loglik, nan=-np.inf))
     if pilot != EVERYONE and not rough:
-        guess = (here if here.curvature is not None else cohort.measure(chart, z, Run(probe_every=1), pilot)).curvature
-        z, here, converged = _climb(cohort, chart, box, off_zero(chart, z), EVERYONE, _LAST_STEP / 2, tracker, guess)
+        guess = (here if here.curvature is not None else cohort.measure(coords, z, Run(probe_every=1), pilot)).curvature
+        z, here, converged = _climb(cohort, coords, box, off_zero(coords, z), EVERYONE, _LAST_STEP / 2, tracker, guess)
     if not rough and here.curvature is None:
-        here = cohort.measure(chart, z, Run(probe_every=int(chart.size > 0), loglik=True))
-    zero, none = np.zeros((chart.size, chart.size)), np.zeros(len(chart.model.names))
+        here = cohort.measure(coords, z, Run(probe_every=int(coords.size > 0), loglik=True))
+    zero, none = np.zeros((coords.size, coords.size)), np.zeros(len(coords.model.names))
     if not (here.finite and np.isfinite(here.loglik)):
-        return Optimum(chart, z, ridged(zero), zero, zero, none, "the likelihood is not finite at these parameters")
+        return Optimum(coords, z, ridged(zero), zero, zero, none, "the likelihood is not finite at these parameters")
     information = at_least(zero if here.curvature is None else here.curvature, zero)
     failure = None if converged else "Newton's method stalled; the likelihood may have no maximum for this model"
     step = box.newton_step(z, information, here.score)
     gain, loglik = float(here.score @ step / 2), here.loglik
     if converged and not rough and gain < _LAST_STEP and np.abs(step).max(initial=0) < 0.02:
         z, loglik = box.clip(z + step), loglik + gain
-    return Optimum(chart, z, information, here.outer, zero, none, failure, loglik)
+    return Optimum(coords, z, information, here.outer, zero, none, failure, loglik)
 
 
-def off_zero(chart: Chart, z: Floats, least: float = 0.05) -> Floats:
+def off_zero(coords: Coordinates, z: Floats, least: float = 0.05) -> Floats:
     """A scale of zero is a stationary point, which an ascent could not leave."""
-    z, scales = z.copy(), chart.index([name for part in chart.parts.values() for name in part.sds])
+    z, scales = z.copy(), coords.index([name for part in coords.parts.values() for name in part.sds])
     z[scales] = np.copysign(np.maximum(np.abs(z[scales]), least), z[scales])
     return z
 
 
-def start_from(chart: Chart, gaussian: Chart, z: Floats) -> Floats:
+def start_from(coords: Coordinates, gaussian: Coordinates, z: Floats) -> Floats:
     """The start of a non-Gaussian fit, from a point of its Gaussian version."""
-    z = off_zero(chart, chart.carry(gaussian, z), least=1.0)
-    for part in chart.parts.values():
-        scales = chart.index(part.sds + ([] if part.plain else part.corrs))
+    z = off_zero(coords, coords.carry(gaussian, z), least=1.0)
+    for part in coords.parts.values():
+        scales = coords.index(part.sds + ([] if part.plain else part.corrs))
         z[scales] = np.arcsinh(np.sinh(z[scales]) * part.family.start_scale)
     return z

@@ -1,18 +1,21 @@
-"""The log-likelihood of a non-Gaussian model, with its Monte Carlo error."""
+"""The log-likelihood of a model in which something is sampled, with its Monte Carlo error."""
+
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import logsumexp
 
 from ngme.data.design import Rows
+from ngme.engine.pool import Pool, added
+from ngme.engine.shard import Engine, chain_of
 from ngme.inference.estimate import Estimate
-from ngme.inference.pool import Pool, added
 from ngme.inference.progress import progress_bar, watcher
-from ngme.inference.shard import Engine, chain_of, mesh_of
 from ngme.model.families import NIG, Cauchy
-from ngme.model.model import LOG_NU, LOG_SIGMA, MU
-from ngme_core.banded import Run
+from ngme.model.model import Model
+from ngme_core.banded import Chain, Run
 from ngme_core.checks import stream_key
-from ngme_core.codes import Families, Floats, Layout
+from ngme_core.codes import Families, Floats
 from ngme_core.predictive import Posterior
 from ngme_core.threads import one_blas_thread
 
@@ -25,13 +28,15 @@ _PILOT_PARTICLES = 128
 _PARTICLES = (256, 1024, 4096, 16_384, 65_536)
 _PATH_NODES = 24
 
+Path = Callable[[float], Floats]  # the kernels' parameters, from 0 to 1
+
 
 def log_likelihood(pool: Pool[Rows], estimate: Estimate, engine: Engine, progress: bool | None) -> tuple[float, float]:
-    process = estimate.model.process
-    method = _by_filter if process is None or process.can_filter else _by_path
+    method = _by_filter if estimate.model.can_filter else _by_path
     with one_blas_thread():
         value, variance = added(pool.map(method, estimate, engine, progress))
-    return float(value - estimate.census.rows * np.log(estimate.units.y)), float(np.sqrt(variance))
+    exact = estimate.counts.rows - estimate.counts.left - estimate.counts.right  # a chance has no unit
+    return float(value - exact * np.log(estimate.units.y)), float(np.sqrt(variance))
 
 
 def _by_filter(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None) -> tuple[float, float]:
@@ -40,11 +45,10 @@ def _by_filter(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | 
     A filter's estimate of p(y) is unbiased, so its log is too low by half its variance, and over thousands of
     subjects that would add up to many standard errors. The jackknife over independent runs removes it.
     """
-    rng, mesh = np.random.default_rng([estimate.seed, rows.part, 1]), mesh_of(rows, estimate.model, estimate.units)
-    posterior = Posterior(
-        mesh, estimate.centred(rows), rows.D, estimate.model.families, estimate.theta, engine.thread_count
-    )
-    lengths, share = np.diff(mesh.first), len(rows.y) / estimate.census.rows
+    rng, mesh = np.random.default_rng([estimate.seed, rows.part, 1]), estimate.model.mesh(rows, estimate.units)
+    arrays = estimate.centred(rows), rows.D, estimate.observed(rows)
+    posterior = Posterior(mesh, *arrays, estimate.model.families, estimate.theta, engine.thread_count)
+    lengths, share = np.diff(mesh.first), len(rows.y) / estimate.counts.rows
     pilot = posterior.filter(_PILOT_PARTICLES, stream_key(rng), np.repeat(np.arange(len(lengths)), 4)).reshape(-1, 4)
     unit_variance = _PILOT_PARTICLES * np.minimum(pilot.var(axis=1, ddof=1), 25)
     unit_variance += 0.1 * lengths * unit_variance.sum() / lengths.sum()  # four runs can agree by luck
@@ -71,43 +75,87 @@ def _by_filter(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | 
 def _by_path(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None) -> tuple[float, float]:
     """For a process with no order in time: integrate the score along a path from a Gaussian model.
 
-    The path lets every nu fall from infinity as cot² of an angle, which reaches the Cauchy at a right angle.
-    Nothing here takes the log of an estimate, so there is no bias to pile up.
+    Nothing here takes the log of an estimate, so there is no bias to pile up. Censored rows leave even the Gaussian
+    model without an exact likelihood, so then the path goes on to one with no process, which the filter can take.
     """
-    model, end, layout = estimate.model, estimate.theta, Layout(0, rows.D.shape[1])
+    rng, share = np.random.default_rng([estimate.seed, rows.part, 1]), len(rows.y) / estimate.counts.rows
+    model, to_tails = _path_of_tails(estimate)
+    arrays = estimate.centred(rows), rows.X[:, :0], rows.D, estimate.observed(rows)
+    chain, normal = chain_of(rows, model, estimate.units, engine, *arrays), model.families.as_gaussian()
+    sweeps, pieces = int(np.clip(1e8 * share / (4 * _PATH_NODES * chain.steps), 25, 500)), []
+    if model.censored:
+        bare, to_process = _path_of_process(estimate, to_tails(0))
+        pieces.append(_by_filter(rows, bare, engine, progress))
+        pieces.append(_integral(chain, normal._replace(censored=True), to_process, sweeps, rng, progress))
+    else:
+        exact = chain.sweep(normal, to_tails(0)[None], Run(loglik=True)).logliks
+        assert exact is not None
+        pieces.append((float(exact.sum()), 0.0))
+    if model.families._replace(censored=False) != normal:
+        pieces.append(_integral(chain, model.families, to_tails, sweeps, rng, progress))
+    value, variance = added(pieces)
+    return value, variance
+
+
+def _path_of_tails(estimate: Estimate) -> tuple[Model, Path]:
+    """Every nu falls from infinity as cot² of an angle, which makes an NIG Cauchy at a right angle."""
+    model, end, layout = estimate.model, estimate.theta, estimate.model.layout()
     angles = {}
     for part, family in estimate.model.parts.items():
         if isinstance(family, Cauchy):
             model, angles[part] = model.with_family(part, NIG(per_subject=family.per_subject)), np.pi / 2
         elif family.has_shape:
-            angles[part] = np.arctan(np.exp(-end[LOG_NU[part]] / 2))
+            angles[part] = np.arctan(np.exp(-end[model.nu_slot(part)] / 2))
 
     def point(t: float) -> Floats:
         theta = end.copy()
         for part, angle in angles.items():
-            nu = np.tan(1e-3 + (angle - 1e-3) * t**2) ** -2.0
-            widening = model.parts[part].widening(nu) / estimate.model.parts[part].widening(np.exp(end[LOG_NU[part]]))
-            theta[LOG_NU[part]] = np.log(nu)
+            nu, at = np.tan(1e-3 + (angle - 1e-3) * t**2) ** -2.0, model.nu_slot(part)
+            widening = model.parts[part].widening(nu) / estimate.model.parts[part].widening(np.exp(end[at]))
+            theta[at] = np.log(nu)
             if part == "effects":
                 theta[layout.root] *= widening
                 theta[layout.skew] *= t
             else:
-                theta[LOG_SIGMA[part]] += np.log(widening)
-                theta[MU[part]] *= t
+                theta[model.slots[part].log_sigma] += np.log(widening)
+                theta[model.slots[part].mu] *= t
         return theta
 
-    rng = np.random.default_rng([estimate.seed, rows.part, 1])
-    chain = chain_of(rows, model, estimate.units, engine, estimate.centred(rows), rows.X[:, :0], rows.D)
-    exact = chain.sweep(Families(), point(0)[None], Run(loglik=True)).logliks
-    assert exact is not None
-    value, variance = float(exact.sum()), 0.0
-    sweeps = int(np.clip(1e8 * len(rows.y) / estimate.census.rows / (4 * _PATH_NODES * chain.steps), 25, 500))
+    return model, point
+
+
+def _path_of_process(estimate: Estimate, end: Floats) -> tuple[Estimate, Path]:
+    """The Gaussian model in which the noise stands in for the process, and the path from there to `end`."""
+    model, units = estimate.model, estimate.units
+    noise, process = (model.slots[part].log_sigma for part in ("noise", "process"))
+    widening = np.log(np.hypot(np.exp(end[noise]), units.within)) - end[noise]
+
+    def point(t: float) -> Floats:
+        theta = end.copy()
+        theta[process], theta[noise] = end[process] + 2 * np.log(t), end[noise] + widening * (1 - t)
+        return theta
+
+    bare, root = replace(model.as_gaussian(), processes=(), censored=True), model.layout().root_of(end)
+    sd = np.linalg.norm(root, axis=1)
+    corr = (root @ root.T / np.maximum(np.outer(sd, sd), 1e-300))[np.triu_indices(len(sd), 1)]
+    values = estimate.values | dict(zip(bare.named("effects"), [*units.y * sd, *corr], strict=True))
+    values["noise.sigma"] = units.y * np.exp(
+        end[noise] + widening - model.scale_coefficients(values) @ units.scale_centre
+    )
+    return replace(estimate, model=bare, params=np.array([values[name] for name in bare.names])), point
+
+
+def _integral(
+    chain: Chain, families: Families, point: Path, sweeps: int, rng: np.random.Generator, progress: bool | None
+) -> tuple[float, float]:
+    """The log-likelihood at point(1) less that at point(0), and its Monte Carlo variance."""
+    value = variance = 0.0
     nodes, weights = np.polynomial.legendre.leggauss(_PATH_NODES)
     with progress_bar(progress, "likelihood", "points", _PATH_NODES) as bar:
         for t, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
             theta, direction = point(t)[None], (point(t + 1e-6) - point(t - 1e-6)) / 2e-6
-            chain.sweep(model.families, theta, Run(burn=max(40, sweeps // 2), key=stream_key(rng)))
-            runs = [chain.sweep(model.families, theta, Run(sweeps, key=stream_key(rng))) for _ in range(4)]
+            chain.sweep(families, theta, Run(burn=max(40, sweeps // 2), key=stream_key(rng)))
+            runs = [chain.sweep(families, theta, Run(sweeps, key=stream_key(rng))) for _ in range(4)]
             slopes = weight * np.array([run.scores @ direction for run in runs])
             value, variance = value + slopes.mean(axis=0).sum(), variance + slopes.var(axis=0, ddof=1).sum() / 4
             bar.update()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ngme.inference.newton import Box
-from ngme.model.chart import Chart
+from ngme.model.coordinates import Coordinates
 from ngme.model.families import Family, Normal
 from ngme_core.codes import Floats
 
@@ -22,32 +22,32 @@ class Limit(NamedTuple):
     vanished: bool = False  # then no other parameter need change
 
 
-def shape_box(chart: Chart) -> Box:
+def shape_box(coords: Coordinates) -> Box:
     """A process is Normal when even one gap's increment is, and Cauchy when a whole follow-up's is."""
-    low, high = np.full(chart.size, -np.inf), np.full(chart.size, np.inf)
-    for name, part in chart.parts.items():
-        for i in chart.index([part.nu]):
+    low, high = np.full(coords.size, -np.inf), np.full(coords.size, np.inf)
+    for part in coords.parts.values():
+        for i in coords.index(part.nus):
             low[i] = np.log(part.family.least_nu)
-            high[i] = np.log(part.family.normal_nu / (min(chart.units.gap, 1) if name == "process" else 1))
+            high[i] = np.log(part.family.normal_nu / (min(coords.units.gap, 1) if part.process else 1))
     return Box(low, high)
 
 
-def box_at(chart: Chart, limit: Limit) -> Box:
+def box_at(coords: Coordinates, limit: Limit) -> Box:
     """`shape_box`, with the part held at its limit and without skew."""
-    (low, high), part = shape_box(chart), chart.parts[limit.part]
-    shape, skews = chart.index([part.nu]), chart.index(part.mus)
+    (low, high), part = shape_box(coords), coords.parts[limit.part]
+    shape, skews = coords.index(part.nus), coords.index(part.mus)
     low[shape] = high[shape] = (high if isinstance(limit.family, Normal) else low)[shape]
     low[skews] = high[skews] = 0
     return Box(low, high)
 
 
-def nearby_limits(chart: Chart, z: Floats, information: Floats) -> list[Limit]:
+def nearby_limits(coords: Coordinates, z: Floats, information: Floats) -> list[Limit]:
     """Those that are worth a trial. The local information only proposes them; the likelihood decides."""
     se, found = np.sqrt(np.diag(np.linalg.inv(information))), []
-    for name, part in chart.parts.items():
-        if part.nu in chart.held or any(chart.held.get(mu) for mu in part.mus) or not part.family.has_shape:
+    for name, part in coords.parts.items():
+        if not coords.index(part.nus) or any(coords.held.get(mu) for mu in part.mus):
             continue
-        scales, skews, (shape,) = chart.index(part.sds + part.corrs), chart.index(part.mus), chart.index([part.nu])
+        scales, skews, (shape,) = coords.index(part.sds + part.corrs), coords.index(part.mus), coords.index(part.nus)
         nu = np.exp(z[shape])
         vague = se[shape] > _VAGUE and (np.abs(np.sin(z[skews])) < _SKEWED * se[skews]).all()
         if not part.plain and (np.abs(z[scales]) < np.minimum(se[scales], 1)).all():

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ngme.inference.batches import Spread
-from ngme.inference.cohort import Measurement
+from ngme.engine.batches import Spread
+from ngme.engine.cohort import Measurement
 from ngme.inference.newton import FLAT, Box, at_least, damped
 from ngme.inference.stages.tuning import TUNING
 from ngme_core.codes import Floats
@@ -29,8 +29,8 @@ class Batch(NamedTuple):
         return sum(iteration.sweeps for iteration in self.iterations)
 
 
-class Review(NamedTuple):
-    """Matrices are in the chart's coordinates."""
+class WindowStats(NamedTuple):
+    """Matrices are in the optimiser's coordinates."""
 
     z: Floats
     centre: Floats  # the mean iterate
@@ -93,7 +93,9 @@ def _means(iterations: Sequence[Iteration]) -> tuple[Floats, Floats]:
     return z, score
 
 
-def review(window: Sequence[Batch], spread: Spread, box: Box, jacobian: Callable[[Floats, Floats], Floats]) -> Review:
+def window_stats(
+    window: Sequence[Batch], spread: Spread, box: Box, jacobian: Callable[[Floats, Floats], Floats]
+) -> WindowStats:
     """The mean iterate plus one Newton step on the mean score, which cancels the iterates' own wandering.
 
     `jacobian(z, covariance)` is that of the natural parameters. A coordinate that presses on its bound stays there.
@@ -126,7 +128,7 @@ def review(window: Sequence[Batch], spread: Spread, box: Box, jacobian: Callable
     worst = steps[step_noise.argmax()]
     half = int(np.clip(np.searchsorted(np.cumsum(sweeps), sum(sweeps) / 2) + 1, 1, len(sweeps) - 1))
     (early, early_score), (late, late_score) = _means(iterations[:half]), _means(iterations[half:])
-    return Review(
+    return WindowStats(
         z=z,
         centre=centre,
         sweeps=sum(sweeps),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ngme.model.chart import Chart
+from ngme.model.coordinates import Coordinates
 from ngme_core.codes import Floats
 
 # Coordinates are of order 1. Where the data say nothing, this leaves a standard error of about 30, not infinity.
@@ -20,9 +20,9 @@ FLAT = 1.0
 
 @dataclass
 class Optimum:
-    """Everything is in the chart's coordinates."""
+    """Everything is in the optimiser's coordinates."""
 
-    chart: Chart
+    coords: Coordinates
     z: Floats
     information: Floats  # observed, and positive definite
     meat: Floats  # the sum over subjects of s s'

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from ngme.engine.cohort import Cohort, Measurement
+from ngme.engine.shard import Sampling
 from ngme.inference.boundaries import settle_boundaries
-from ngme.inference.cohort import Cohort, Measurement
 from ngme.inference.progress import Tracker
 from ngme.inference.rounding import Rounding
-from ngme.inference.shard import Sampling
 from ngme.inference.stages.tuning import TUNING
-from ngme.model.chart import Chart
+from ngme.model.coordinates import Coordinates
 from ngme_core.banded import Run
-from ngme_core.codes import Floats, Mixing
+from ngme_core.codes import NORMAL, Floats
 
 _QUADRATURE_STEPS = 8  # what summing out a subject's effects costs
 
@@ -19,12 +19,12 @@ class Objective:
     """Sweeps count whole cohorts, and all of a fit's objectives draw on one budget through `tracker`."""
 
     def __init__(
-        self, cohort: Cohort, chart: Chart, tracker: Tracker, max_sweeps: int | None, rounding: Rounding
+        self, cohort: Cohort, coords: Coordinates, tracker: Tracker, max_sweeps: int | None, rounding: Rounding
     ) -> None:
-        self.cohort, self.chart, self.tracker, self._rounding = cohort, chart, tracker, rounding
+        self.cohort, self.coords, self.tracker, self._rounding = cohort, coords, tracker, rounding
         self._max_sweeps, self._reserve = max_sweeps, 0.0
-        self.cost = cohort.steps * max(family.cost for family in chart.model.parts.values())
-        self.cost += _QUADRATURE_STEPS * cohort.subjects * (chart.model.families.effects != Mixing.NORMAL)
+        self.cost = cohort.steps * max(family.cost for family in coords.model.parts.values())
+        self.cost += _QUADRATURE_STEPS * cohort.subjects * (coords.model.families.effects != NORMAL)
 
     @property
     def budget(self) -> int:
@@ -43,10 +43,10 @@ class Objective:
         self._reserve = self.left * 2 / 3
 
     def _record(self, phase: str, z: Floats, sweeps: float) -> None:
-        self.tracker.record("trial" if self._reserve else phase, self.chart, z, sweeps)
+        self.tracker.record("trial" if self._reserve else phase, self.coords, z, sweeps)
 
     def measure(self, z: Floats, run: Run, sampling: Sampling, batch: int | None) -> Measurement:
-        measured = self.cohort.measure(self.chart, z, run, sampling, batch)
+        measured = self.cohort.measure(self.coords, z, run, sampling, batch)
         self._record("approach" if batch is None else "average", z, (run.burn + run.sweeps) * self.price(sampling))
         return measured
 
@@ -56,15 +56,15 @@ class Objective:
 
     def challenge(self, z: Floats, whitener: Floats) -> tuple[float, float]:
         """See `Cohort.challenge`. Only a process has jumps to be stuck on."""
-        if self.chart.model.families.process == Mixing.NORMAL:
+        if not self.coords.model.families.jumps:
             return 0.0, 0.0
         burn, sweeps = TUNING.rival_sweeps
         self._record("average", z, burn + sweeps)
-        return self.cohort.challenge(self.chart, z, Run(sweeps, burn), whitener)
+        return self.cohort.challenge(self.coords, z, Run(sweeps, burn), whitener)
 
     def jacobian(self, z: Floats, covariance: Floats) -> Floats:
-        return settle_boundaries(self.chart, z, covariance)[1]
+        return settle_boundaries(self.coords, z, covariance)[1]
 
     def obstacle(self, z: Floats) -> str | None:
         """Why there is no maximum to be found beyond `z`, if that is so."""
-        return self._rounding.obstacle(self.chart, z)
+        return self._rounding.obstacle(self.coords, z)

@@ -6,34 +6,54 @@ from typing import Any
 
 import numpy as np
 
-from ngme.errors import ConvergenceWarning, ModelError, nearest
+from ngme.engine.shard import Engine
+from ngme.errors import ConvergenceWarning, ModelError, listed, nearest
 from ngme.inference.control import Control, whole_number
 from ngme.inference.estimate import Estimate
-from ngme.inference.shard import Engine
 from ngme.model.families import Family, Normal, family_for
 from ngme.model.model import Model
-from ngme.model.processes import Process
+from ngme.model.processes import Process, Walk
+from ngme_core.lanes import kernels
 from ngme_core.normal_equations import require_cholmod
 
 SOLVERS = ("banded", "cholmod")
 
 
-def check_process(process: object) -> None:
-    if process is not None and not isinstance(process, Process):
-        raise ModelError(f"process must be an object such as ngme.IntegratedRandomWalk('time', 'nig'), not {process!r}")
+def processes_from(given: Process | Sequence[Process] | None) -> tuple[Process, ...]:
+    processes = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
+    checked = tuple(own for own in processes if isinstance(own, Process))
+    if len(checked) < len(processes):
+        raise ModelError(
+            "process must be an object such as ngme.IntegratedRandomWalk('time', 'nig'), or a list of them, "
+            f"not {given!r}"
+        )
+    if len(checked) > kernels.PROCESS_LIMIT:
+        raise ModelError(f"a sum can have at most {kernels.PROCESS_LIMIT} processes")
+    if len(checked) > 1 and (odd := [own.title for own in checked if not own.can_filter]):
+        raise ModelError(f"only causal processes can be summed, and the {odd[0]} one is not; try Matern(causal=True)")
+    if len(times := dict.fromkeys(own.time for own in checked)) > 1:
+        raise ModelError(f"the processes of a sum must run in one time, not in {listed(times)}")
+    if len({own.origin for own in checked if isinstance(own, Walk)}) > 1:
+        raise ModelError("the walks of a sum must have one origin")
+    return checked
+
+
+def origin_of(processes: Sequence[Process]) -> Any:
+    return next((own.origin for own in processes if isinstance(own, Walk)), None)
 
 
 def model_from(
-    fixed: Sequence[str], random: Sequence[str], effects: Family | str, process: Process | None, noise: Family | str
+    columns: Mapping[str, Sequence[str]], effects: Family | str, processes: tuple[Process, ...], noise: Family | str
 ) -> Model:
+    """`columns` are those of each part of the formula."""
     family = family_for("effects", effects)
-    if not random and not isinstance(family, Normal):
+    if not columns["effects"] and not isinstance(family, Normal):
         raise ModelError(f"{family.title} effects need random effects, such as (1 | id), and the model has none")
-    return Model(tuple(fixed), tuple(random), family, process, family_for("noise", noise))
+    return Model.of(columns, family, processes, family_for("noise", noise))
 
 
-def engine_from(solver: str | None, threads: int | None, process: Process | None) -> Engine:
-    needs_cholmod = process is not None and not process.banded
+def engine_from(solver: str | None, threads: int | None, processes: Sequence[Process]) -> Engine:
+    needs_cholmod = not all(process.banded for process in processes)
     solver = solver or ("cholmod" if needs_cholmod else "banded")
     if solver not in SOLVERS:
         raise ModelError(f"unknown solver {solver!r}; {nearest(solver, SOLVERS)}")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from ngme.model.chart import Chart
+from ngme.model.coordinates import Coordinates
 from ngme_core.codes import Floats
 
 
@@ -33,12 +33,12 @@ class Tracker:
     def __init__(self, bar: "tqdm[Any] | None" = None) -> None:
         self.sweeps = 0.0
         self._bar = bar
-        self._points: list[tuple[str, float, Chart, Floats]] = []
+        self._points: list[tuple[str, float, Coordinates, Floats]] = []
 
-    def record(self, phase: str, chart: Chart, z: Floats, sweeps: float = 0) -> None:
+    def record(self, phase: str, coords: Coordinates, z: Floats, sweeps: float = 0) -> None:
         """`sweeps` counts whole cohorts, so a sweep of a fifth of the subjects is 0.2."""
         self.sweeps += sweeps
-        self._points.append((phase, self.sweeps, chart, z))
+        self._points.append((phase, self.sweeps, coords, z))
         if self._bar is not None:
             self._bar.set_postfix_str(phase, refresh=False)
             self._bar.update(int(self.sweeps) - self._bar.n)
@@ -51,9 +51,9 @@ class Tracker:
     def trace(self) -> pd.DataFrame:
         """A row for each iteration. A parameter is NaN while the model lacks it."""
         frames = []
-        for chart in dict.fromkeys(point[2] for point in self._points):
-            phase, sweeps, _, z = zip(*(point for point in self._points if point[2] is chart), strict=True)
-            values = dict(zip(chart.model.names, chart.natural(np.array(z)).T, strict=True))
+        for coords in dict.fromkeys(point[2] for point in self._points):
+            phase, sweeps, _, z = zip(*(point for point in self._points if point[2] is coords), strict=True)
+            values = dict(zip(coords.model.names, coords.natural(np.array(z)).T, strict=True))
             frames.append(pd.DataFrame(values, pd.MultiIndex.from_arrays([phase, sweeps], names=["phase", "sweeps"])))
         index = pd.MultiIndex.from_arrays([[], []], names=["phase", "sweeps"])
         return pd.concat(frames) if frames else pd.DataFrame(index=index)

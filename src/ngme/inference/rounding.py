@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ngme.data.design import Rows
-from ngme.inference.pool import Pool
-from ngme.model.chart import Chart
+from ngme.engine.pool import Pool
+from ngme.model.coordinates import Coordinates
 from ngme.model.families import Normal
-from ngme.model.model import LOG_NU, LOG_SIGMA
 from ngme_core.codes import Floats
 
 _MANY_TIES = 0.1  # fewer cannot outweigh the other rows, even under the heaviest tails that a fit may reach
@@ -19,14 +18,16 @@ class Rounding(NamedTuple):
     ties: float = 0.0  # the share of the rows that repeat their subject's last response
     step: float = 0.0  # a small change of the response, where it does change
 
-    def obstacle(self, chart: Chart, z: Floats) -> str | None:
-        model = chart.model
+    def obstacle(self, coords: Coordinates, z: Floats) -> str | None:
+        model = coords.model
         # A Gaussian process keeps the likelihood bounded whatever the noise does.
-        if self.ties < _MANY_TIES or isinstance(model.parts.get("process", model.noise), Normal):
+        if self.ties < _MANY_TIES or any(
+            isinstance(model.parts[part], Normal) for part in model.process_parts or ["noise"]
+        ):
             return None
-        theta = chart.theta(z[None])[0]
-        core = chart.units.y * np.exp(theta[LOG_SIGMA["noise"]]) / model.noise.widening(np.exp(theta[LOG_NU["noise"]]))
-        if core > _NARROWEST * self.step or "noise.sigma" in chart.held:
+        theta, at = coords.theta(z[None])[0], model.slots["noise"]
+        core = coords.units.y * np.exp(theta[at.log_sigma]) / model.noise.widening(np.exp(theta[at.log_nu]))
+        if core > _NARROWEST * self.step or "noise.sigma" in coords.held:
             return None
         return (
             f"the response is rounded, in steps of about {self.step:.2g}, and {self.ties:.0%} of the rows repeat the "
@@ -36,7 +37,8 @@ class Rounding(NamedTuple):
 
 
 def _changes(rows: Rows) -> tuple[int, int, float]:
-    changes = np.abs(np.delete(np.diff(rows.y), rows.starts[1:-1] - 1))
+    changes = np.abs(np.delete(np.diff(np.where(rows.side == 0, rows.y, np.nan)), rows.starts[1:-1] - 1))
+    changes = changes[~np.isnan(changes)]
     moved = changes[changes > 0]
     return len(changes), len(changes) - len(moved), float(np.quantile(moved, _MANY_TIES)) if len(moved) else 0.0
 

@@ -14,12 +14,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ngme.inference.cohort import EVERYONE, Measurement
+from ngme.engine.cohort import EVERYONE, Measurement
+from ngme.engine.shard import Sampling
 from ngme.inference.control import Control
-from ngme.inference.louis import Review, review
+from ngme.inference.louis import WindowStats, window_stats
 from ngme.inference.newton import Box, Optimum, ridged, square_root
 from ngme.inference.objective import Objective
-from ngme.inference.shard import Sampling
 from ngme.inference.stages.approach import Approach
 from ngme.inference.stages.average import Average
 from ngme.inference.stages.decide import Verdict, decide, explain, explain_disagreement, stuck_note
@@ -38,15 +38,15 @@ class Ascent:
     def __init__(self, objective: Objective, box: Box, control: Control) -> None:
         self.objective, self.box, self.control = objective, box, control
         self.failure: str | None = None
-        self._cohort, self._size = objective.cohort, objective.chart.size
+        self._cohort, self._size = objective.cohort, objective.coords.size
         self._unprobed = np.inf  # sweeps since the Hessian was last probed
         self._challenged = 0.0  # the fit's sweeps when a rival chain last ran
         self._disagreement = 0.0  # the furthest that a rival's optimum has been, in standard errors
-        self._slow = False  # whether a review has found the chain slow
-        self._review: Review | None = None
+        self._slow = False  # whether a window has shown the chain slow
+        self._stats: WindowStats | None = None
         self._verdict: Verdict | None = None
 
-    def run(self, z: Floats, pause: Callable[[Review], bool] = lambda review: False) -> Optimum:
+    def run(self, z: Floats, pause: Callable[[WindowStats], bool] = lambda stats: False) -> Optimum:
         """`pause` may end the climb early, once the estimates are roughly known."""
         share = self.control.subsample or 1.0
         sampling = Sampling(share, self.control.sampler) if share < 1 else EVERYONE
@@ -56,15 +56,15 @@ class Ascent:
         if metric and not self.failure:
             z = self._average(z, metric, sampling, pause)
 
-        chart = self.objective.chart
-        if found := self._review:
-            optimum = Optimum(chart, found.z, found.information, found.meat, found.noise, found.se_noise, self.failure)
+        coords = self.objective.coords
+        if found := self._stats:
+            optimum = Optimum(coords, found.z, found.information, found.meat, found.noise, found.se_noise, self.failure)
             stuck = self._disagreement > TUNING.slack and not self.failure
             return replace(optimum, notes=[stuck_note(self._disagreement)] * stuck)
         zero = np.zeros((self._size, self._size))
         information, outer = (metric.information, metric.outer) if metric else (ridged(zero), zero)
-        unknown = np.ones(len(chart.model.names))
-        return Optimum(chart, z, information, outer, np.linalg.inv(information), unknown, self.failure)
+        unknown = np.ones(len(coords.model.names))
+        return Optimum(coords, z, information, outer, np.linalg.inv(information), unknown, self.failure)
 
     def _pilots(self) -> list[Sampling]:
         """None after an earlier climb, which has already come closer than they could."""
@@ -76,8 +76,8 @@ class Ascent:
         return pilots
 
     def _give_up(self, because: str) -> None:
-        chart = self.objective.chart
-        cause = explain(self._review, self._verdict, chart.coordinates, chart.model.names, self._cohort.effort)
+        coords = self.objective.coords
+        cause = explain(self._stats, self._verdict, coords.labels, coords.model.names, self._cohort.effort)
         self.failure = f"{because} {self.objective.budget:,} sweeps, and {cause}"
 
     def _measure(self, z: Floats, sweeps: int, sampling: Sampling, batch: int | None) -> Measurement | None:
@@ -88,7 +88,7 @@ class Ascent:
         if self.failure:
             return None
         sweeps = min(sweeps, int(np.ceil(self.objective.left / self.objective.price(sampling))))
-        verdict, found = self._verdict, self._review
+        verdict, found = self._verdict, self._stats
         precise = verdict and found and found.louis_noise**2 * found.sweeps < TUNING.se_tolerance**2 * verdict.wanted
         spacing = TUNING.probe_spacing * self._size * (4 if precise else 1)
         self._unprobed += sweeps
@@ -111,7 +111,7 @@ class Ascent:
                 self.failure = NOT_FINITE if retreats > TUNING.retreats else None
         return safe if self.failure else z, metric
 
-    def _average(self, z: Floats, metric: Metric, sampling: Sampling, pause: Callable[[Review], bool]) -> Floats:
+    def _average(self, z: Floats, metric: Metric, sampling: Sampling, pause: Callable[[WindowStats], bool]) -> Floats:
         objective, tolerance = self.objective, self.control.tolerance
         cheap = min(TUNING.cheap_steps / objective.cost, objective.budget * TUNING.patience)
         cheap *= min(Control.tolerance / tolerance, 1) ** 2
@@ -123,7 +123,7 @@ class Ascent:
                 continue
             price = objective.price(sampling)
             verdict = decide(found, tolerance, cheap / price, TUNING.patience * objective.budget / price, state.elapsed)
-            self._review, self._verdict = found, verdict
+            self._stats, self._verdict = found, verdict
             self._slow |= verdict.settled and found.autocorrelation > TUNING.slack * TUNING.autocorrelation
             if verdict.finished:
                 break
@@ -137,7 +137,7 @@ class Ascent:
                 self._challenge(state, sampling)
             # Once many subjects get extra sweeps, the batches from before would spoil the mean.
             renewed = objective.price(sampling) > 2 * price
-            state = state.restarted(state.z) if renewed else state.reviewed(found, verdict)
+            state = state.restarted(state.z) if renewed else state.after_window(found, verdict)
         if objective.left <= 0 and self._verdict and self._verdict.converged:  # it only wanted more precision
             self.failure = None
         return state.z
@@ -146,13 +146,13 @@ class Ascent:
     def _fewest_batches(self) -> int:
         return int(np.clip(np.ceil(TUNING.degrees_of_freedom / self._cohort.subjects) + 1, *_BATCHES))
 
-    def _look(self, state: Average, sampling: Sampling) -> Review | None:
+    def _look(self, state: Average, sampling: Sampling) -> WindowStats | None:
         """None while the window has too few batches, here or on a shard that was rebuilt."""
         numbers, fewest = [batch.number for batch in state.window], self._fewest_batches
         if len(numbers) < fewest:
             return None
         spread = self._cohort.spread(numbers, -(-len(numbers) // fewest), self._whitener(state, sampling))
-        return spread and review(state.window, spread, self.box, self.objective.jacobian)
+        return spread and window_stats(state.window, spread, self.box, self.objective.jacobian)
 
     def _challenge(self, state: Average, sampling: Sampling) -> None:
         """Run a rival chain, each time that the fit's sweeps have grown severalfold."""
@@ -168,7 +168,7 @@ class Ascent:
 
     def _whitener(self, state: Average, sampling: Sampling) -> Floats | None:
         """It turns a score into a step in standard errors. Sub-samples hide which subjects are noisy."""
-        information = state.review.damped if state.review else state.metric.information
+        information = state.stats.damped if state.stats else state.metric.information
         return square_root(np.linalg.inv(information)) if sampling == EVERYONE else None
 
     def _batch(self, state: Average, sampling: Sampling) -> Average:

@@ -8,7 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ngme.inference.cohort import EVERYONE, Cohort
+from ngme.engine.cohort import EVERYONE, Cohort
+from ngme.engine.shard import COLD_BURN
 from ngme.inference.control import Control
 from ngme.inference.exact import fit_exactly, starting_points
 from ngme.inference.limits import Limit, box_at, nearby_limits, shape_box
@@ -17,9 +18,8 @@ from ngme.inference.objective import Objective
 from ngme.inference.progress import Tracker
 from ngme.inference.rounding import Rounding
 from ngme.inference.sgd import Ascent
-from ngme.inference.shard import COLD_BURN
 from ngme.inference.stages.tuning import TUNING
-from ngme.model.chart import Chart
+from ngme.model.coordinates import Coordinates
 from ngme_core.banded import Run
 from ngme_core.codes import Floats
 
@@ -59,11 +59,11 @@ class Search:
         self._tried: set[tuple[str, str]] = set()
         self._allowance = ALLOWANCE
 
-    def run(self, chart: Chart, z: Floats) -> Optimum:
+    def run(self, coords: Coordinates, z: Floats) -> Optimum:
         notes: list[str] = []
         while True:
-            optimum = self._maximise(chart, z)
-            limits = [] if optimum.failure else self._untried(chart, optimum.z, optimum.information)
+            optimum = self._maximise(coords, z)
+            limits = [] if optimum.failure else self._untried(coords, optimum.z, optimum.information)
             if not limits:
                 return replace(optimum, notes=notes + optimum.notes)
             z = optimum.z
@@ -72,42 +72,42 @@ class Search:
                 there, loss = self._trial(optimum, limit)
                 if loss <= self._allowance:
                     self._allowance -= max(loss, 0)
-                    was, simpler = chart.model.parts[limit.part], chart.model.with_family(limit.part, limit.family)
+                    was, simpler = coords.model.parts[limit.part], coords.model.with_family(limit.part, limit.family)
                     notes.append(
                         f"{limit.part}: switched from {was.title} to {limit.family.title}, because {limit.reason}. "
                         f"That gave up about {max(loss, 0):.1f} of log-likelihood."
                     )
-                    chart, z = chart.with_model(simpler), chart.with_model(simpler).carry(chart, there)
+                    coords, z = coords.with_model(simpler), coords.with_model(simpler).carry(coords, there)
                     break
 
-    def _untried(self, chart: Chart, z: Floats, information: Floats) -> list[Limit]:
-        limits = nearby_limits(chart, z, information) if self._control.switch else []
+    def _untried(self, coords: Coordinates, z: Floats, information: Floats) -> list[Limit]:
+        limits = nearby_limits(coords, z, information) if self._control.switch else []
         return [limit for limit in limits if (limit.part, limit.family.name) not in self._tried]
 
-    def _objective(self, chart: Chart) -> Objective:
-        return Objective(self._cohort, chart, self._tracker, self._control.max_sweeps, self._rounding)
+    def _objective(self, coords: Coordinates) -> Objective:
+        return Objective(self._cohort, coords, self._tracker, self._control.max_sweeps, self._rounding)
 
-    def _maximise(self, chart: Chart, z: Floats) -> Optimum:
+    def _maximise(self, coords: Coordinates, z: Floats) -> Optimum:
         """Only roughly, if there turns out to be a limit to try."""
-        if self._cohort.is_exact(chart):
-            others = starting_points(chart, {}) if chart.model.families.gaussian else []
-            optimum = fit_exactly(self._cohort, chart, [z, *others], self._tracker, shape_box(chart))
-            return replace(optimum, failure=self._rounding.obstacle(chart, optimum.z) or optimum.failure)
-        ascent = Ascent(self._objective(chart), shape_box(chart), self._control)
-        return ascent.run(z, lambda review: bool(self._untried(chart, review.z, review.information)))
+        if self._cohort.is_exact(coords):
+            others = starting_points(coords, {}) if coords.model.families.gaussian else []
+            optimum = fit_exactly(self._cohort, coords, [z, *others], self._tracker, shape_box(coords))
+            return replace(optimum, failure=self._rounding.obstacle(coords, optimum.z) or optimum.failure)
+        ascent = Ascent(self._objective(coords), shape_box(coords), self._control)
+        return ascent.run(z, lambda stats: bool(self._untried(coords, stats.z, stats.information)))
 
     def _trial(self, optimum: Optimum, limit: Limit) -> tuple[Floats, float]:
         """The best point at the limit, and the log-likelihood that it gives up; infinity if that cannot be told."""
-        chart, box = optimum.chart, box_at(optimum.chart, limit)
+        coords, box = optimum.coords, box_at(optimum.coords, limit)
         if optimum.loglik is not None:
-            there = fit_exactly(self._cohort, chart, [box.clip(optimum.z)], self._tracker, box)
+            there = fit_exactly(self._cohort, coords, [box.clip(optimum.z)], self._tracker, box)
             return there.z, np.inf if there.loglik is None else optimum.loglik - there.loglik
-        objective, rough = self._objective(chart), TUNING.slack * Control.tolerance
+        objective, rough = self._objective(coords), TUNING.slack * Control.tolerance
         objective.make_trial()
         there = replace(optimum, z=box.clip(optimum.z))
         if not limit.vanished:
             there = Ascent(objective, box, replace(self._control, tolerance=rough)).run(optimum.z)
-        (shape,) = chart.index([chart.parts[limit.part].nu])
+        (shape,) = coords.index(coords.parts[limit.part].nus)
         sweeps = max(TUNING.iteration_sweeps[1], int(TUNING.iteration_steps / self._cohort.steps))
         while not there.failure and 2 * _PATH_NODES * sweeps * self._cohort.effort < objective.left:
             loss, error = likelihood_between(objective, there.z, optimum.z, shape, sweeps)

@@ -4,24 +4,24 @@ import numpy as np
 from scipy import optimize, stats
 
 from ngme.errors import ModelError
-from ngme.model.families import Family, family_for
-from ngme_core.codes import Floats, Mixing
-from ngme_core.mixing import prior
+from ngme.model.families import Family, Normal, family_for
+from ngme_core.codes import Floats
+from ngme_core.lanes import kernels
 
 
 def _mixture(family: Family, nu: float, h: float) -> tuple[Floats, Floats]:
     """Values of V and their weights: the trapezoidal rule in log V, over the range that holds the mass."""
-    if family.code == Mixing.NORMAL:
+    if isinstance(family, Normal):
         return np.array([h]), np.ones(1)
-    p, a, b = prior(family.code, nu, h)
-    x = np.log(h) + np.linspace(-60, 60, 24_001)
+    p, a, b = kernels.prior(family.name, nu, np.array([h], dtype=float))[:, 0]  # of V / h
+    x = np.linspace(-60, 60, 24_001)
     for points in (1500, None):
         log_weight = p * x - (a * np.exp(x) + b * np.exp(-x)) / 2
         if points:
             inside = np.flatnonzero(log_weight > log_weight.max() - 30)
             x = np.linspace(x[inside[0]] - 0.005, x[inside[-1]] + 0.005, points)
     weight = np.exp(log_weight - log_weight.max())
-    return np.exp(x), weight / weight.sum()
+    return h * np.exp(x), weight / weight.sum()
 
 
 def density(family: Family, x: Floats, sigma: float = 1.0, mu: float = 0.0, nu: float = 1.0, h: float = 1.0) -> Floats:

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from ngme.errors import ModelError, nearest
-from ngme_core.codes import Floats, Mixing
+from ngme_core.codes import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,9 +16,8 @@ class Family:
     skew: bool | None = None
     per_subject: bool = False
 
-    name: ClassVar[str]
+    name: ClassVar[str]  # its prior in the kernels has the same
     title: ClassVar[str]
-    code: ClassVar[Mixing]
     can_skew: ClassVar[bool] = False
     drives_process: ClassVar[bool] = True  # its V is closed under convolution
     has_shape: ClassVar[bool] = False
@@ -54,14 +53,14 @@ class Family:
 class Normal(Family):
     """V = h."""
 
-    name, title, code = "normal", "Normal", Mixing.NORMAL
+    name, title = "normal", "Normal"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Cauchy(Family):
     """V ~ GIG(-1/2, 0, h²), so sigma h is the Cauchy scale."""
 
-    name, title, code = "cauchy", "Cauchy", Mixing.CAUCHY
+    name, title = "cauchy", "Cauchy"
     start_scale, time_power = 0.5, 1.0
 
     def finite_moments(self, nu: float) -> float:
@@ -75,7 +74,7 @@ class Cauchy(Family):
 class NIG(Family):
     """Normal inverse Gaussian: V ~ GIG(-1/2, nu, nu h²), of mean h."""
 
-    name, title, code = "nig", "NIG", Mixing.NIG
+    name, title = "nig", "NIG"
     can_skew = has_shape = True
     start_scale, least_nu, normal_nu = 0.7, 0.001, 250.0
 
@@ -91,7 +90,7 @@ class NIG(Family):
 class GAL(Family):
     """Generalised asymmetric Laplace: V ~ Gamma(shape nu h, rate nu), of mean h."""
 
-    name, title, code = "gal", "GAL", Mixing.GAL
+    name, title = "gal", "GAL"
     can_skew = has_shape = True
     start_nu, least_nu, normal_nu, cost = 2.0, 0.005, 250.0, 2.5
 
@@ -100,7 +99,7 @@ class GAL(Family):
 class StudentT(Family):
     """V ~ inverse Gamma(nu / 2, nu / 2), so sigma is the usual t scale."""
 
-    name, title, code = "t", "t", Mixing.STUDENT
+    name, title = "t", "t"
     has_shape, drives_process = True, False
     start_nu, start_scale, least_nu, normal_nu = 5.0, 0.8, 0.2, 500.0
 
@@ -129,4 +128,4 @@ def family_for(part: str, given: Family | str) -> Family:
     if part == "process" and not given.drives_process:
         raise ModelError("t increments do not add up to t, so they cannot drive a process; use NIG, GAL or Cauchy")
     skew = given.can_skew and part != "noise" if given.skew is None else bool(given.skew)
-    return replace(given, skew=skew, per_subject=bool(given.per_subject) and given.code != Mixing.NORMAL)
+    return replace(given, skew=skew, per_subject=bool(given.per_subject) and not isinstance(given, Normal))

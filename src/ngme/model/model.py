@@ -1,21 +1,45 @@
-"""A model's structure, the names of its parameters, and the units in which the kernels see it."""
+"""A model's structure, its parameters, and the units in which the kernels see it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from functools import cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
+from ngme.data.design import Rows
 from ngme.errors import ModelError, nearest
 from ngme.model.families import Family, Normal
-from ngme.model.processes import Process
-from ngme_core import codes
-from ngme_core.codes import Families, Floats, Layout
+from ngme.model.processes import Process, Walk
+from ngme_core.codes import NORMAL, Families, Floats, Layout, Observed, Slots, layout_of
+from ngme_core.mesh import Mesh, summed
 
-PARTS = ("effects", "process", "noise")
-LOG_SIGMA = {"process": codes.PROCESS_LOG_SIGMA, "noise": codes.NOISE_LOG_SIGMA}
-MU = {"process": codes.PROCESS_MU, "noise": codes.NOISE_MU}
-LOG_NU = {"effects": codes.EFFECTS_LOG_NU, "process": codes.PROCESS_LOG_NU, "noise": codes.NOISE_LOG_NU}
+
+class Role(StrEnum):
+    COEFFICIENT = "coefficient"  # of the fixed effects, or of the noise's log scale
+    SD = "sd"  # or a sigma
+    CORR = "corr"
+    MU = "mu"
+    NU = "nu"
+    RATE = "rate"  # of a process's dynamics, such as kappa
+
+
+class Parameter(NamedTuple):
+    """Its unit is that of the response and that of time, to these powers."""
+
+    block: str  # "fixed", "scale", or a part of the model
+    label: str
+    role: Role
+    y_power: float = 0.0
+    time_power: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return {"fixed": self.label, "scale": f"noise.scale[{self.label}]"}.get(
+            self.block, f"{self.block}.{self.label}"
+        )
 
 
 @dataclass(frozen=True)
@@ -26,101 +50,179 @@ class Units:
     within: float  # their standard deviation within a subject, over `y`
     span: float  # the mean follow-up
     gap: float  # the mean time between visits, over `span`
-    step: float  # the widest mesh cell, over `span`
-    process: float = 1.0  # see Process.size_hint
+    steps: dict[str, float] = field(default_factory=dict)  # the widest mesh cell of each process, over `span`
+    hints: dict[str, float] = field(default_factory=dict)  # and its Process.size_hint
+    scale_centre: tuple[float, ...] = ()  # the row of S at which the kernels' noise has its own sigma
 
     def least_sigma(self, part: str) -> float:
         """What stands for a sigma of zero. The kernels divide by the noise's, and lose digits below this."""
-        return 1e-3 * self.within if part == "noise" else 1e-4 * self.process
+        return 1e-3 * self.within if part == "noise" else 1e-4 * self.hints[part]
+
+    def of(self, parameter: Parameter) -> float:
+        """A parameter's value over its value in the kernels. The columns of X and D are left as they are."""
+        return float(self.y**parameter.y_power * self.span**parameter.time_power)
 
 
 @dataclass(frozen=True)
 class Model:
+    """Its random parts are "effects", "noise", and "process" or else "process1", "process2" and so on."""
+
     fixed_names: tuple[str, ...]
     effect_names: tuple[str, ...]
     effects: Family
-    process: Process | None
+    processes: tuple[Process, ...]
     noise: Family
+    scale_names: tuple[str, ...] = ()  # the terms of the noise's log scale
+    weighted: bool = False  # then -log(weight) / 2 is one more, whose coefficient is 1
+    censored: bool = False  # whether some of the rows at hand are
 
-    @property
+    @classmethod
+    def of(
+        cls, columns: Mapping[str, Sequence[str]], effects: Family, processes: tuple[Process, ...], noise: Family
+    ) -> "Model":
+        """From the columns of each part of a formula. The first of noise_scale's is its intercept."""
+        fixed, random, scale = (tuple(columns.get(part, ())) for part in ("fixed", "effects", "noise_scale"))
+        return cls(fixed, random, effects, processes, noise, scale[1:], "weights" in columns)
+
+    @cached_property
+    def process_parts(self) -> dict[str, Process]:
+        numbers = [""] if len(self.processes) == 1 else range(1, len(self.processes) + 1)
+        return {f"process{number}": process for number, process in zip(numbers, self.processes, strict=True)}
+
+    @cached_property
     def parts(self) -> dict[str, Family]:
         """The family of each part that the model has."""
         parts = {"effects": self.effects} if self.effect_names else {}
-        return parts | ({"process": self.process.family} if self.process else {}) | {"noise": self.noise}
+        return parts | {part: process.family for part, process in self.process_parts.items()} | {"noise": self.noise}
+
+    @cached_property
+    def families(self) -> Families:
+        effects, drivers = self.effects.name if self.effect_names else NORMAL, (p.family.name for p in self.processes)
+        return Families(effects, tuple(drivers), self.noise.name, self.noise.per_subject, self.censored)
 
     @property
-    def families(self) -> Families:
-        parts = self.parts
-        effects, process, noise = (parts.get(part, Normal()).code for part in PARTS)
-        return Families(effects, process, noise, self.noise.per_subject)
+    def has_walk(self) -> bool:
+        return any(isinstance(process, Walk) for process in self.processes)
+
+    @property
+    def can_filter(self) -> bool:
+        return all(process.can_filter for process in self.processes)
+
+    @property
+    def banded(self) -> bool:
+        return all(process.banded for process in self.processes)
 
     def with_family(self, part: str, family: Family) -> "Model":
-        if part == "process" and self.process:
-            return replace(self, process=replace(self.process, driver=family))
+        if part in self.process_parts:
+            changed = self.process_parts | {part: replace(self.process_parts[part], driver=family)}
+            return replace(self, processes=tuple(changed.values()))
         return replace(self, effects=family) if part == "effects" else replace(self, noise=family)
 
-    def effect_keys(self, what: str) -> list[str]:
-        """The names of the effects' "sd", "corr" or "mu"."""
-        labels = map(",".join, combinations(self.effect_names, 2)) if what == "corr" else self.effect_names
-        return [f"effects.{what}[{label}]" for label in labels]
+    def as_gaussian(self) -> "Model":
+        """With Normal parts, and limits taken for responses."""
+        model = replace(self, censored=False)
+        for part in self.parts:
+            model = model.with_family(part, Normal(skew=False))
+        return model
 
-    def part_names(self, part: str) -> list[str]:
-        family = self.parts[part]
+    # Parameters
+
+    def _parameters_of(self, part: str, family: Family) -> list[Parameter]:
         if part == "effects":
-            names = self.effect_keys("sd") + self.effect_keys("corr") + self.effect_keys("mu") * bool(family.skew)
-        else:
-            rate = part == "process" and self.process is not None and self.process.has_rate
-            names = [f"{part}.sigma"] + [f"{part}.kappa"] * rate + [f"{part}.mu"] * bool(family.skew)
-        return names + [f"{part}.nu"] * family.has_shape
+            own = [Parameter(part, f"sd[{name}]", Role.SD, 1) for name in self.effect_names]
+            own += [Parameter(part, f"corr[{a},{b}]", Role.CORR) for a, b in combinations(self.effect_names, 2)]
+            own += [Parameter(part, f"mu[{name}]", Role.MU, 1) for name in self.effect_names if family.skew]
+            return own + [Parameter(part, "nu", Role.NU)] * family.has_shape
+        process = self.process_parts.get(part)
+        order = process.order if process else 0
+        own = [Parameter(part, "sigma", Role.SD, 1, 1 - order - family.time_power if process else 0)]
+        own += [
+            Parameter(part, rate.name, Role.RATE, 0, rate.time_power) for rate in (process.rates if process else ())
+        ]
+        own += [Parameter(part, "mu", Role.MU, 1, -order)] * bool(family.skew)
+        return own + [Parameter(part, "nu", Role.NU, 0, -1 if process else 0)] * family.has_shape
 
-    @property
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        return [
+            *(Parameter("fixed", name, Role.COEFFICIENT, 1) for name in self.fixed_names),
+            *(own for part, family in self.parts.items() for own in self._parameters_of(part, family)),
+            *(Parameter("scale", name, Role.COEFFICIENT) for name in self.scale_names),
+        ]
+
+    @cached_property
     def names(self) -> list[str]:
-        return [*self.fixed_names, *(name for part in self.parts for name in self.part_names(part))]
+        return [parameter.name for parameter in self.parameters]
 
-    def role(self, name: str) -> str:
-        """ "fixed", or what follows the part in a name: "sd", "corr", "mu", "sigma", "kappa" or "nu"."""
-        return "fixed" if name in self.fixed_names else name.split(".", 1)[1].split("[")[0]
+    def named(self, block: str, role: Role | None = None) -> list[str]:
+        """The names of a block's parameters, or of those with one role."""
+        return [own.name for own in self.parameters if own.block == block and role in (None, own.role)]
 
     def checked(self, values: Mapping[str, float], argument: str) -> dict[str, float]:
         """The user's `fixed=` or `start=`, with every name known and every value in its range."""
-        out = {}
+        out, roles = {}, {own.name: own.role for own in self.parameters}
         for name, value in values.items():
-            if name not in self.names:
+            if name not in roles:
                 raise ModelError(f"{argument} names {name!r}, which the model lacks; {nearest(name, self.names)}")
             try:
                 out[name] = number = float(value)
             except (TypeError, ValueError):
                 raise ModelError(f"{argument} gives {name} the value {value!r}, which is not a number") from None
-            scale, shape = (number >= 0, "at least 0"), (number > 0, "positive")
-            ranges = {"sd": scale, "sigma": scale, "nu": shape, "kappa": shape, "corr": (abs(number) <= 1, "within ±1")}
-            inside, wanted = ranges.get(self.role(name), (True, "a number"))
+            ranges = {Role.SD: (number >= 0, "at least 0"), Role.CORR: (abs(number) <= 1, "within ±1")}
+            ranges |= dict.fromkeys((Role.NU, Role.RATE), (number > 0, "positive"))
+            inside, wanted = ranges.get(roles[name], (True, "a number"))
             if not (inside and np.isfinite(number)):
                 raise ModelError(f"{argument} gives {name} the value {number}; it must be finite and {wanted}")
         return out
 
-    def unit_of(self, name: str, units: Units) -> float:
-        """A parameter's value over its value in the kernels' units. The columns of X and D are left as they are."""
-        role, order = self.role(name), self.process.order if self.process else 0
-        if self.process is None or not name.startswith("process.") or role == "fixed":
-            return 1.0 if role in ("corr", "nu") else units.y
-        if role in ("nu", "kappa"):
-            return 1 / units.span
-        return units.y / units.span ** (order if role == "mu" else order - 1 + self.process.family.time_power)
+    # For the kernels
+
+    def layout(self, linear: int = 0) -> Layout:
+        return layout_of(linear, len(self.effect_names), tuple(len(process.rates) for process in self.processes))
+
+    @cached_property
+    def slots(self) -> dict[str, Slots]:
+        """Where the parameters of each process and of the noise lie in `theta`."""
+        return dict(zip([*self.process_parts, "noise"], [*self.layout().processes, self.layout().noise], strict=True))
+
+    def nu_slot(self, part: str) -> int:
+        return self.layout().effects_nu if part == "effects" else self.slots[part].log_nu
+
+    def mesh(self, rows: Rows, units: Units, exact: bool = False) -> Mesh:
+        """`exact` refines that of each Gaussian process until its covariance is that of continuous time."""
+        meshes = [
+            process.mesh(rows, units.span, units.steps[part], exact and isinstance(process.family, Normal))
+            for part, process in self.process_parts.items()
+        ]
+        return summed(meshes, rows.starts)
+
+    def scale_coefficients(self, values: Mapping[str, float]) -> Floats:
+        """For the columns of S."""
+        return np.array([values[name] for name in self.named("scale")] + [1.0] * self.weighted)
+
+    def observed(self, rows: Rows, values: Mapping[str, float], units: Units) -> Observed:
+        """For the `kernel_parameters` of these values."""
+        log_scale = (rows.S - units.scale_centre) @ self.scale_coefficients(values) if rows.S.shape[1] else None
+        return Observed(None, log_scale, rows.side if self.censored else None)
 
     def kernel_parameters(self, values: Mapping[str, float], units: Units) -> Floats:
-        """The kernels' vector for these natural values, with no beta: it suits y less its fixed effects."""
-        scaled = {name: values[name] / self.unit_of(name, units) for name in self.names}
-        layout = Layout(0, len(self.effect_names))
+        """The kernels' vector for these natural values, with no beta or gamma: it suits y less its fixed effects."""
+        scaled = {own.name: values[own.name] / units.of(own) for own in self.parameters}
+        for name in (*self.named("noise", Role.SD), *self.named("noise", Role.MU)):
+            scaled[name] *= float(np.exp(self.scale_coefficients(values) @ units.scale_centre))
+
+        def own(part: str, role: Role) -> list[float]:
+            return [scaled[name] for name in self.named(part, role)]
+
+        layout = self.layout()
         theta = np.zeros(layout.size)
-        sd, corr = (np.array([[scaled[name] for name in self.effect_keys(what)]]) for what in ("sd", "corr"))
-        theta[layout.root] = covariance_root(sd, corr).ravel()
-        theta[layout.skew] = [scaled.get(name, 0.0) for name in self.effect_keys("mu")]
-        theta[codes.LOG_KAPPA] = np.log(scaled.get("process.kappa", 1.0))
+        sd, corr = np.array([own("effects", Role.SD)]), np.array([own("effects", Role.CORR)])
+        theta[layout.root], theta[layout.skew] = covariance_root(sd, corr).ravel(), own("effects", Role.MU) or 0.0
         for part in self.parts:
-            theta[LOG_NU[part]] = np.log(scaled.get(f"{part}.nu", 1.0))
-            if part != "effects":
-                theta[LOG_SIGMA[part]] = np.log(scaled[f"{part}.sigma"] or units.least_sigma(part))
-                theta[MU[part]] = scaled.get(f"{part}.mu", 0.0)
+            theta[self.nu_slot(part)] = np.log(own(part, Role.NU)).sum()
+        for part, at in self.slots.items():
+            theta[at.log_sigma] = np.log(own(part, Role.SD)[0] or units.least_sigma(part))
+            theta[at.mu], theta[at.log_rates] = sum(own(part, Role.MU)), np.log(own(part, Role.RATE))
         return theta
 
 

@@ -3,8 +3,9 @@
 import datetime
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,12 +14,24 @@ from scipy.sparse.linalg import splu
 from ngme.data.design import Rows
 from ngme.errors import DataError, ModelError, listed
 from ngme.model.families import Family, Normal, family_for
-from ngme_core.codes import Floats, Kind
+from ngme_core.codes import KINDS, Floats, Kind
 from ngme_core.elements import Elements, assemble, levels_at_rows, node_steps
 from ngme_core.mesh import Mesh, MeshSizeError, build_mesh
 
 CELLS_PER_SPAN = 8
 GAPS_PER_CELL = 2.2  # mean gaps. An integrated walk gives two cells to a gap of over half its widest cell.
+
+
+class Rate(NamedTuple):
+    """A parameter of a process's dynamics. A fit sees it in units of the mean follow-up."""
+
+    name: str
+    time_power: float  # of its unit
+    at_low: str  # what the process does at each end of its range
+    at_high: str
+
+
+KAPPA = Rate("kappa", -1, "hardly decays within a follow-up", "varies faster than the visits or the mesh can show")
 
 
 @dataclass(frozen=True)
@@ -30,7 +43,7 @@ class Process:
     _: KW_ONLY
     max_step: float | None = None
 
-    name: ClassVar[str]
+    name: ClassVar[str]  # its dynamics in the kernels have the same
     banded: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -50,7 +63,7 @@ class Process:
 
     @property
     def kind(self) -> Kind:
-        raise NotImplementedError
+        return KINDS[self.name]
 
     @property
     def identity(self) -> "Process":
@@ -62,28 +75,29 @@ class Process:
         return self.kind.order
 
     @property
-    def has_rate(self) -> bool:
-        return self.kind.stationary
+    def rates(self) -> tuple[Rate, ...]:
+        return (KAPPA,) * self.kind.stationary
 
     @property
     def can_filter(self) -> bool:
         """Whether W up to a time depends only on the increments up to that time."""
-        return True
+        return not self.kind.closed
 
     def default_step(self, gap: float) -> float:
         """The widest cell in units of the follow-up, given the mean gap. A Gaussian recursion is exact at any."""
         return np.inf if isinstance(self.driver, Normal) else 1 / CELLS_PER_SPAN
 
-    def rate_range(self, span: float, gap: float, step: float) -> tuple[float, float]:
-        """The values of kappa times the follow-up that a fit considers."""
-        return 0.01, 300 / gap
+    def rate_ranges(self, span: float, gap: float, step: float) -> list[tuple[float, float]]:
+        """The values of each rate that a fit considers."""
+        return [(0.01, 300 / gap)] * len(self.rates)
 
-    def rate_starts(self, span: float, gap: float) -> list[float]:
-        return [2.0, 0.3, max(1 / gap, 8.0)]
+    def rate_starts(self, span: float, gap: float) -> list[tuple[float, ...]]:
+        """Values of all rates to start from. The likelihood can have several maxima in them."""
+        return [(2.0,), (0.3,), (max(1 / gap, 8.0),)] if self.rates else [()]
 
-    def sigma_per_sd(self, kappa: Floats) -> Floats:
-        """sigma over the standard deviation of W, at the end of a follow-up if that grows."""
-        return np.ones_like(kappa)
+    def sigma_per_sd(self, rates: Floats) -> Floats:
+        """sigma over the standard deviation of W, at the end of a follow-up if that grows, for each row of `rates`."""
+        return np.ones(len(rates))
 
     def size_hint(self, rows: Rows, span: float) -> float:
         """A further factor for `sigma_per_sd` that only the rows can tell."""
@@ -92,21 +106,21 @@ class Process:
     def mesh(self, rows: Rows, span: float, step: float, exact: bool = False) -> Mesh:
         first = rows.time[rows.starts[:-1]]
         time = (rows.time - np.repeat(first, rows.counts)) / span
-        origin = None if rows.origin is None else (rows.origin - first) / span
+        stationary = self.kind.stationary and not rows.resumed
+        origin = None if rows.origin is None or stationary else (rows.origin - first) / span
         try:
             return build_mesh(self.kind, time, rows.starts, step, origin, exact)
         except MeshSizeError as error:
             raise DataError(str(error)) from None
 
-    def elements(self, rows: Rows, span: float, step: float) -> Callable[[float], Elements]:
-        """K, h and A as a function of kappa times the follow-up."""
-        mesh = self.mesh(rows, span, step)
-        return lambda kappa: assemble(mesh, kappa)
+    def elements(self, rows: Rows, span: float, step: float) -> Callable[[Floats], Elements]:
+        """K, h and A as a function of the rates."""
+        return partial(assemble, self.mesh(rows, span, step))
 
-    def simulate(self, rows: Rows, span: float, step: float, kappa: float, draw: Callable[[Floats], Floats]) -> Floats:
+    def simulate(self, rows: Rows, span: float, step: float, rates: Floats, draw: Callable[[Floats], Floats]) -> Floats:
         """W at the rows. `draw` gives the innovations of cells with these h."""
         mesh = self.mesh(rows, span, step, exact=True)
-        return levels_at_rows(mesh, kappa, draw(mesh.mass(kappa)[node_steps(mesh)]))
+        return levels_at_rows(mesh, rates, draw(mesh.mass(rates)[node_steps(mesh)]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,10 +144,6 @@ class RandomWalk(Walk):
     def title(self) -> str:
         return "random walk"
 
-    @property
-    def kind(self) -> Kind:
-        return Kind.RANDOM_WALK
-
     def default_step(self, gap: float) -> float:
         return np.inf  # one cell a gap is exact for every driver
 
@@ -148,15 +158,11 @@ class IntegratedRandomWalk(Walk):
     def title(self) -> str:
         return "integrated random walk"
 
-    @property
-    def kind(self) -> Kind:
-        return Kind.INTEGRATED_WALK
-
     def default_step(self, gap: float) -> float:
-        """A gap with one cell cannot time a large jump, which then passes for an outlier. So where visits are many,
-        every gap that is longer than most gets two cells.
+        """A gap with one cell lacks some of its variance, and cannot time a large jump, which then passes for an
+        outlier. So where visits are many, every gap that is longer than most gets two cells.
         """
-        return min(1 / CELLS_PER_SPAN, np.inf if isinstance(self.driver, Normal) else GAPS_PER_CELL * gap)
+        return min(1 / CELLS_PER_SPAN, GAPS_PER_CELL * gap)
 
 
 @dataclass(frozen=True)
@@ -169,12 +175,8 @@ class Exponential(Process):
     def title(self) -> str:
         return "exponential"
 
-    @property
-    def kind(self) -> Kind:
-        return Kind.EXPONENTIAL
-
-    def sigma_per_sd(self, kappa: Floats) -> Floats:
-        return np.sqrt(2 * kappa)
+    def sigma_per_sd(self, rates: Floats) -> Floats:
+        return np.sqrt(2 * rates[:, 0])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -193,21 +195,17 @@ class Matern(Process):
 
     @property
     def kind(self) -> Kind:
-        return Kind.CAUSAL_MATERN if self.causal else Kind.GALERKIN_MATERN
-
-    @property
-    def can_filter(self) -> bool:
-        return self.causal
+        return KINDS["causal-matern" if self.causal else "matern"]
 
     def default_step(self, gap: float) -> float:
         return super().default_step(gap) if self.causal else min(0.5 / CELLS_PER_SPAN, gap)
 
-    def rate_range(self, span: float, gap: float, step: float) -> tuple[float, float]:
-        low, high = super().rate_range(span, gap, step)
-        return low, high if self.causal else 5 / min(step, 1.0)  # elements cannot resolve a shorter range
+    def rate_ranges(self, span: float, gap: float, step: float) -> list[tuple[float, float]]:
+        ((low, high),) = super().rate_ranges(span, gap, step)
+        return [(low, high if self.causal else 5 / min(step, 1.0))]  # elements cannot resolve a shorter range
 
-    def sigma_per_sd(self, kappa: Floats) -> Floats:
-        return 2 * kappa**1.5
+    def sigma_per_sd(self, rates: Floats) -> Floats:
+        return 2 * rates[:, 0] ** 1.5
 
 
 Matrices = tuple[Any, Any, Any]
@@ -249,19 +247,18 @@ class CustomProcess(Process):
         return 1
 
     @property
-    def has_rate(self) -> bool:
-        return self.kappa is not None
+    def rates(self) -> tuple[Rate, ...]:
+        return () if self.kappa is None else (KAPPA,)
 
     @property
     def can_filter(self) -> bool:
         return False
 
-    def rate_range(self, span: float, gap: float, step: float) -> tuple[float, float]:
-        start = self.rate_starts(span, gap)[0]
-        return start / 1000, start * 1000
+    def rate_ranges(self, span: float, gap: float, step: float) -> list[tuple[float, float]]:
+        return [(start / 1000, start * 1000) for start in self.rate_starts(span, gap)[0]]
 
-    def rate_starts(self, span: float, gap: float) -> list[float]:
-        return [(self.kappa or 1.0) * span]
+    def rate_starts(self, span: float, gap: float) -> list[tuple[float, ...]]:
+        return [() if self.kappa is None else (self.kappa * span,)]
 
     def _checked(self, times: Floats, subject: object) -> tuple[list[sparse.csr_array], Floats, sparse.csr_array]:
         K, h, A = self.matrices(times.copy())
@@ -273,7 +270,7 @@ class CustomProcess(Process):
             raise ModelError(f"{where} has the shapes {shapes}; K must be n × n, h of length n, A {len(times)} × n")
         if not (h.size and (h > 0).all() and all(np.isfinite(x).all() for x in (h, A.data, *(t.data for t in terms)))):
             raise ModelError(f"{where} needs a positive h, and K, h and A finite")
-        if (len(terms) > 1) != self.has_rate:
+        if (len(terms) > 1) != bool(self.rates):
             raise ModelError(f"{where} needs kappa= exactly when its K is a list of two or more matrices")
         return terms, h, A
 
@@ -286,15 +283,15 @@ class CustomProcess(Process):
         normals = np.random.default_rng(0).standard_normal((len(h), 64))
         return float(1 / ((A @ lu.solve(np.sqrt(h / span)[:, None] * normals)).std() or 1.0))
 
-    def elements(self, rows: Rows, span: float, step: float) -> Callable[[float], Elements]:
+    def elements(self, rows: Rows, span: float, step: float) -> Callable[[Floats], Elements]:
         built = map(self._checked, np.split(rows.time, rows.starts[1:-1]), rows.ids)
         K, h, A = zip(*built, strict=True)
         terms = [sparse.csr_array(sparse.block_diag(term)) for term in zip(*K, strict=True)]
         rest = np.concatenate(h) / span, sparse.csr_array(sparse.block_diag(A)), np.cumsum([0, *map(len, h)])
-        return lambda kappa: Elements(_polynomial(terms, kappa / span), *rest)
+        return lambda rates: Elements(_polynomial(terms, rates.sum() / span), *rest)
 
-    def simulate(self, rows: Rows, span: float, step: float, kappa: float, draw: Callable[[Floats], Floats]) -> Floats:
-        K, h, A, _ = self.elements(rows, span, step)(kappa)
+    def simulate(self, rows: Rows, span: float, step: float, rates: Floats, draw: Callable[[Floats], Floats]) -> Floats:
+        K, h, A, _ = self.elements(rows, span, step)(rates)
         return A @ splu(K.tocsc()).solve(draw(h))
 
 

@@ -20,12 +20,14 @@ from ngme_core.codes import Floats, Ints
 from ngme_core.predictive import MEAN
 
 _CRPS_NODES = 24
+_LEAST_CHANCE = 1e-7  # that the kernels can tell from zero, on either side
 
 
 def one_step_scores(table: Table, predictor: Predictor, query: Query) -> pd.DataFrame:
     """PIT, log score and CRPS of each observed row's forecast.
 
     The CRPS is twice the quantile loss, integrated over the levels. Unlike E|X - y| that is finite for a Cauchy.
+    A censored row is scored on the forecast censored at its limit, and its PIT is drawn from the range that is left.
     """
     found = predictor.rows(table, query)
     if np.isnan(found[0].y).all():
@@ -33,7 +35,7 @@ def one_step_scores(table: Table, predictor: Predictor, query: Query) -> pd.Data
     rows, estimate = found[0], predictor.estimate
     nodes, weights = np.polynomial.legendre.leggauss(_CRPS_NODES)
     levels, weights = np.sin(np.pi / 4 * (nodes + 1)) ** 2, np.pi / 4 * np.cos(np.pi / 2 * nodes) * weights
-    gaussian = estimate.model.families.gaussian
+    gaussian = estimate.with_censoring(bool(rows.side.any())).model.families.gaussian
     query = replace(query, level=None, below=0.0, quantiles=() if gaussian else tuple(levels))
     out = predict_rows(
         rows, found[1]._replace(threshold=rows.y), estimate, query, predictor.threads, predictor.progress
@@ -43,8 +45,17 @@ def one_step_scores(table: Table, predictor: Predictor, query: Query) -> pd.Data
         crps = out["sd"] * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
     else:
         misses = [rows.y - out[f"q{level:g}"] for level in levels]
+        misses = [np.where(rows.side * miss < 0, 0, miss) for miss in misses]
         crps = 2 * sum(w * miss * (level - (miss < 0)) for w, miss, level in zip(weights, misses, levels, strict=True))
-    scores = pd.DataFrame({"pit": out["probability"], "log_score": out["log_density"], "crps": crps}, rows.position)
+    pit, log_score = out["probability"], out["log_density"]
+    if rows.side.any():
+        share, beyond = (
+            np.random.default_rng([query.seed, rows.part]).random(len(pit)),
+            np.where(rows.side < 0, pit, 1 - pit),
+        )
+        log_score = np.where(rows.side == 0, log_score, np.log(np.maximum(beyond, _LEAST_CHANCE)))
+        pit = pit + rows.side * share * beyond
+    scores = pd.DataFrame({"pit": pit, "log_score": log_score, "crps": crps}, rows.position)
     return scores[~np.isnan(rows.y)]
 
 
@@ -53,7 +64,7 @@ class Latent(NamedTuple):
 
     rows: pd.DataFrame  # by the user's labels: fitted, resid, and V of the noise
     subjects: pd.DataFrame  # U, then its V
-    stretches: pd.DataFrame  # V / h of the process
+    stretches: pd.DataFrame  # V / h of each process, with its part
 
 
 def joined(parts: list[tuple[Latent, Ints, Ints]]) -> Latent:
@@ -72,16 +83,17 @@ def latent_means(table: Table, predictor: Predictor) -> tuple[Latent, Ints, Ints
     plan = make_plan(rows, target, estimate, query, np.empty(0))
     posterior = posterior_of(plan, estimate, predictor.threads)
     key, stretches = stream_key(np.random.default_rng([estimate.seed, rows.part, 3])), pd.DataFrame()
-    if model.process and not model.process.banded:
+    if not model.banded:
         ratios, effects, elements = smooth_custom(plan, posterior, estimate, query, key)
         noise, sizes = ratios[: len(rows.y)], np.diff(elements.first)
         node = np.arange(len(elements.h)) - np.repeat(elements.first[:-1], sizes)
         stretches = pd.DataFrame({"subject": rows.ids.repeat(sizes), "node": node, "V": ratios[len(rows.y) :]})
+        stretches["part"] = "process"
     else:
         ratios, effects = posterior.smooth(query.components(model), key, record=True)
-        noise = ratios[plan.mesh.step_of_row, 1]
-        if model.process:
-            stretches = _stretches(rows, plan, ratios[:, 0])
+        noise = ratios[plan.mesh.step_of_row, -1]
+        own = [_stretches(rows, plan, i, ratios[:, i]).assign(part=part) for i, part in enumerate(model.process_parts)]
+        stretches = pd.concat(own) if own else stretches
     conditional = posterior.answers[:, MEAN] * estimate.units.y
     effects[:, :-1] *= estimate.units.y
     columns = {"fitted": conditional, "resid": rows.y - conditional, "V": noise}
@@ -96,13 +108,14 @@ def marginal_fit(table: Table, predictor: Predictor) -> pd.DataFrame:
     return pd.DataFrame({"fitted": fitted, "resid": rows.y - fitted}, rows.position)
 
 
-def _stretches(rows: Rows, plan: Plan, ratios: Floats) -> pd.DataFrame:
+def _stretches(rows: Rows, plan: Plan, process: int, ratios: Floats) -> pd.DataFrame:
     """The sum of V over the sum of h, between each visit and the one before."""
     mesh = plan.mesh
-    h = np.where(mesh.cells[:, 0] < 0, 0, mesh.cells[:, 1])
+    h = np.where(mesh.cells["width"] < 0, 0, mesh.cells["mass"])[:, process]
     ending = np.minimum(np.searchsorted(mesh.step_of_row, np.arange(len(h))), len(rows.y) - 1)
     start = np.roll(rows.time, 1)
-    start[rows.starts[:-1]] = rows.time[rows.starts[:-1]] if rows.origin is None else rows.origin
+    from_origin = rows.origin is not None and not mesh.kinds[process].stationary
+    start[rows.starts[:-1]] = rows.origin if from_origin else rows.time[rows.starts[:-1]]
     mass, total = (np.bincount(ending, weights, len(rows.y)) for weights in (h, h * ratios))
     real = (rows.time > start) & (mass > 0)
     columns = {

@@ -8,12 +8,11 @@ from scipy import special
 from ngme.data.design import Rows
 from ngme.inference.estimate import Estimate
 from ngme.inference.progress import progress_bar, watcher
-from ngme.model.families import Normal
-from ngme.model.model import LOG_NU, LOG_SIGMA, MU
+from ngme.model.model import Role
 from ngme.model.processes import Walk
 from ngme.prediction.general import smooth_custom
 from ngme.prediction.plan import Plan, Target, anchored, make_plan, tie_groups
-from ngme.prediction.query import Query
+from ngme.prediction.query import WIDEST, Query
 from ngme_core import predictive
 from ngme_core.checks import stream_key
 from ngme_core.codes import Floats
@@ -26,11 +25,29 @@ def posterior_of(plan: Plan, estimate: Estimate, threads: int) -> Posterior:
     rows, asked = plan.rows, plan.asked
     if estimate.model.families.gaussian:  # `_gaussian_answers` does the rest, in full precision
         asked = asked._replace(threshold=np.full_like(asked.threshold, np.nan), levels=asked.levels[:0], draws=0)
-    return Posterior(plan.mesh, estimate.centred(rows), rows.D, estimate.model.families, estimate.theta, threads, asked)
+    arrays = estimate.centred(rows), rows.D, estimate.observed(rows)
+    return Posterior(plan.mesh, *arrays, estimate.model.families, estimate.theta, threads, asked)
+
+
+def sampled_as_needed(
+    estimate: Estimate, rows: Rows, query: Query, cloud: Floats | None
+) -> tuple[Estimate, Floats | None]:
+    """The estimate for these rows, and the cloud with as many particles as they need.
+
+    From its first censored row on, a subject of a Gaussian model needs more than one.
+    """
+    censored = query.kind != "population" and bool(rows.side[~np.isnan(rows.y)].any())
+    if cloud is not None and estimate.with_censoring(False).model.families.gaussian:
+        if len(cloud) > WIDEST + 1:
+            censored = True
+        elif censored:
+            count = query.components(estimate.with_censoring(True).model)
+            cloud = np.vstack([np.tile(cloud[0], (count, 1)), cloud[-1]])
+    return estimate.with_censoring(censored), cloud
 
 
 def _shape(estimate: Estimate, part: str) -> float:
-    return float(np.exp(estimate.theta[LOG_NU[part]]))
+    return float(np.exp(estimate.theta[estimate.model.nu_slot(part)]))
 
 
 def lacks_variance(estimate: Estimate) -> bool:
@@ -53,15 +70,37 @@ def predict_rows(
     cloud: Floats | None = None,
 ) -> Columns:
     """`cloud` is the filter's state at `rows.origin`, for a single subject whose earlier rows are not given."""
+    censored = np.logical_or.reduceat(rows.side != 0, rows.starts[:-1])
+    if censored.all() or not censored.any() or not estimate.with_censoring(False).model.families.gaussian:
+        return _predict_alike(rows, target, estimate, query, threads, progress, cloud)
+    columns: Columns = {}
+    for subjects in (censored, ~censored):  # the latter stay exact
+        own = subjects[rows.subject]
+        some = rows.take(np.flatnonzero(subjects)), Target(*(values[own] for values in target))
+        for name, values in _predict_alike(*some, estimate, query, threads, progress, None).items():
+            columns.setdefault(name, np.empty(len(own)))[own] = values
+    return columns
+
+
+def _predict_alike(
+    rows: Rows,
+    target: Target,
+    estimate: Estimate,
+    query: Query,
+    threads: int,
+    progress: bool | None,
+    cloud: Floats | None,
+) -> Columns:
+    estimate, cloud = sampled_as_needed(estimate, rows, query, cloud)
     rows, model = anchored(rows, estimate, query), estimate.model
     levels = quantile_levels(estimate, query)
     plan = make_plan(rows, target, estimate, query, np.array(list(levels.values()), dtype=float))
     posterior, rng = posterior_of(plan, estimate, threads), np.random.default_rng([query.seed, rows.part])
-    process, count = model.process, query.components(model)
+    count = query.components(model)
     with progress_bar(progress, "predicting", "subjects", len(rows.ids)) as bar:
-        if process and not process.banded:
+        if not model.banded:
             smooth_custom(plan, posterior, estimate, query, stream_key(rng))
-        elif query.kind == "smooth" or (process and not process.can_filter):
+        elif query.kind == "smooth" or not model.can_filter:
             posterior.smooth(count, stream_key(rng), watch=watcher(bar))
         else:
             state = None if cloud is None else cloud.copy()
@@ -70,7 +109,7 @@ def predict_rows(
     answers, unit = posterior.answers, estimate.units.y
     mean, variance = answers[:, predictive.MEAN] * unit, answers[:, predictive.VARIANCE] * unit**2
     if query.target == "response" and not model.noise.per_subject:  # with one V a subject, the kernels add it
-        variance = variance + unit**2 * _scalar_variance(estimate, "noise")
+        variance = variance + (unit * plan.asked.noise_scale) ** 2 * _noise_variance(estimate)
     if model.families.gaussian:
         spread, probability, log_density = _gaussian_answers(mean, variance, plan, target, query, rng)
     else:
@@ -93,9 +132,9 @@ def predict_rows(
     return columns | {f"draw_{i}": draw for i, draw in enumerate(spread.T[len(levels) :])}
 
 
-def _scalar_variance(estimate: Estimate, part: str) -> float:
-    theta = estimate.theta
-    return estimate.model.parts[part].variance(np.exp(theta[LOG_SIGMA[part]]), theta[MU[part]], _shape(estimate, part))
+def _noise_variance(estimate: Estimate) -> float:
+    theta, at = estimate.theta, estimate.model.slots["noise"]
+    return estimate.model.noise.variance(np.exp(theta[at.log_sigma]), theta[at.mu], _shape(estimate, "noise"))
 
 
 def _gaussian_answers(
@@ -115,15 +154,17 @@ def _prior_variance(
     """With no data the variance is that of a Gaussian model with the same covariances, and needs no sampling."""
     if lacks_variance(estimate):
         return sampled
-    model, values = estimate.model, estimate.values
-    for part, family in estimate.model.parts.items():
-        model, nu = model.with_family(part, Normal(skew=False)), values.get(f"{part}.nu", 1.0)
-        if part != "effects":
-            values[f"{part}.sigma"] = np.sqrt(family.variance(values[f"{part}.sigma"], values.get(f"{part}.mu", 0), nu))
-    twin = replace(estimate, model=model, params=np.array([values[name] for name in model.names]))
+    model, values, gaussian = estimate.model, estimate.values, estimate.model.as_gaussian()
+
+    def own(part: str, role: Role, default: float) -> list[float]:
+        return [values[name] for name in model.named(part, role)] or [default]
+
+    for part in model.slots:
+        (sigma,), (mu,), (nu,) = own(part, Role.SD, 0), own(part, Role.MU, 0), own(part, Role.NU, 1)
+        values[model.named(part, Role.SD)[0]] = np.sqrt(model.parts[part].variance(sigma, mu, nu))
+    twin = replace(estimate, model=gaussian, params=np.array([values[name] for name in gaussian.names]))
     plain = replace(query, level=None, below=None, above=None, quantiles=(), draws=0)
-    skew = target.effects @ [values.get(name, 0.0) for name in model.effect_keys("mu")]
-    nu = values.get("effects.nu", 1.0)
+    skew, (nu,) = (target.effects * own("effects", Role.MU, 0)).sum(axis=1), own("effects", Role.NU, 1)
     scaled = target._replace(effects=target.effects * np.sqrt(estimate.model.effects.variance(1, 0, nu)))
     return predict_rows(rows, scaled, twin, plain, threads)["sd"] ** 2 + skew**2 / nu
 
@@ -141,10 +182,12 @@ def _moment_order(rows: Rows, estimate: Estimate, query: Query, has_past: bool) 
     )
     loose = {"noise": np.full(len(subject), query.target == "response")}
     loose["effects"] = (used < len(model.effect_names)) & (query.target != "process")
-    if isinstance(model.process, Walk) and rows.origin is not None:
-        loose["process"] = ~after & ((rows.time > rows.origin[subject]) | has_past)
-    else:
-        loose["process"] = ~(after & (before | has_past))
+    for part, process in model.process_parts.items():
+        if isinstance(process, Walk) and rows.origin is not None:
+            loose[part] = ~after & ((rows.time > rows.origin[subject]) | has_past)
+        else:
+            loose[part] = ~(after & (before | has_past))
+        loose[part] &= part in query.chosen(model)
     order = np.full(len(subject), np.inf)
     for part, family in model.parts.items():
         own = family.finite_moments(_shape(estimate, part)) + used * family.per_subject

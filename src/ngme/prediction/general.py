@@ -6,9 +6,8 @@ from scipy import sparse
 from ngme.inference.estimate import Estimate
 from ngme.prediction.plan import Plan
 from ngme.prediction.query import Query
-from ngme_core import codes
 from ngme_core.banded import Run
-from ngme_core.cholmod import CholmodChain
+from ngme_core.cholmod import CholmodChain, SparseProcess
 from ngme_core.codes import Floats
 from ngme_core.elements import Elements
 from ngme_core.lanes import kernels
@@ -25,16 +24,19 @@ def smooth_custom(
     Each question becomes one more unobserved row, whose loadings are the target's.
     """
     model, rows, theta, units = estimate.model, plan.rows, estimate.theta, estimate.units
-    assert model.process is not None
-    elements = model.process.elements(rows, units.span, units.step)(float(np.exp(theta[codes.LOG_KAPPA])))
+    (process,), at, noise = model.processes, model.slots["process"], model.slots["noise"]
+    elements = process.elements(rows, units.span, units.steps["process"])(np.exp(theta[at.log_rates]))
     A, subject, n = elements.A, rows.subject, len(rows.y)
     loads = (A[plan.asking] - A[plan.opening]) / query.window if query.window else A[plan.asking]
+    loads = loads * float(bool(query.chosen(model)))
     order = np.argsort(np.concatenate([subject, subject[plan.asking]]), kind="stable")
     place = np.argsort(order)
     extended = elements._replace(A=sparse.vstack([A, loads], format="csr")[order])
     y = np.concatenate([estimate.centred(rows), np.full(len(plan.asking), np.nan)])[order]
     D = np.vstack([rows.D, plan.asked.load])[order]
-    chain = CholmodChain(lambda kappa: extended, rows.starts + plan.asked.first, y, D[:, :0], D)
+    observed = estimate.observed(rows).take(np.append(np.arange(n), plan.asking)[order])
+    sparse_process = SparseProcess(lambda rates: extended, len(process.rates))
+    chain = CholmodChain([sparse_process], rows.starts + plan.asked.first, y, D[:, :0], D, observed)
 
     count = min(query.components(model), 16 * max(_CELLS // (16 * n), 4))
     sweeps = 1 if model.families.gaussian else count
@@ -48,9 +50,9 @@ def smooth_custom(
         shared[:, columns] = chain.ratios[2][place[rows.starts[:-1]], None]
         ratios += np.concatenate([chain.ratios[2][place[:n]], chain.ratios[1]]) / sweeps
         effects += np.column_stack([U, chain.ratios[0]]) / sweeps
-    sigma, nu = np.exp(theta[[codes.NOISE_LOG_SIGMA, codes.NOISE_LOG_NU]])
+    sigma, nu = np.exp(theta[[noise.log_sigma, noise.log_nu]])
     kernels.summarise_mixtures(
         posterior.questions, means, variances, shared if model.noise.per_subject else None, subject[plan.asking],
-        model.noise.code, sigma, theta[codes.NOISE_MU], nu, key,
+        model.noise.name, sigma, theta[noise.mu], nu, key,
     )  # fmt: skip
     return ratios, effects, elements

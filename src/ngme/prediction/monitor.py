@@ -7,20 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ngme.data.design import Rows
+from ngme.data.design import BY_ROW, Rows
 from ngme.data.ids import id_key
 from ngme.data.readers import as_table
 from ngme.data.table import Table
 from ngme.errors import DataError
-from ngme.inference.shard import mesh_of
+from ngme.prediction.distribution import sampled_as_needed
 from ngme.prediction.plan import Target
 from ngme.prediction.predictor import Predictor
 from ngme.prediction.query import Query
 from ngme_core.checks import stream_key
-from ngme_core.codes import Floats, Mixing
+from ngme_core.codes import Floats
 from ngme_core.predictive import Posterior
-
-_ARRAYS = ("y", "X", "D", "time", "position")
 
 
 @dataclass(frozen=True)
@@ -69,11 +67,11 @@ class Monitor:
         rows = new
         if patient.recent is not None:
             joined: dict[str, Any] = {
-                name: np.concatenate([getattr(patient.recent, name), getattr(new, name)]) for name in _ARRAYS
+                name: np.concatenate([getattr(patient.recent, name), getattr(new, name)]) for name in BY_ROW
             }
             rows = replace(new, **joined, starts=np.array([0, len(joined["y"])]))
         if patient.cloud is not None:
-            rows = replace(rows, origin=np.array([patient.cloud_time]))
+            rows = replace(rows, origin=np.array([patient.cloud_time]), resumed=True)
         old = len(rows.y) - count
         # The results that are kept for the window are asked about too, as the first new one, and not reported.
         own = Target(*(values[start + np.maximum(np.arange(-old, count), 0)] for values in target))
@@ -92,17 +90,18 @@ class Monitor:
 
         def only(keep: np.ndarray) -> Rows:
             return replace(
-                rows, **{name: getattr(rows, name)[keep] for name in _ARRAYS}, starts=np.array([0, keep.sum()])
+                rows, **{name: getattr(rows, name)[keep] for name in BY_ROW}, starts=np.array([0, keep.sum()])
             )
 
         patient = replace(patient, latest=latest, recent=only(seen & ~settled), updates=patient.updates + 1)
         if not settled.any():
             return patient
-        past, estimate = only(settled), self._predictor.estimate
-        families, particles = estimate.model.families, query.components(estimate.model)
-        mesh = mesh_of(past, estimate.model, estimate.units, exact=families.process == Mixing.NORMAL)
-        posterior = Posterior(mesh, estimate.centred(past), past.D, families, estimate.theta, 1)
-        cloud = posterior.new_state(particles) if patient.cloud is None else patient.cloud.copy()
+        past = only(settled)
+        estimate, cloud = sampled_as_needed(self._predictor.estimate, past, query, patient.cloud)
+        model, particles = estimate.model, query.components(estimate.model)
+        arrays = estimate.centred(past), past.D, estimate.observed(past)
+        posterior = Posterior(model.mesh(past, estimate.units, exact=True), *arrays, model.families, estimate.theta, 1)
+        cloud = posterior.new_state(particles) if cloud is None else cloud.copy()
         posterior.filter(
             particles, stream_key(np.random.default_rng(query.seed)), None, cloud, patient.cloud is not None
         )

@@ -1,16 +1,14 @@
 """From rows and a target to the mesh and the questions that the kernels answer."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ngme.data.design import Rows
+from ngme.data.design import BY_ROW, Rows
 from ngme.inference.estimate import Estimate
-from ngme.inference.shard import mesh_of
-from ngme.model.processes import Walk
 from ngme.prediction.query import Query
-from ngme_core.codes import Floats, Ints, Mixing
+from ngme_core.codes import Floats, Ints
 from ngme_core.mesh import TIE, Mesh
 from ngme_core.predictive import Asked
 
@@ -46,7 +44,7 @@ def anchored(rows: Rows, estimate: Estimate, query: Query) -> Rows:
 
     A nowcast or forecast may not look ahead for that row, so the rows before it become a subject of their own.
     """
-    if not isinstance(estimate.model.process, Walk) or rows.origin is not None:
+    if not estimate.model.has_walk or rows.origin is not None:
         return rows
     first = np.minimum.reduceat(np.where(np.isnan(rows.y), np.inf, rows.time), rows.starts[:-1])
     earliest = rows.time[rows.starts[:-1]]
@@ -71,27 +69,30 @@ def _with_windows(rows: Rows, window: float) -> tuple[Rows, Ints, Ints]:
     order = np.lexsort((time, np.tile(rows.subject, 2)))
     source, place = order % n, np.argsort(order)
     y = np.where(order < n, np.nan, rows.y[source])
-    wider = replace(rows, y=y, X=rows.X[source], D=rows.D[source], time=time[order], starts=2 * rows.starts)
+    columns: dict[str, Any] = {name: getattr(rows, name)[source] for name in BY_ROW} | {"y": y, "time": time[order]}
+    wider = replace(rows, **columns, starts=2 * rows.starts)
     return wider, place[n:], place[:n]
 
 
 def make_plan(rows: Rows, target: Target, estimate: Estimate, query: Query, levels: Floats) -> Plan:
     model, units, first = estimate.model, estimate.units, rows.starts
     asking = opening = np.arange(len(rows.y))
-    order = model.process.order if model.process else 0
-    load, lag = np.zeros((len(asking), order)), 0.0
-    if order and query.window:
+    log_scale = estimate.observed(rows).log_scale if query.target == "response" else None
+    if model.processes and query.window:
         rows, asking, opening = _with_windows(rows, query.window)
-        load[:, 0], lag = 1 / query.window, -1 / query.window
-    elif order:
-        load[:, int(query.target == "rate")] = 1 / units.span if query.target == "rate" else 1
     if query.kind == "population":
         rows = replace(rows, y=np.full(len(rows.y), np.nan))
 
-    if model.process and not model.process.banded:
-        model = replace(model, process=None)
-        load = load[:, :0]
-    mesh = mesh_of(rows, model, units, exact=model.families.process == Mixing.NORMAL)
+    model = model if model.banded else replace(model, processes=())  # `smooth_custom` adds its process
+    load, chosen = list[float](), query.chosen(estimate.model)
+    for part, process in model.process_parts.items():
+        own = np.zeros(process.order)  # on its level and its slope
+        if part in chosen and query.target == "rate" and not query.window:
+            own[1] = 1 / units.span
+        elif part in chosen:
+            own[0] = 1 / (query.window or 1)
+        load.extend(own)
+    mesh = model.mesh(rows, units, exact=True)
     earliest, latest = tie_groups(rows, units.span)
     step = mesh.step_of_row
     threshold = np.full((len(asking), 2), np.nan)
@@ -100,9 +101,10 @@ def make_plan(rows: Rows, target: Target, estimate: Estimate, query: Query, leve
         first=first,
         at=step[(earliest if query.kind == "forecast" else latest)[asking]],
         opens=step[earliest[opening]],
-        load=np.ascontiguousarray(np.hstack([load, target.effects])),
+        load=np.ascontiguousarray(np.hstack([np.tile(load, (len(asking), 1)), target.effects])),
+        lag=-np.append(load, np.zeros(target.effects.shape[1])) * bool(query.window),
         offset=target.offset / units.y,
-        lag=lag if model.process else 0.0,
+        noise_scale=np.ones(len(asking)) if log_scale is None else np.exp(log_scale),
         threshold=threshold,
         levels=levels,
         draws=query.draws,

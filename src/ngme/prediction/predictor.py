@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ngme.data.design import Rows, arrange
-from ngme.data.encoder import ANY_TIME, Encoder
+from ngme.data.encoder import ANY_TIME, CENSORING, SCALE, Encoder
 from ngme.data.ids import ids_in
 from ngme.data.readers.finished import plain_frame
 from ngme.data.table import Table
 from ngme.errors import ModelError, NgmeWarning, NoRows, listed, nearest
 from ngme.inference.estimate import Estimate
-from ngme.model.processes import Walk
 from ngme.model.simulate import simulate_variation
 from ngme.prediction import rates
 from ngme.prediction.distribution import Columns, predict_rows
@@ -51,7 +50,8 @@ class Predictor:
     def rows(self, table: Table, query: Query) -> tuple[Rows, Target]:
         """The rows that have their covariates. A missing response is NaN."""
         encoder = self.encoder_for(query)
-        needed = [*encoder.variables("fixed", "effects"), *([encoder.time] if encoder.time else [])]
+        parts = ("fixed", "effects", *SCALE * (query.target == "response"))
+        needed = [*encoder.variables(*parts), *([encoder.time] if encoder.time else [])]
         frame = encoder.frame(table, dict.fromkeys(needed))
         anonymous = not encoder.group or (query.kind == "population" and encoder.group not in table.names)
         labels = pd.Series(frame.index * (not encoder.group)) if anonymous else ids_in(table, encoder.group or "")
@@ -60,15 +60,12 @@ class Predictor:
             frame = frame.loc[encoder.complete(table)[0].index]
         if not len(frame):
             raise NoRows("no row has the subject, the time and all covariates that a prediction needs")
-        y, responses = np.full(len(table.frame), np.nan), encoder.variables("response")
-        if query.kind != "population" or set(responses) <= set(table.names):
-            seen = encoder.frame(table, responses).loc[frame.index].dropna()
-            y[seen.index] = encoder.matrix("response", seen, table)[:, 0]
+        y, S, side = _measurements(encoder, table, frame, query)
         X, D = (encoder.matrix(part, frame, table) for part in ("fixed", "effects"))
         time = frame[encoder.time].to_numpy() if encoder.time else np.zeros(len(frame))
-        rows = arrange(y[frame.index], X, D, labels[frame.index], time, frame.index.to_numpy())
+        rows = arrange(y, X, D, labels[frame.index], time, frame.index.to_numpy(), S, side)
         rows = replace(rows, part=table.part).with_origin(encoder.origin)
-        if anonymous and rows.origin is None and isinstance(self.estimate.model.process, Walk):
+        if anonymous and rows.origin is None and self.estimate.model.has_walk:
             # Rows of no subject have no first visit, and take the fit's earliest. Format 1 did not keep that.
             start = encoder.ranges.get(encoder.time or "")
             rows = replace(rows, origin=np.full(len(rows.ids), start[0])) if start else rows
@@ -134,6 +131,23 @@ class Predictor:
         return {name: np.where(void, np.nan, values) for name, values in columns.items() if name != "log_density"}
 
 
+def _measurements(encoder: Encoder, table: Table, frame: pd.DataFrame, query: Query) -> tuple[Floats, Floats, Floats]:
+    """y, S and the sides for the rows of `frame`. A row that lacks its weight or the like has no response either."""
+    y, side, S = np.full(len(frame), np.nan), np.zeros(len(frame)), encoder.scales(frame[:0], table)
+    S = encoder.scales(frame, table) if query.target == "response" else np.zeros((len(frame), S.shape[1]))
+    responses = encoder.variables("response")
+    if query.kind == "population" and not set(responses) <= set(table.names):
+        return y, S, side
+    seen = encoder.frame(table, responses).loc[frame.index].dropna()
+    if conditioned := query.kind != "population" and len(seen) > 0:
+        seen = encoder.frame(table, encoder.variables("response", *SCALE, *CENSORING)).loc[seen.index].dropna()
+    own = frame.index.get_indexer(seen.index)
+    y[own] = encoder.matrix("response", seen, table)[:, 0]
+    if conditioned:
+        S[own], side[own] = encoder.scales(seen, table), encoder.sides(seen, table)
+    return y, S, side
+
+
 def varying_columns(frame: pd.DataFrame, rows: Rows) -> list[str]:
     """The columns of `frame`, which is in the order of `rows`, that change within a subject."""
     first = rows.starts[:-1][rows.subject]
@@ -177,9 +191,9 @@ def predict(table: Table, predictor: Predictor, query: Query, only_observed: boo
 
 
 def simulate(table: Table, predictor: Predictor, seed: int | None, only_observed: bool) -> pd.DataFrame:
-    query, estimate = Query("population"), predictor.estimate
+    query, estimate = Query("population", "response"), predictor.estimate
     found = predictor.rows(table, query)
     rows = anchored(found[0], estimate, query)
     rng = np.random.default_rng(None if seed is None else [seed, rows.part])
-    y = found[1].offset + simulate_variation(rows, estimate.model, estimate.units, estimate.theta, rng)
+    y = found[1].offset + simulate_variation(rows, estimate.model, estimate.units, estimate.values, rng)
     return _laid_out({predictor.encoder.names["response"][0]: y}, rows, table, only_observed)

@@ -1,5 +1,6 @@
 """What a user asks of a prediction, checked against the model."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -7,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ngme.errors import ModelError, nearest
+from ngme.errors import ModelError, NgmeWarning, nearest
 from ngme.inference.control import whole_number
 from ngme.model.model import Model
 
 KINDS = ("smooth", "nowcast", "forecast", "population")
 TARGETS = ("signal", "response", "rate", "process")
 _MOST_PARTICLES = 2**20
+WIDEST = 16  # particles that the widest kernel takes at once
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Query:
     time: str | None = None
     particles: int = 1024
     seed: int = 0
+    processes: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         for name, value, choices in (("kind", self.kind, KINDS), ("target", self.target, TARGETS)):
@@ -63,21 +66,42 @@ class Query:
         return [name for name in names if any(isinstance(code, str) and name in code for code in given)]
 
     def components(self, model: Model) -> int:
-        """How many Normals make up a predictive distribution: a multiple of what the widest kernel takes at once."""
-        return 16 if model.families.gaussian else 16 * -(-self.particles // 16)
+        """How many Normals make up a predictive distribution: only one vector of them if they are all the same."""
+        return WIDEST if model.families.gaussian else WIDEST * max(-(-self.particles // WIDEST), 2)
+
+    def chosen(self, model: Model) -> list[str]:
+        """The processes that are part of the target."""
+        smooth = [part for part, process in model.process_parts.items() if process.order > 1]
+        if self.processes is None:
+            return smooth if smooth and self.target == "rate" and not self.window else list(model.process_parts)
+        names = [self.processes] if isinstance(self.processes, str) else list(self.processes)
+        for name in set(names) - {"smooth", *model.process_parts}:
+            raise ModelError(f"processes names {name!r}; {nearest(name, ['smooth', *model.process_parts])}")
+        return [part for part in model.process_parts if part in names or ("smooth" in names and part in smooth)]
+
+    def note(self, model: Model) -> str | None:
+        """What the target leaves out, if anything."""
+        left_out = [
+            f"{part} ({own.title})" for part, own in model.process_parts.items() if part not in self.chosen(model)
+        ]
+        return f"the {self.target} leaves out {' and '.join(left_out)}" if left_out else None
 
     def check(self, model: Model) -> None:
-        process = model.process
-        if process is None:
-            if self.target == "process":
-                raise ModelError("the model has no process to predict")
-            return
-        if self.causal and not process.can_filter:
+        chosen = [model.process_parts[part] for part in self.chosen(model)]
+        if self.target == "process" and not chosen:
+            raise ModelError("the model has no process to predict" + " among those chosen" * bool(model.processes))
+        if self.target == "response" and len(chosen) < len(model.processes):
+            raise ModelError("a response has every process in it, so processes= does not go with target='response'")
+        if self.causal and not model.can_filter:
             raise ModelError(
-                f"a {self.kind} must not depend on later visits, but the {process.title} process at one time depends "
-                "on its increments and mesh at later ones. Use kind='smooth', or fit Matern(..., causal=True)"
+                f"a {self.kind} must not depend on later visits, but the {model.processes[0].title} process at one "
+                "time depends on its increments and mesh at later ones. Use kind='smooth', or fit "
+                "Matern(..., causal=True)"
             )
-        if self.target == "rate" and process.order < 2 and self.window is None:
+        if self.target == "rate" and self.window is None and (rough := [own for own in chosen if own.order < 2]):
             raise ModelError(
-                f"the {process.title} process has no derivative; give window=, to get the change over that time"
+                f"the {rough[0].title} process has no derivative; give window=, to get the change over that time"
             )
+        if self.processes is None and (note := self.note(model)):
+            message = f"{note}, which has no derivative: it is that of the smooth parts alone"
+            warnings.warn(f"{message}. processes='smooth' asks for just that, and window= for all", NgmeWarning, 4)

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ngme.data.table import Table
+from ngme.engine.pool import LocalPool
+from ngme.engine.shard import Engine
 from ngme.errors import ConvergenceWarning, DataError, ModelError
 from ngme.inference.control import Control, whole_number
 from ngme.inference.estimate import estimate
-from ngme.inference.pool import LocalPool
-from ngme.inference.shard import Engine
 from ngme.model.model import Model
 from ngme.prediction.diagnostics import one_step_scores
 from ngme.prediction.predictor import Predictor

@@ -44,12 +44,12 @@ def compare(*fits: "Fit", names: list[str] | None = None) -> pd.DataFrame:
     """
     if len(fits) < 2 or not all(hasattr(fit, "_estimate") for fit in fits) or len(names or fits) != len(fits):
         raise ModelError("compare takes two or more fits, and as many names if any")
-    first, table = fits[0]._estimate.census, []
+    first, table = fits[0]._estimate.counts, []
     for number, fit in enumerate(fits, 1):
-        census = fit._estimate.census
-        if (census.rows, census.fingerprint) != (first.rows, first.fingerprint):
+        counts = fit._estimate.counts
+        if (counts.rows, counts.fingerprint) != (first.rows, first.fingerprint):
             raise ModelError(
-                f"fits 1 and {number} are of different rows or responses ({first.rows:,} and {census.rows:,} rows), so "
+                f"fits 1 and {number} are of different rows or responses ({first.rows:,} and {counts.rows:,} rows), so "
                 "their likelihoods cannot be compared. Drop the rows with missing values first, and use one response"
             )
     for before, fit in zip([None, *fits], fits, strict=False):
@@ -71,6 +71,6 @@ def compare(*fits: "Fit", names: list[str] | None = None) -> pd.DataFrame:
 def _label(estimate: Estimate) -> str:
     model = estimate.model
     return ", ".join(
-        f"{family.title} {model.process.name if part == 'process' and model.process else part}"
+        f"{family.title} {model.process_parts[part].name if part in model.process_parts else part}"
         for part, family in model.parts.items()
     )

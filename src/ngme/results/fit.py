@@ -11,15 +11,15 @@ from ngme.data.design import Rows
 from ngme.data.encoder import Encoder
 from ngme.data.readers import as_table
 from ngme.data.table import Table
+from ngme.engine.distributed import DaskSource
+from ngme.engine.partitions import open_data
+from ngme.engine.pool import Pool
+from ngme.engine.sources import LocalSource, Source, labelled
 from ngme.errors import DataError, ModelError, nearest
 from ngme.inference.control import whole_number
-from ngme.inference.distributed import DaskSource
 from ngme.inference.estimate import Estimate
 from ngme.inference.expected import expected_covariance
 from ngme.inference.likelihood import log_likelihood
-from ngme.inference.partitions import open_data
-from ngme.inference.pool import Pool
-from ngme.inference.sources import LocalSource, Source, labelled
 from ngme.prediction import predictor
 from ngme.prediction.diagnostics import Latent, joined, latent_means, marginal_fit, one_step_scores
 from ngme.prediction.monitor import Monitor
@@ -153,11 +153,11 @@ class Fit:
 
     @property
     def nobs(self) -> int:
-        return self._estimate.census.rows
+        return self._estimate.counts.rows
 
     @property
     def nsubjects(self) -> int:
-        return self._estimate.census.subjects
+        return self._estimate.counts.subjects
 
     @property
     def df(self) -> int:
@@ -211,8 +211,7 @@ class Fit:
         return list(self._known["likelihood"])
 
     def _cheap_likelihood(self) -> bool:
-        process = self._estimate.model.process
-        if self._source is not None and self.nobs <= _CHEAP_ROWS and (process is None or process.can_filter):
+        if self._source is not None and self.nobs <= _CHEAP_ROWS and self._estimate.model.can_filter:
             self._likelihood()
         return "likelihood" in self._known
 
@@ -253,6 +252,7 @@ class Fit:
         particles: int = 1024,
         seed: int = 0,
         client: Any = None,
+        processes: str | Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """Each row's predictive distribution, given rows of the same subject in `data` (by default the fit's).
 
@@ -265,13 +265,30 @@ class Fit:
         window: make the rate the mean change over this long before the row.
         derivatives: for the rate, the derivative of each ready-made column that changes with time.
         time: the time column, for a model with no process.
-        particles: the Monte Carlo effort for a non-Gaussian model.
+        particles: the Monte Carlo effort for a non-Gaussian model, or for censored rows.
+        processes: those that the target includes: "smooth", or names such as "process1". By default all, but for a
+            rate with no window only the smooth ones. The result's attrs["note"] says what is left out.
         """
         query = Query(
-            kind, target, level, below, above, quantiles, draws, window, derivatives or {}, time, particles, seed
+            kind,
+            target,
+            level,
+            below,
+            above,
+            quantiles,
+            draws,
+            window,
+            derivatives or {},
+            time,
+            particles,
+            seed,
+            processes,
         )
         source = self._data(data, client, query)
-        return source.by_row(predictor.predict, self._predictor(query, source), query, data is None)
+        frame = source.by_row(predictor.predict, self._predictor(query, source), query, data is None)
+        if isinstance(frame, pd.DataFrame) and (note := query.note(self._estimate.model)):
+            frame.attrs["note"] = note
+        return frame
 
     def monitor(self, history: Any = None, target: str = "rate", **options: Any) -> Monitor:
         """An object whose `update` nowcasts each new result. The options are those of `predict`."""
@@ -283,7 +300,10 @@ class Fit:
         return monitor
 
     def simulate(self, data: Any = None, seed: int | None = None) -> pd.Series:
-        """A new response, on the scale of the formula's left side, with new random effects, process and noise."""
+        """A new response, on the scale of the formula's left side, with new random effects, process and noise.
+
+        It is not censored.
+        """
         seed = None if seed is None else whole_number(seed, "seed", 0)
         return self._data(data).by_row(predictor.simulate, self._predictor(), seed, data is None)[
             self._encoder.names["response"][0]
@@ -340,13 +360,13 @@ class Fit:
     def latent_variances(self, part: str = "noise") -> pd.Series | pd.DataFrame:
         """The posterior mean of V / h, which is far above 1 at an outlier or a jump.
 
-        For "noise" it is by row, for "effects" by subject, and for "process" by stretch between two visits.
+        For "noise" it is by row, for "effects" by subject, and for a process by stretch between two visits.
         """
         if part not in self._estimate.model.parts:
             raise ModelError(f"the model has no part {part!r}; {nearest(part, self._estimate.model.parts)}")
         rows, subjects, stretches = self._posterior()
-        if part == "process":
-            return stretches.reset_index(drop=True)
+        if part in self._estimate.model.process_parts:
+            return stretches[stretches["part"] == part].drop(columns="part").reset_index(drop=True)
         return (rows["V"] if part == "noise" else subjects.iloc[:, -1]).rename("V")
 
     def plot(self, what: str = "trace", **options: Any) -> "Figure":

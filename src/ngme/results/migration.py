@@ -32,8 +32,16 @@ def _from_1(record: Record) -> Record:
         text = f"{left} {text[tilde:]}"
     calls = [call for expression in parse(text).expressions for call in expression.calls]
     states = {code_of(call): design["states"][_old_key(call)] for call in calls if _old_key(call) in design["states"]}
-    added = {"categories": {}, "ordered": [], "ranges": {}, "pooled": [], "counting": False}
-    return record | {"design": design | added | {"text": text, "states": states}}
+    added = {"categories": {}, "ordered": [], "ranges": {}, "pooled": [], "counting": False, "options": {}}
+    model, units = dict(record["model"]), dict(record["units"])
+    process, step, hint = model.pop("process"), units.pop("step"), units.pop("process")
+    parts = ["process"] * bool(process)
+    return record | {
+        "design": design | added | {"text": text, "states": states},
+        "model": model | {"processes": [process] * bool(process)},
+        "units": units | {"steps": dict.fromkeys(parts, step), "hints": dict.fromkeys(parts, hint), "scale_centre": []},
+        "counts": record["census"],
+    }
 
 
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_1}

@@ -1,9 +1,12 @@
 """Whether one fitted model is a special case of another. That rests on their groups and columns, not on names."""
 
+from itertools import permutations
+
 import numpy as np
 
 from ngme.inference.estimate import Estimate
 from ngme.model.families import NIG, Cauchy, Normal, StudentT
+from ngme.model.model import Role
 from ngme.results.sketch import Sketch, Sketches
 from ngme_core.codes import Floats
 
@@ -31,15 +34,23 @@ def _fixed(estimate: Estimate, sketch: Sketch) -> tuple[Floats, Floats]:
     return sketch.X[:, ~held], sketch.X[:, held] @ estimate.beta[held]
 
 
+def _scale(estimate: Estimate, sketch: Sketch) -> tuple[Floats, Floats]:
+    """The same for the noise's log scale, whose intercept is sigma."""
+    model = estimate.model
+    held = np.array([name in estimate.held for name in model.named("scale")] + [True] * model.weighted, dtype=bool)
+    free = [sketch.ones] * (model.named("noise", Role.SD)[0] not in estimate.held)
+    return np.column_stack([sketch.S[:, ~held], *free]), sketch.S[:, held] @ model.scale_coefficients(estimate.values)[
+        held
+    ]
+
+
 def _varying(estimate: Estimate, part: str) -> list[bool]:
     """For each scale of a part, whether it may be above zero."""
-    model = estimate.model
-    scales = [name for name in model.part_names(part) if model.role(name) in ("sd", "sigma")]
-    return [name not in estimate.held or bool(estimate.values[name]) for name in scales]
+    return [name not in estimate.held or bool(estimate.values[name]) for name in estimate.model.named(part, Role.SD)]
 
 
-def _holds(estimate: Estimate, part: str) -> bool:
-    return part in estimate.model.parts and any(name in estimate.held for name in estimate.model.part_names(part))
+def _holds(estimate: Estimate, *parts: str) -> bool:
+    return any(name in estimate.held for part in parts for name in estimate.model.named(part))
 
 
 def _same_clock(small: Estimate, large: Estimate, one: Sketch, other: Sketch) -> bool:
@@ -48,46 +59,54 @@ def _same_clock(small: Estimate, large: Estimate, one: Sketch, other: Sketch) ->
     slope = np.linalg.lstsq(unit / np.linalg.norm(unit, axis=0), one.time)[0][1] / np.linalg.norm(other.time)
     if not _within(one.time[:, None], unit, one.ones) or slope <= 0:
         return False
-    rescaled = not np.isclose(slope, 1, rtol=_APART)
-    return _same(one.age, slope * other.age) and not (rescaled and _holds(large, "process"))
+    if _holds(large, *large.model.process_parts) and not np.isclose(slope, 1, rtol=_APART):
+        return False
+    return not small.model.has_walk or _same(one.age, slope * other.age)
 
 
 def _columns_nest(small: Estimate, large: Estimate, one: Sketch, other: Sketch) -> bool:
     inner, outer = small.model, large.model
-    if (inner.effect_names or inner.process or inner.noise.per_subject) and one.groups != other.groups:
+    if (inner.effect_names or inner.processes or inner.noise.per_subject) and one.groups != other.groups:
         return False
-    (free, offset), (wider, other_offset) = _fixed(small, one), _fixed(large, other)
-    shift = [] if _same(offset, other_offset) else [offset - other_offset]
-    if not _within(np.column_stack([free, *shift]), wider, one.ones):
-        return False
-    if inner.effect_names:
-        own = one.D[:, _varying(small, "effects")]
-        if not _within(own, other.D[:, _varying(large, "effects") if outer.effect_names else []], one.ones):
+    for columns_of in (_fixed, _scale):
+        (free, offset), (wider, other_offset) = columns_of(small, one), columns_of(large, other)
+        shift = [] if _same(offset, other_offset) else [offset - other_offset]
+        if not _within(np.column_stack([free, *shift]), wider, one.ones):
             return False
-        if _holds(large, "effects"):  # what is held then has a meaning only for the very same columns
-            columns = dict(zip(outer.effect_names, other.D.T, strict=True))
-            pairs = zip(inner.effect_names, one.D.T, strict=True)
-            if not all(name in columns and _same(column, columns[name]) for name, column in pairs):
-                return False
-    return not (inner.process and outer.process) or _same_clock(small, large, one, other)
+    if not _within(one.D[:, _varying(small, "effects")], other.D[:, _varying(large, "effects")], one.ones):
+        return False
+    if _holds(large, "effects"):  # what is held then has a meaning only for the very same columns
+        columns = dict(zip(outer.effect_names, other.D.T, strict=True))
+        pairs = zip(inner.effect_names, one.D.T, strict=True)
+        if not all(name in columns and _same(column, columns[name]) for name, column in pairs):
+            return False
+    return not inner.processes or _same_clock(small, large, one, other)
 
 
 def _names_nest(small: Estimate, large: Estimate) -> bool:
     inner, outer = small.model, large.model
-    if not (set(inner.fixed_names) <= set(outer.fixed_names) and set(inner.effect_names) <= set(outer.effect_names)):
+    names = [
+        (own.fixed_names, own.effect_names, own.scale_names, [p.time for p in own.processes]) for own in (inner, outer)
+    ]
+    if not all(set(own) <= set(wider) for own, wider in zip(*names, strict=True)) or inner.weighted != outer.weighted:
         return False
-    if inner.process and outer.process and inner.process.time != outer.process.time:
-        return False
-    same_groups = small.census.subjects == large.census.subjects or not (inner.effect_names or inner.process)
-    return same_groups and _keeps_held(small, large, list(outer.fixed_names))
+    same_groups = small.counts.subjects == large.counts.subjects or not (inner.effect_names or inner.processes)
+    return same_groups and _keeps_held(small, large, {"fixed": "fixed", "scale": "scale"})
 
 
-def _keeps_held(small: Estimate, large: Estimate, names: list[str]) -> bool:
-    return all(
-        (name not in small.values or name in small.held) and small.values.get(name, 0) == large.values[name]
-        for name in names
-        if name in large.held
-    )
+def _keeps_held(small: Estimate, large: Estimate, blocks: dict[str, str | None]) -> bool:
+    """Whether `small` holds what `large` does. `blocks` gives its own for each of the larger's, or None."""
+    for parameter in large.model.parameters:
+        if parameter.name in large.held and parameter.block in blocks:
+            block, value = blocks[parameter.block], large.values[parameter.name]
+            if block is None:  # of a part that is absent, only the size matters
+                kept = value == 0 or parameter.role not in (Role.SD, Role.MU)
+            else:
+                name = parameter._replace(block=block).name
+                kept = (name in small.held or name not in small.values) and small.values.get(name, 0) == value
+            if not kept:
+                return False
+    return True
 
 
 def common_sketches(one: Sketches, other: Sketches) -> tuple[Sketch, Sketch] | None:
@@ -95,7 +114,7 @@ def common_sketches(one: Sketches, other: Sketches) -> tuple[Sketch, Sketch] | N
     for way in one:
         if way in other and one[way].rows == other[way].rows:
             size = min(len(one[way].ones), len(other[way].ones))
-            width = max(matrix.shape[1] for own in (one[way], other[way]) for matrix in (own.X, own.D))
+            width = max(matrix.shape[1] for own in (one[way], other[way]) for matrix in (own.X, own.D, own.S))
             return (one[way].folded(size), other[way].folded(size)) if size >= width + _SPARE_ROWS else None
     return None
 
@@ -105,21 +124,31 @@ def edges(small: Estimate, large: Estimate, sketches: tuple[Sketch, Sketch] | No
 
     Without `sketches` only the columns' names can tell.
     """
-    inner, outer = small.model, large.model
-    if inner.process and (outer.process is None or inner.process.identity != outer.process.identity):
+    inner, outer = small.model.process_parts, large.model.process_parts
+    pairings = [
+        dict(zip(chosen, inner, strict=True))
+        for chosen in permutations(outer, len(inner))
+        if all(outer[wider].identity == inner[part].identity for wider, part in zip(chosen, inner, strict=True))
+    ]
+    if not pairings or not (_columns_nest(small, large, *sketches) if sketches else _names_nest(small, large)):
         return None
-    if not (_columns_nest(small, large, *sketches) if sketches else _names_nest(small, large)):
-        return None
-    if not _keeps_held(small, large, outer.names[len(outer.fixed_names) :]):
+    others = {part: part for part in ("effects", "noise") if part in small.model.parts}
+    counts = (_count_edges(small, large, pairing | others) for pairing in pairings)
+    return min((count for count in counts if count is not None), default=None)
+
+
+def _count_edges(small: Estimate, large: Estimate, pairing: dict[str, str]) -> int | None:
+    """`pairing` gives the smaller model's part for each of the larger's that it has."""
+    if not _keeps_held(small, large, {part: pairing.get(part) for part in large.model.parts}):
         return None
     count = 0
-    for part in outer.parts:
-        own = sum(_varying(small, part)) if part in inner.parts else 0
-        count += max(sum(_varying(large, part)) - own, 0)
-    for part, family in inner.parts.items():
-        wider = outer.parts.get(part, family)
+    for part, wider in large.model.parts.items():
+        count += max(sum(_varying(large, part)) - sum(_varying(small, pairing.get(part, ""))), 0)
+        if part not in pairing:
+            continue
+        family = small.model.parts[pairing[part]]
         if isinstance(family, Normal) and not isinstance(wider, Cauchy):
-            count += wider.has_shape and f"{part}.nu" not in large.held
+            count += wider.has_shape
         elif family.per_subject != wider.per_subject or (family.skew and not wider.skew):
             return None
         elif isinstance(family, Cauchy) and isinstance(wider, NIG | StudentT):

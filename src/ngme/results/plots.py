@@ -80,9 +80,8 @@ def densities(fit: "Fit") -> Figure:
     estimate = fit._estimate
     model, values = estimate.model, estimate.values
     curves = [(f"effects: {name}", "effects", f"sd[{name}]", f"mu[{name}]", 1.0) for name in model.effect_names]
-    if model.process:
-        span = estimate.units.span
-        curves.append((f"process: increment over {span:.3g}", "process", "sigma", "mu", span))
+    span = estimate.units.span
+    curves += [(f"{part}: increment over {span:.3g}", part, "sigma", "mu", span) for part in model.process_parts]
     curves = [curve for curve in [*curves, ("noise", "noise", "sigma", "mu", 1.0)] if values[f"{curve[1]}.{curve[2]}"]]
     figure, panels = _panels(max(len(curves), 1), 3)
     for (title, part, scale, skew, h), axes in zip(curves, panels, strict=False):
@@ -133,12 +132,16 @@ def patient(
     band = f"{100 * options.get('level', 0.95):g}% band"
     top.fill_between(rows.time, signal["lower"], signal["upper"], color=_INK, alpha=0.2, lw=0, label=band)
     top.plot(rows.time, signal["q0.5"], color=_INK, label=kind)
-    top.plot(rows.time, rows.y, "o", color="black", ms=3.5, label="measured")
+    for side, marker, label in ((0, "o", "measured"), (-1, "v", "below this"), (1, "^", "above this")):
+        if (marked := rows.side == side).any():
+            top.plot(rows.time[marked], rows.y[marked], marker, color="black", ms=3.5 + 2 * abs(side), label=label)
     top.set(ylabel=encoder.names["response"][0], title=f"Subject {subject}")
     top.legend(frameon=False, fontsize=9)
-    ((side, value),) = limit.items()
+    ((direction, value),) = limit.items()
     bottom.plot(rows.time, rate["probability"], "o-", color=_ACCENT, ms=3.5)
-    bottom.set(xlabel=encoder.time, ylabel=f"P(rate {'<' if side == 'below' else '>'} {value:g})", ylim=(-0.04, 1.04))
+    bottom.set(
+        xlabel=encoder.time, ylabel=f"P(rate {'<' if direction == 'below' else '>'} {value:g})", ylim=(-0.04, 1.04)
+    )
     return figure
 
 

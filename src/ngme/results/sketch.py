@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ngme.data.design import Rows
-from ngme.inference.pool import Pool, added
-from ngme.inference.survey import response_keys
+from ngme.engine.pool import Pool, added
+from ngme.inference.scaling import response_keys
 from ngme_core.codes import Floats
 
 _BUCKETS = 512  # more than a design has columns
@@ -29,6 +29,7 @@ class Sketch(NamedTuple):
     age: Floats  # the time since the process's start
     X: Floats
     D: Floats
+    S: Floats
 
     def folded(self, size: int) -> "Sketch":
         """With fewer buckets, by a power of two."""
@@ -56,7 +57,7 @@ def _sketch(rows: Rows, keys: Keys) -> Sketch:
     start = rows.time[rows.starts[:-1]] if rows.origin is None else rows.origin
     ones, time, age = sums(np.column_stack([np.ones(len(keys)), rows.time, rows.time - start[rows.subject]])).T
     groups = _mixed(np.add.reduceat(keys, rows.starts[:-1])).sum()
-    return Sketch(int(keys.sum()), int(groups), ones, time, age, sums(rows.X), sums(rows.D))
+    return Sketch(int(keys.sum()), int(groups), ones, time, age, sums(rows.X), sums(rows.D), sums(rows.S))
 
 
 def _sketches(rows: Rows) -> list[Sketch]:

@@ -19,7 +19,8 @@ from ngme.data.evaluation import beyond_vocabulary
 from ngme.data.table import Table
 from ngme.errors import StorageError
 from ngme.inference.estimate import Estimate
-from ngme.inference.survey import Census
+from ngme.inference.options import processes_from
+from ngme.inference.scaling import RowCounts
 from ngme.model.families import FAMILIES, Family
 from ngme.model.model import Model, Units
 from ngme.model.processes import PROCESSES, Process
@@ -112,7 +113,7 @@ def _frame(record: dict[str, Any]) -> pd.DataFrame:
 
 def check_savable(encoder: Encoder, estimate: Estimate) -> None:
     _check_formula(encoder, "Make it a column of the data, or pickle the fit")
-    if estimate.model.process and estimate.model.process.name not in PROCESSES:
+    if any(process.name not in PROCESSES for process in estimate.model.processes):
         raise StorageError("a custom process is code, which a saved fit cannot hold; pickle the fit instead")
 
 
@@ -125,13 +126,13 @@ def save(saved: Saved, path: str | os.PathLike[str]) -> None:
         "design": {name: getattr(encoder, name) for name in _DESIGN},
         "model": {
             "effects": _describe(model.effects),
-            "process": model.process and _describe(model.process),
+            "processes": [_describe(process) for process in model.processes],
             "noise": _describe(model.noise),
         },
         "names": model.names,
         **{name: getattr(estimate, name) for name in (*_ARRAYS, *_SCALARS, *_LISTS)},
         "units": dataclasses.asdict(estimate.units),
-        "census": dataclasses.asdict(estimate.census),
+        "counts": dataclasses.asdict(estimate.counts),
         "trace": _frame_record(estimate.trace),
         "known": known,
     }
@@ -201,27 +202,29 @@ def load(path: str | os.PathLike[str]) -> Saved:
 
 
 def _estimate(record: dict[str, Any], encoder: Encoder) -> Estimate:
-    parts, process = record["model"], None
-    if parts["process"]:
-        options = {**parts["process"], "driver": _family(parts["process"]["driver"])}
-        process = PROCESSES[options.pop("name")](**options)
-    columns = tuple(encoder.names["fixed"]), tuple(encoder.names["effects"])
-    model = Model(*columns, _family(parts["effects"]), process, _family(parts["noise"]))
+    parts, counts = record["model"], RowCounts(**record["counts"])
+    given = ({**fields, "driver": _family(fields["driver"])} for fields in parts["processes"])
+    processes = processes_from([PROCESSES[options.pop("name")](**options) for options in given])
+    model = Model.of(encoder.names, _family(parts["effects"]), processes, _family(parts["noise"]))
+    model = dataclasses.replace(model, censored=counts.left + counts.right > 0)
     if model.names != record["names"] or any(
         record[name].shape != (len(model.names),) * n for name, n in _ARRAYS.items()
     ):
         raise ValueError("its parameters do not match its model")
     model.checked(dict(zip(model.names, record["params"], strict=True)), "it")
-    units = Units(**record["units"])
-    if not all(value > 0 for value in dataclasses.astuple(units)):
+    units = Units(**record["units"] | {"scale_centre": tuple(record["units"]["scale_centre"])})
+    of_processes = [own[part] for own in (units.steps, units.hints) for part in model.process_parts]
+    if not all(value > 0 for value in (units.y, units.within, units.span, units.gap, *of_processes)):
         raise ValueError("its units are not positive")
+    if len(units.scale_centre) != len(model.scale_names) + model.weighted:
+        raise ValueError("its units do not match its model")
     plain: dict[str, Any] = {
         name: tuple(record[name]) if name in _LISTS else record[name] for name in (*_ARRAYS, *_SCALARS, *_LISTS)
     }
     return Estimate(
         model=model,
         units=units,
-        census=Census(**record["census"]),
+        counts=counts,
         trace=_frame(record["trace"]),
         **plain,
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ngme.data.encoder import Encoder
+from ngme.data.encoder import CENSORING, Encoder
 from ngme.inference.estimate import Estimate
 from ngme.results.wald import intervals, p_values
 from ngme_core.codes import Floats
@@ -90,17 +90,20 @@ def _p_text(p: float) -> str:
 
 
 def _model_facts(encoder: Encoder, estimate: Estimate) -> dict[str, str]:
-    model, census = estimate.model, estimate.census
+    model, counts = estimate.model, estimate.counts
     facts = {"Formula": encoder.text}
     if model.effect_names:
         facts["Random effects"] = model.effects.describe()
-    if model.process:
-        facts["Process"] = (
-            f"{model.process.title} in {model.process.time}, driven by {model.process.family.describe()} noise"
-        )
+    for part, process in model.process_parts.items():
+        title = part.replace("process", "Process ").strip()
+        facts[title] = f"{process.title} in {process.time}, driven by {process.family.describe()} noise"
     facts["Noise"] = model.noise.describe()
-    facts["Rows"] = f"{census.rows:,}" + f" in {census.subjects:,} subjects ({encoder.group})" * bool(encoder.group)
-    facts["Rows"] += f"; {census.dropped:,} dropped for missing values" * bool(census.dropped)
+    titles = {"noise_scale": "Noise scale", "weights": "Weights"}
+    facts |= {title: encoder.options[option] for option, title in titles.items() if option in encoder.options}
+    facts["Rows"] = f"{counts.rows:,}" + f" in {counts.subjects:,} subjects ({encoder.group})" * bool(encoder.group)
+    facts["Rows"] += f"; {counts.dropped:,} dropped for missing values" * bool(counts.dropped)
+    if counts.left or counts.right or encoder.options.keys() & CENSORING:
+        facts["Censored"] = f"{counts.left:,} left-censored and {counts.right:,} right-censored rows"
     times = [
         f"{name} in years" + f" since {kind}" * (kind != "duration")
         for name, kind in encoder.kinds.items()

@@ -11,6 +11,7 @@ from scipy import special
 
 from ngme.errors import ModelError, listed
 from ngme.inference.estimate import Estimate
+from ngme.model.model import Role
 from ngme_core.codes import Floats
 
 
@@ -23,8 +24,8 @@ class WaldTest(NamedTuple):
     contrasts: pd.DataFrame
 
 
-def _roles(estimate: Estimate) -> np.ndarray:
-    return np.array([estimate.model.role(name) for name in estimate.model.names])
+def _have_role(estimate: Estimate, *roles: Role) -> np.ndarray:
+    return np.array([parameter.role in roles for parameter in estimate.model.parameters], dtype=bool)
 
 
 def intervals(estimate: Estimate, se: Floats, alpha: float) -> pd.DataFrame:
@@ -34,18 +35,21 @@ def intervals(estimate: Estimate, se: Floats, alpha: float) -> pd.DataFrame:
     """
     if not 0 < alpha < 1:
         raise ModelError(f"alpha must lie between 0 and 1, not {alpha!r}")
-    roles, value = _roles(estimate)[:, None], estimate.params[:, None]
+    value = estimate.params[:, None]
+    scale, positive, corr = (
+        _have_role(estimate, *own)[:, None] for own in ([Role.SD], [Role.NU, Role.RATE], [Role.CORR])
+    )
     reach = special.ndtri(1 - alpha / 2) * se[:, None] * [-1, 1]
     with np.errstate(all="ignore"):
         logged = value * np.exp(np.clip(reach / value, -50, 50))
         fisher = np.tanh(np.arctanh(value) + reach / (1 - value**2))
-    scale, plain = np.isin(roles, ("sd", "sigma")), value + reach
+    plain = value + reach
     bounds = np.select(
         [
             scale & (value <= se[:, None]),
-            scale | np.isin(roles, ("nu", "kappa")),
-            (roles == "corr") & (np.abs(value) < 1 - 1e-9),
-            roles == "corr",
+            scale | positive,
+            corr & (np.abs(value) < 1 - 1e-9),
+            corr,
         ],
         [plain * [0, 1] + 0.0, logged, fisher, np.clip(plain, -1, 1)],
         plain,
@@ -58,7 +62,7 @@ def p_values(estimate: Estimate, se: Floats, shift: float = 0.0) -> Floats:
 
     `shift` moves the estimate away from zero, and its standard error down, by that many Monte Carlo errors.
     """
-    testable = np.isin(_roles(estimate), ("fixed", "mu", "corr")) & (se > 0)
+    testable = _have_role(estimate, Role.COEFFICIENT, Role.MU, Role.CORR) & (se > 0)
     testable &= ~np.isin(estimate.model.names, estimate.boundary)
     size = np.maximum(np.abs(estimate.params) + shift * estimate.mcse, 0)
     z = size / np.where(testable, se, 1) * np.exp(shift * np.minimum(estimate.se_noise, 10))

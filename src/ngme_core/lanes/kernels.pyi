@@ -1,11 +1,22 @@
 # The interface of every build of kernels.pxi.
 
-from ngme_core.codes import Floats, Ints
+from collections.abc import Sequence
+
+import numpy as np
+
+from ngme_core.codes import Families, Floats, Ints
 
 LANE_COUNT: int
+PROCESS_LIMIT: int
+FAMILIES: dict[str, int]
+PROCESSES: dict[str, tuple[int, int, int, int, Floats]]
+ANSWER_COLUMNS: tuple[int, int, int, int, int, int]
 
 class Packed:
-    def __init__(self, kind: int, first: Ints, row: Ints, cells: Floats, y: Floats, X: Floats, D: Floats) -> None: ...
+    def __init__(
+        self, kinds: Sequence[int], first: Ints, row: Ints, cells: np.ndarray, *y_X_D_and_observed: Floats | None
+    ) -> None: ...
+    def fresh_state(self) -> tuple[Floats, Floats]: ...
 
 class Questions:
     out: Floats
@@ -16,8 +27,9 @@ class Questions:
         at: Ints,
         opens: Ints,
         load: Floats,
+        lag: Floats,
         offset: Floats,
-        lag: float,
+        noise_scale: Floats,
         threshold: Floats,
         levels: Floats,
         draws: int,
@@ -26,11 +38,17 @@ class Questions:
     ) -> None: ...
 
 def sample_gig(p: Floats, a: Floats, b: Floats, key: int, out: Floats) -> None: ...
-def transitions(kind: int, cells: Floats, kappa: float) -> Floats: ...
-def transport_of(family: int, nu: float, h: Floats, V: Floats) -> Floats: ...
+def layout(linear: int, q: int, rates: Sequence[int]) -> tuple[int, int, int, int, list[tuple[int, int, int, int]]]: ...
+def transitions(code: int, cells: np.ndarray, rates: Sequence[float]) -> tuple[Floats, Floats, Floats]: ...
+def prior(family: str, nu: float, h: Floats) -> Floats: ...
+def traits(family: str) -> tuple[bool, float]: ...
+def transport_of(family: str, nu: float, h: Floats, V: Floats) -> Floats: ...
+def state_width(packed: Packed) -> int: ...
 def sweep(
     packed: Packed,
-    codes: tuple[int, ...],
+    families: Families,
+    steered: bool,
+    slow: bool,
     theta: Floats,
     subjects: Ints,
     weights: Floats,
@@ -40,7 +58,7 @@ def sweep(
     sweeps: int,
     probe_every: int,
     key: int,
-    ratios: Floats | None,
+    latent: Floats | None,
     carried: Floats | None,
     scores: Floats,
     logliks: Floats | None,
@@ -49,7 +67,7 @@ def sweep(
 ) -> None: ...
 def smooth(
     questions: Questions,
-    codes: tuple[int, ...],
+    families: Families,
     theta: Floats,
     subjects: Ints,
     ticket: Ints,
@@ -61,7 +79,7 @@ def smooth(
 ) -> None: ...
 def forward(
     questions: Questions,
-    codes: tuple[int, ...],
+    families: Families,
     theta: Floats,
     subjects: Ints,
     ticket: Ints,
@@ -77,7 +95,7 @@ def summarise_mixtures(
     variances: Floats,
     shared_V: Floats | None,
     subject: Ints,
-    family: int,
+    family: str,
     sigma: float,
     mu: float,
     nu: float,

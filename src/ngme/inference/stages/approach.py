@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ngme.inference.cohort import Measurement
+from ngme.engine.cohort import Measurement
 from ngme.inference.newton import Box, at_least, square_root
 from ngme.inference.stages.start import Metric
 from ngme.inference.stages.tuning import TUNING

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ngme.inference.cohort import Measurement
-from ngme.inference.louis import Batch, Iteration, Review
+from ngme.engine.cohort import Measurement
+from ngme.inference.louis import Batch, Iteration, WindowStats
 from ngme.inference.newton import Box, at_least, square_root
 from ngme.inference.stages.decide import Verdict
 from ngme.inference.stages.start import Metric
@@ -26,7 +26,7 @@ class Average:
     window: tuple[Batch, ...] = ()  # the last one is being filled
     sweeps: int = 0  # since the window last started anew, those of forgotten batches too
     elapsed: int = 0  # sweeps of the whole stage
-    review: Review | None = None  # the latest
+    stats: WindowStats | None = None  # the latest
     wander: float = TUNING.wander
     anchored: bool = False
 
@@ -41,13 +41,13 @@ class Average:
         that variance has no bound, and a term in the root of S keeps the steps short.
         """
         information = self.metric.information
-        if self.review:
-            information = at_least(information / 2, self.review.damped)
+        if self.stats:
+            information = at_least(information / 2, self.stats.damped)
         noise = self.metric.noise / sweeps + (1 / self.share - 1) * self.metric.outer
         stiffness = information / TUNING.gain + noise / (2 * self.wander)
         stiffness = stiffness + square_root(noise) * TUNING.slack / TUNING.jitter
-        if self.review and self.anchored:
-            stiffness = stiffness + _IMMOVABLE * self.review.ridges @ self.review.ridges.T
+        if self.stats and self.anchored:
+            stiffness = stiffness + _IMMOVABLE * self.stats.ridges @ self.stats.ridges.T
         z = self.z + self.box.step(self.z, stiffness, measured.score, TUNING.radius / 2)
         last = self.window[-1]
         last = last._replace(iterations=(*last.iterations, Iteration(self.z, sweeps, measured)))
@@ -58,30 +58,30 @@ class Average:
         )
 
     def restarted(self, z: Floats, anchored: bool = False) -> "Average":
-        """With a new window, whose first review comes after about half as many sweeps as the old one had."""
+        """With a new window, whose first assessment comes after about half as many sweeps as the old one had."""
         length = sum(batch.sweeps for batch in self.window) / (2 * TUNING.slack)
         return replace(self, z=self.box.clip(z), length=length, window=(), sweeps=0, anchored=anchored)
 
-    def reviewed(self, review: Review, verdict: Verdict) -> "Average":
+    def after_window(self, stats: WindowStats, verdict: Verdict) -> "Average":
         """How to go on from a window that has not finished."""
-        error = max(review.essential_error.max(), review.step_noise.max() / TUNING.slack, self.tolerance)
-        state = replace(self, review=review, wander=min(self.wander, 2 * error**2))
-        if verdict.climbing and review.louis_noise < TUNING.trusted and np.abs(review.remaining).max() > TUNING.far:
-            return state.restarted(review.z)
-        if verdict.climbing and review.escape is not None and verdict.precise:
-            return state.restarted(review.centre + TUNING.radius * review.escape)
+        error = max(stats.essential_error.max(), stats.step_noise.max() / TUNING.slack, self.tolerance)
+        state = replace(self, stats=stats, wander=min(self.wander, 2 * error**2))
+        if verdict.climbing and stats.louis_noise < TUNING.trusted and np.abs(stats.remaining).max() > TUNING.far:
+            return state.restarted(stats.z)
+        if verdict.climbing and stats.escape is not None and verdict.precise:
+            return state.restarted(stats.centre + TUNING.radius * stats.escape)
         if verdict.climbing and self.anchored:
             return state.restarted(self.z)
         # As the iterates wander along a ridge, each subject's score changes with them, and that passes for a slow
         # chain. If it is all that keeps the fit from converging, they are held still there.
-        inflation = review.autocorrelation / TUNING.autocorrelation
-        held_up = verdict.settled and 1 < verdict.needed / review.sweeps < inflation / 2
-        if held_up and review.ridges.size and not self.anchored:
-            return state.restarted(review.centre, anchored=True)
+        inflation = stats.autocorrelation / TUNING.autocorrelation
+        held_up = verdict.settled and 1 < verdict.needed / stats.sweeps < inflation / 2
+        if held_up and stats.ridges.size and not self.anchored:
+            return state.restarted(stats.centre, anchored=True)
 
         # The window loses its earliest batches, and its first third if it has not settled.
-        before = self.sweeps - review.sweeps
-        horizon = max(TUNING.forgotten * self.sweeps, 0 if verdict.settled else before + review.sweeps / 3)
+        before = self.sweeps - stats.sweeps
+        horizon = max(TUNING.forgotten * self.sweeps, 0 if verdict.settled else before + stats.sweeps / 3)
         passed = int((before + np.cumsum([batch.sweeps for batch in self.window]) <= horizon).sum())
-        length = np.clip(verdict.wanted - review.sweeps, *np.multiply(TUNING.batch_growth, self.sweeps))
+        length = np.clip(verdict.wanted - stats.sweeps, *np.multiply(TUNING.batch_growth, self.sweeps))
         return replace(state, window=self.window[max(passed, not verdict.settled) :], length=float(length))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ngme.inference.louis import Review
+from ngme.inference.louis import WindowStats
 from ngme.inference.stages.tuning import TUNING
 
 _RESUME = "Raise Control's max_sweeps, and continue with start=fit"
@@ -35,26 +35,28 @@ class Verdict(NamedTuple):
         return self.converged and self.sweeps >= self.wanted
 
 
-def decide(review: Review, tolerance: float, cheap: float = 0.0, patience: float = 0.0, elapsed: int = 0) -> Verdict:
+def decide(
+    stats: WindowStats, tolerance: float, cheap: float = 0.0, patience: float = 0.0, elapsed: int = 0
+) -> Verdict:
     """`cheap` sweeps cost next to nothing, and `patience` sweeps may go to the plain tolerance along a ridge.
 
     Along a ridge a parameter's error says little. There it is enough to know the score so well that next to no
     likelihood is left to gain. The window must also hold a good share of the `elapsed` sweeps, or a slow drift could
     pass unseen.
     """
-    sweeps, along_ridge = review.sweeps, TUNING.ridge_tolerance * tolerance
-    moved = np.maximum(np.abs(review.trace_drift), np.abs(review.chain_drift))
-    drifting = (moved > TUNING.slack * np.maximum(tolerance, review.drift_noise)).any()
-    needed = sweeps * max(review.essential_error.max() / tolerance, review.step_noise.max() / along_ridge) ** 2
+    sweeps, along_ridge = stats.sweeps, TUNING.ridge_tolerance * tolerance
+    moved = np.maximum(np.abs(stats.trace_drift), np.abs(stats.chain_drift))
+    drifting = (moved > TUNING.slack * np.maximum(tolerance, stats.drift_noise)).any()
+    needed = sweeps * max(stats.essential_error.max() / tolerance, stats.step_noise.max() / along_ridge) ** 2
     needed = max(needed, elapsed / TUNING.slack)
     wanted = max(
         needed,
         cheap,
-        min(sweeps * (review.error.max() / tolerance) ** 2, patience),
-        min(sweeps * (review.louis_noise / TUNING.se_tolerance) ** 2, 2 * cheap),
+        min(sweeps * (stats.error.max() / tolerance) ** 2, patience),
+        min(sweeps * (stats.louis_noise / TUNING.se_tolerance) ** 2, 2 * cheap),
     )
-    climbing = (np.abs(review.remaining) > np.maximum(along_ridge, TUNING.slack * review.step_noise)).any()
-    on_saddle = review.escape is not None and sweeps >= needed
+    climbing = (np.abs(stats.remaining) > np.maximum(along_ridge, TUNING.slack * stats.step_noise)).any()
+    on_saddle = stats.escape is not None and sweeps >= needed
     return Verdict(bool(drifting), bool(climbing or on_saddle), needed, wanted, sweeps)
 
 
@@ -63,28 +65,28 @@ def _rounded(sweeps: float) -> str:
 
 
 def explain(
-    review: Review | None, verdict: Verdict | None, coordinates: list[str], names: list[str], price: float = 1.0
+    stats: WindowStats | None, verdict: Verdict | None, coordinates: list[str], names: list[str], price: float = 1.0
 ) -> str:
     """Why a fit that has run out of sweeps has not converged, and what to do. `price` is that of a sweep."""
-    if review is None or verdict is None:
+    if stats is None or verdict is None:
         return f"it was still climbing. {_RESUME}"
     if verdict.drifting and not verdict.climbing:
-        at = np.abs(review.chain_drift).argmax()
+        at = np.abs(stats.chain_drift).argmax()
         return (
             f"the early and the late sweeps of its chains disagree about {coordinates[at]} by "
-            f"{abs(review.chain_drift[at]):.1f} standard errors, so the sampler has not settled. {_RESUME}"
+            f"{abs(stats.chain_drift[at]):.1f} standard errors, so the sampler has not settled. {_RESUME}"
         )
     if verdict.climbing:
-        return f"it was still climbing, chiefly in {coordinates[np.abs(review.remaining).argmax()]}. {_RESUME}"
-    at = review.essential_error.argmax()
-    problem = f"the Monte Carlo error of {names[at]} is still {review.error[at]:.2f} of its standard error"
+        return f"it was still climbing, chiefly in {coordinates[np.abs(stats.remaining).argmax()]}. {_RESUME}"
+    at = stats.essential_error.argmax()
+    problem = f"the Monte Carlo error of {names[at]} is still {stats.error[at]:.2f} of its standard error"
     remedy = f"It needs about {_rounded(verdict.needed * price)} sweeps (Control's max_sweeps), or a larger tolerance"
-    if review.autocorrelation * price > TUNING.slow_mixing:
+    if stats.autocorrelation * price > TUNING.slow_mixing:
         return (
-            f"{problem}, because chains disagree for some {_rounded(review.autocorrelation * price)} sweeps about "
+            f"{problem}, because chains disagree for some {_rounded(stats.autocorrelation * price)} sweeps about "
             f"where the jumps and outliers are. {remedy}. {_SWINGS}"
         )
-    if review.ridges.size:
+    if stats.ridges.size:
         return (
             f"{problem}, because the likelihood is too flat there for the noise of its score. {remedy}; or hold it "
             "with fixed=, or simplify that part"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ngme.inference.cohort import Measurement
+from ngme.engine.cohort import Measurement
 from ngme.inference.newton import FLAT, at_least
 from ngme.inference.stages.tuning import TUNING
 from ngme_core.codes import Floats

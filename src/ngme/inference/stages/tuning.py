@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Tuning:
-    """A step is one mesh node of one sweep, some 30 ns. Coordinates are those of `Chart`, and of order 1."""
+    """A step is one mesh node of one sweep, some 30 ns. Coordinates are those of `Coordinates`, and of order 1."""
 
     # The size of the work.
     budget_steps: float = 3e8  # the default budget, within `budget_sweeps`

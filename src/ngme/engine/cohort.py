@@ -1,0 +1,102 @@
+"""What an optimiser sees of the data: a point and a choice of subjects in, summed scores and curvature out."""
+
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from ngme.engine.batches import Spread
+from ngme.engine.pool import Pool, added
+from ngme.engine.shard import Challenge, Request, Sampling, Shard, Sums
+from ngme.model.coordinates import Coordinates
+from ngme_core.banded import Run
+from ngme_core.checks import stream_key
+from ngme_core.codes import Floats
+
+EVERYONE = Sampling()
+_BEYOND_NOISE = 4.0  # variances
+
+
+class Measurement(NamedTuple):
+    """Means over the sweeps of one iteration, summed over subjects, in the optimiser's coordinates."""
+
+    score: Floats
+    outer: Floats  # sum of s s' for the subjects' mean scores s
+    square: Floats  # sum of E[s s']
+    curvature: Floats | None  # -E[Hessian], if it was probed
+    loglik: float
+
+    @property
+    def finite(self) -> bool:
+        return all(np.isfinite(value).all() for value in self[:4] if value is not None)
+
+
+class Cohort:
+    def __init__(self, shards: Pool[Shard], rng: np.random.Generator, sums_out: bool) -> None:
+        """`sums_out`: the chains sum out a V of which a subject has one."""
+        self._shards, self._rng = shards, rng
+        sizes = shards.map(Shard.size)
+        self.steps, self.subjects = added(sizes)
+        self.parts, self._sums_out, self._batches = len(sizes), sums_out, count()
+        self.effort = 1.0  # what a sweep costs in plain ones, now that some subjects get more
+        self.most_effort = 1.0  # that a rival chain has led to
+
+    def is_exact(self, coords: Coordinates) -> bool:
+        """Whether this model's likelihood and score are computed without sampling."""
+        families = coords.model.families
+        return families.exact if self._sums_out else families.gaussian
+
+    def new_batch(self) -> int:
+        return next(self._batches)
+
+    def pilot(self, subjects: int) -> Sampling:
+        """A fixed sub-sample of about this size, or everyone if that would save little."""
+        stride = self.subjects // max(subjects, 16 * self.parts)
+        return Sampling(1 / stride, "pilot") if stride >= 4 else EVERYONE
+
+    def measure(
+        self, coords: Coordinates, z: Floats, run: Run, sampling: Sampling = EVERYONE, batch: int | None = None
+    ) -> Measurement:
+        """The Hessian is a forward difference of the score, with each V moving along its transport."""
+        step = 1e-5 if coords.model.families.gaussian else 1e-4
+        p, size = coords.layout.p, coords.size
+        points = np.vstack([z, z + step * np.eye(size)]) if run.probe_every else z[None]
+        with np.errstate(all="ignore"):
+            theta, curved = coords.theta_and_jacobian(points)
+        if not (np.isfinite(theta).all() and np.isfinite(curved).all()):
+            nothing = np.full((size, size), np.nan)
+            return Measurement(np.full(size, np.nan), nothing, nothing, nothing, np.nan)
+        run = run._replace(key=stream_key(self._rng))
+        request = Request(coords.model.families, theta, curved, run, sampling, batch)
+        sums = Sums(*added(self._shards.map(Shard.sweep, request)))
+        J = np.vstack([np.eye(p, coords.layout.size), curved])
+        with np.errstate(all="ignore"):
+            curvature = None
+            if run.probe_every:
+                change = sums.change @ J.T
+                change[p:, p:] += step * coords.bend(z, sums.score)
+                curvature = -(change + change.T) / (2 * step)
+            return Measurement(J @ sums.score, J @ sums.outer @ J.T, J @ sums.square @ J.T, curvature, sums.loglik)
+
+    def spread(self, batches: list[int], width: int, whitener: Floats | None = None) -> Spread | None:
+        """See `Shard.spread`."""
+        parts = [part for part in self._shards.map(Shard.spread, batches, width, whitener) if part is not None]
+        if len(parts) < self.parts:
+            return None
+        self.effort = sum(steps for _, steps in parts) / self.steps
+        return Spread(*added(spread for spread, _ in parts))
+
+    def challenge(self, coords: Coordinates, z: Floats, run: Run, whitener: Floats) -> tuple[float, float]:
+        """See `Shard.challenge`. It returns the two chains' largest disagreement in standard errors, or 0 if it may be
+        noise, and the plain sweeps that would bring the typical coordinate's Monte Carlo error down to one of them.
+        """
+        theta, curved = coords.theta_and_jacobian(z[None])
+        request = Request(coords.model.families, theta, curved, run._replace(key=stream_key(self._rng)))
+        found = Challenge(*added(self._shards.map(Shard.challenge, request, whitener)))
+        self.effort = found.steps / self.steps
+        self.most_effort = max(self.most_effort, self.effort)
+        offset = float(np.abs(found.offset).max())
+        return offset if offset**2 > _BEYOND_NOISE * found.noise else 0.0, found.burden**2 / self.steps / coords.size
+
+    def restart(self) -> None:
+        self._shards.map(Shard.restart)

@@ -1,0 +1,126 @@
+# Smoothing: a Gibbs chain for the same subject in every lane. Each sweep adds the exact moments given its V.
+#
+# Needs: block.pxi, moments.pxi, update_latent (gibbs.pxi), questions.pxi, mixture.pxi.
+
+
+cdef inline void read_path(
+    Block* B, const Asked* asked, vd* windows, Py_ssize_t count, vd* out, Py_ssize_t stride, Shape S
+) noexcept nogil:
+    """The forward pass on moments. Question j's mean and variance go to out[2 j stride] and a stride later."""
+    cdef int c, at, form, m = S.r + S.q
+    cdef vd* P = B.work
+    cdef vd* x = P + m * m
+    cdef Window* window
+    cdef Innovation e
+    cdef Py_ssize_t k, i, base = B.arrays.first[B.subject[0]]
+    cdef Py_ssize_t start = asked.first[B.subject[0]], stop = asked.first[B.subject[0] + 1], j = start, opened = j
+    effects_covariance(B, S.q)
+    start_moments(B, P, x, S)
+    for k in range(B.n):
+        for c in range(S.count):
+            at, form = level_of(S, c), form_of(S, c)
+            take_innovation(&e, B.process + c, k, P, x, x + m, at, form, m)
+            for i in range(j, opened):
+                carry_covariance(covariance_of(window_at(windows, i % count, m)), &e, B.process + c, k, at, form, m)
+        while count and opened < stop and asked.opens[opened] <= base + k:
+            open_window(window_at(windows, opened % count, m), asked.lag, x, P, m)
+            opened += 1
+        while j < stop and asked.at[j] <= base + k:
+            window = window_at(windows, j % count, m) if count else NULL
+            read_target(asked, j, x, P, window, m, out + 2 * (j - start) * stride, out + (2 * (j - start) + 1) * stride)
+            j += 1
+
+
+cdef void record_sweep(Block* B, double share, double* ratios, double* effects) noexcept nogil:
+    """Add `share` of this sweep's V / h and mean of U to their posterior means."""
+    cdef int i, q = B.shape.q, parts = B.shape.count + 1
+    cdef Py_ssize_t k
+    for i in range(parts):
+        for k in range(B.n):
+            ratios[parts * k + i] += share * lane_sum(or_one(B.parts[i].V[k] / or_one(B.parts[i].h[k])))
+    for i in range(q):
+        effects[i] += share * lane_sum(B.posterior[q * q + i])
+    effects[q] += share * lane_sum(B.effects.V)
+
+
+def smooth(
+    Questions questions not None, families, const double[::1] theta,
+    const int64_t[::1] subjects, int64_t[::1] ticket, int burn, int components, uint64_t key,
+    double[:, ::1] ratios, double[:, ::1] effects,
+):
+    """Answer `questions` given all of each subject's rows, taking subjects until `ticket` runs out.
+
+    Unless they are None, `ratios` (steps, processes + 1) gains the posterior mean of V / h, the noise's last,
+    and `effects` (subjects, q + 1) that of U and of its V.
+    """
+    cdef const Arrays* A = &questions.packed.arrays
+    cdef const Asked* asked = &questions.asked
+    cdef Setup setup = setup_of(A, families, theta, False, False)
+    cdef Py_ssize_t longest = longest_of(A, subjects), most_asked = 0, most = 0, i, j, k, subject, count
+    cdef Py_ssize_t kept = even(max((components + LANES - 1) // LANES, 1))
+    cdef bint mixes = setup.jumps or setup.noise != NORMAL or setup.censored
+    cdef bint record = ratios is not None
+    cdef Arena arena = Arena(NULL, 0)
+    cdef Block B
+    cdef Mixture mixture
+    cdef vd* windows
+    cdef vd* moments
+    cdef unsigned mode
+    cdef int lane, sweep, thin
+    require(ticket, "ticket", (1,))
+    if record:
+        require(ratios, "ratios", (A.steps, A.shape.count + 1))
+        require(effects, "effects", (A.subjects, A.shape.q + 1))
+    for i in range(subjects.shape[0]):
+        most_asked = max(most_asked, asked.first[subjects[i] + 1] - asked.first[subjects[i]])
+        most = max(most, windows_needed(asked, subjects[i]))
+    setup.exact = False  # each component has its own draw of V
+    # A very long history keeps only every few sweeps, to hold the components in about 256 MB.
+    thin = 1 + 16 * LANES * kept * most_asked // (1 << 28)
+    kept = even(max(kept // thin, 1))
+    for i in range(2):
+        carve_block(&B, &arena, A, setup, longest)
+        carve_mixture(&mixture, &arena, kept, asked.draws)
+        windows = carve(&arena, most * window_size(A.shape.r + A.shape.q))
+        moments = carve(&arena, 2 * most_asked * kept)
+        if i == 0:
+            _memory = allocate(&arena)
+
+    with nogil:
+        mode = flush_subnormals()
+        i = take_ticket(&ticket[0])
+        while 0 <= i < subjects.shape[0]:
+            subject = subjects[i]
+            count = windows_needed(asked, subject)
+            for lane in range(LANES):
+                B.subject[lane] = subject
+            seed_lanes(&B.rng, key, subject)
+            load_rows(&B)
+            set_parameters(&B, &theta[0], True)
+            start_mixing(&B)
+            settle_all(&B)
+            if asked.with_noise:
+                spread_noise(&mixture, &B.rng, B.noise.family, B.noise.nu)
+            for sweep in range(-burn * mixes, kept * thin):
+                factorise(&B)
+                condition_effects(&B)
+                if sweep >= 0 and sweep % thin == 0:
+                    k = sweep // thin
+                    if record:
+                        record_sweep(&B, 1.0 / (kept * LANES), &ratios[A.first[subject], 0], &effects[subject, 0])
+                    if same_shape(B.shape, simple(1, SHEAR, 1)):
+                        read_path(&B, asked, windows, count, moments + k, kept, simple(1, SHEAR, 1))
+                    else:
+                        read_path(&B, asked, windows, count, moments + k, kept, B.shape)
+                    if setup.shared_noise:
+                        mixture.noise_V[k] = B.shared.V[0]
+                update_latent(&B, sweep < 0)
+            for j in range(asked.first[subject + 1] - asked.first[subject]):
+                copy(mixture.mean, moments + 2 * j * kept, kept)
+                copy(mixture.variance, moments + (2 * j + 1) * kept, kept)
+                for k in range(kept):
+                    mixture.weight[k] = splat(1.0)
+                summarise(&mixture, asked, asked.first[subject] + j, &B.rng, B.noise.sigma, B.noise.mu,
+                          setup.shared_noise)
+            i = take_ticket(&ticket[0])
+        restore_subnormals(mode)
