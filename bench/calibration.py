@@ -59,6 +59,22 @@ def cauchy_walk(seed: int) -> pd.DataFrame:
     return observed(frame, W - W[:, :1], week, rng)
 
 
+def trend_and_swings(seed: int) -> pd.DataFrame:
+    """Each row is the mean of n measurements. About one in eight is below a limit, and one in twenty above another."""
+    rng, kappa = np.random.default_rng(seed), 4.0
+    frame, week = design(rng, 200, 14, 208)
+    V = rng.wald(WEEK, 1.0 * WEEK**2, (200, 208))
+    trend = np.cumsum(0.2 * (V - WEEK) + 0.5 * np.sqrt(V) * rng.standard_normal(V.shape), axis=1)
+    swings, decay = 1.5 / np.sqrt(2 * kappa) * rng.standard_normal(V.shape), np.exp(-kappa * WEEK)
+    for k in range(1, 208):
+        swings[:, k] = decay * swings[:, k - 1] + np.sqrt(1 - decay**2) * swings[:, k]
+    signal = np.take_along_axis(trend - trend[:, :1] + swings, week, axis=1) + 0.7 * rng.standard_normal((200, 1))
+    frame["n"] = rng.integers(1, 4, len(frame))
+    noise = 0.3 * np.exp(0.4 * frame["x"]) / np.sqrt(frame["n"]) * rng.standard_normal(len(frame))
+    y = frame["y"] + signal.ravel() + noise
+    return frame.assign(y=y.clip(-0.7, 2.6), below=y < -0.7, above=y > 2.6)
+
+
 def observed(frame: pd.DataFrame, W: np.ndarray, week: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
     signal = np.take_along_axis(W, week, axis=1) + 0.7 * rng.standard_normal((len(W), 1))
     return frame.assign(y=frame["y"] + signal.ravel() + 0.3 * rng.standard_normal(len(frame)))
@@ -92,6 +108,15 @@ STUDIES = {
         "y ~ t + x + (1 | id)",
         {"process": ngme.RandomWalk("t", "cauchy")},
         OTHERS | {"process.sigma": 0.3},
+    ),
+    "NIG random walk plus exponential process, noise scale, weights and censoring, 200 × 14 visits": Study(
+        trend_and_swings,
+        "y ~ t + x + (1 | id)",
+        {"process": [ngme.RandomWalk("t", "nig"), ngme.Exponential("t")], "noise_scale": "~ x", "weights": "n"}
+        | {"left_censored": "below", "right_censored": "above"},
+        OTHERS
+        | {"noise.scale[x]": 0.4, "process1.sigma": 0.5, "process1.mu": 0.2, "process1.nu": 1.0}
+        | {"process2.sigma": 1.5, "process2.kappa": 4.0},
     ),
 }
 
