@@ -10,7 +10,7 @@ demo: $(VENV)/installed
 	$(BIN)/ngme demo
 
 test: $(VENV)/extra-test
-	$(BIN)/pytest
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/extra-lint
 	$(BIN)/ruff check .

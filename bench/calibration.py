@@ -60,11 +60,11 @@ def cauchy_walk(seed: int) -> pd.DataFrame:
 
 
 def trend_and_swings(seed: int) -> pd.DataFrame:
-    """Each row is the mean of n measurements. About one in eight is below a limit, and one in twenty above another."""
+    """Each row is the mean of n measurements. Those beyond either of two limits are censored."""
     rng, kappa = np.random.default_rng(seed), 4.0
     frame, week = design(rng, 200, 14, 208)
-    V = rng.wald(WEEK, 1.0 * WEEK**2, (200, 208))
-    trend = np.cumsum(0.2 * (V - WEEK) + 0.5 * np.sqrt(V) * rng.standard_normal(V.shape), axis=1)
+    V = rng.wald(WEEK, 0.5 * WEEK**2, (200, 208))
+    trend = np.cumsum(0.8 * np.sqrt(V) * rng.standard_normal(V.shape), axis=1)
     swings, decay = 1.5 / np.sqrt(2 * kappa) * rng.standard_normal(V.shape), np.exp(-kappa * WEEK)
     for k in range(1, 208):
         swings[:, k] = decay * swings[:, k - 1] + np.sqrt(1 - decay**2) * swings[:, k]
@@ -112,10 +112,10 @@ STUDIES = {
     "NIG random walk plus exponential process, noise scale, weights and censoring, 200 × 14 visits": Study(
         trend_and_swings,
         "y ~ t + x + (1 | id)",
-        {"process": [ngme.RandomWalk("t", "nig"), ngme.Exponential("t")], "noise_scale": "~ x", "weights": "n"}
-        | {"left_censored": "below", "right_censored": "above"},
+        {"process": [ngme.RandomWalk("t", ngme.NIG(skew=False)), ngme.Exponential("t")]}
+        | {"noise_scale": "~ x", "weights": "n", "left_censored": "below", "right_censored": "above"},
         OTHERS
-        | {"noise.scale[x]": 0.4, "process1.sigma": 0.5, "process1.mu": 0.2, "process1.nu": 1.0}
+        | {"noise.scale[x]": 0.4, "process1.sigma": 0.8, "process1.nu": 0.5}
         | {"process2.sigma": 1.5, "process2.kappa": 4.0},
     ),
 }

@@ -39,11 +39,15 @@ class Source:
         return np.full(size, self.h) if self.nu is None else rng.wald(self.h, self.nu * self.h**2, size)
 
     def draw_given(self, e, rng):
-        """V given e is GIG(-1, a, b)."""
+        """V given e is GIG(-1, a, b): an inverse Gamma variable that is kept with the chance exp(-a V / 2)."""
         if self.nu is not None:
             a = self.nu + (self.mu / self.sigma) ** 2
             b = self.nu * self.h**2 + ((e + self.mu * self.h) / self.sigma) ** 2
-            self.V = stats.geninvgauss.rvs(-1, np.sqrt(a * b), scale=np.sqrt(b / a), random_state=rng)
+            kept = []
+            while not len(kept):
+                V = b / rng.chisquare(2, 64)
+                kept = V[rng.random(64) < np.exp(-a * V / 2)]
+            self.V = kept[0]
 
 
 @dataclass

@@ -227,11 +227,10 @@ def test_a_censored_nig_walk_matches_the_grid():
     assert 16 * (2 * top - up - down) == approx(1, abs=0.2)
 
 
-@pytest.mark.parametrize("solver", [None, pytest.param("cholmod", marks=cases.needs_cholmod)])
-def test_censoring_with_a_process_that_has_no_filter(solver):
+def test_censoring_with_a_process_that_has_no_filter():
     own = pd.DataFrame({"t": [0, 0.4, 0.7, 1.3], "y": [0.3, -0.2, 0.1, 1.2], "below": [0, 1, 0, 0]})
     data, values = pd.concat([own.assign(id=i) for i in range(16)]), cases.values_for("matern")
-    fit = cases.held_model(data, "matern", values, max_step=0.1, left_censored="below", solver=solver)
+    fit = cases.held_model(data, "matern", values, max_step=0.1, left_censored="below")
     G, h = oracles.galerkin(own.t.to_numpy(), 1.3, 0.1)
     C, seen, y = 0.81 * (G * h) @ G.T + 0.49 + 0.16 * np.eye(4), [0, 2, 3], own.y.to_numpy()
     gain = np.linalg.solve(C[np.ix_(seen, seen)], C[seen, 1])

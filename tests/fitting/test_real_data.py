@@ -80,9 +80,9 @@ def test_a_ridge_is_named_and_its_intervals_are_wide():
 
 @pytest.mark.parametrize("families", [{"effects": "t", "noise": "normal"}, {"noise": ngme.NIG(per_subject=True)}])
 def test_one_v_a_subject_needs_no_sampling(families):
-    one, other = (fit(pbc("log(bili)"), seed=seed, **families) for seed in (0, 1))
+    one, other = (fit(pbc("protime"), seed=seed, **families) for seed in (0, 1))
     assert one.converged
-    assert one.llf == other.llf > fit(pbc("log(bili)"), noise="normal").llf
+    assert one.llf == other.llf > fit(pbc("protime"), noise="normal").llf + 2
     assert one.llf_se == 0 and not one.mcse.any()
     np.testing.assert_allclose(np.sqrt(np.diag(one.cov_params("expected"))), one.bse, rtol=0.35)
 

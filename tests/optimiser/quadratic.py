@@ -37,7 +37,7 @@ class Quadratic:
         values, vectors = np.linalg.eigh(information)
         self.own = np.linalg.qr(own - own.mean(axis=0)).Q @ (vectors * np.sqrt(np.abs(values))).T
         self.names = [f"z{i}" for i in range(len(top))]
-        self.coords = SimpleNamespace(size=len(top), coordinates=self.names, model=SimpleNamespace(names=self.names))
+        self.coords = SimpleNamespace(size=len(top), labels=self.names, model=SimpleNamespace(names=self.names))
         self.cohort, self.tracker, self.batches, self.count = self, Tracker(), Batches(), 0
         self.box = Box.unbounded(len(top))
 
