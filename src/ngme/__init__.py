@@ -10,7 +10,7 @@ from ngme.errors import ConvergenceWarning, NgmeError, NgmeWarning
 from ngme.inference.control import Control
 from ngme.model.density import total_variation
 from ngme.model.families import GAL, NIG, Cauchy, Normal, StudentT
-from ngme.model.processes import CustomProcess, Exponential, IntegratedRandomWalk, Matern, RandomWalk
+from ngme.model.processes import CustomProcess, DampedOscillator, Exponential, IntegratedRandomWalk, Matern, RandomWalk
 from ngme.results.comparison import compare
 from ngme.results.fit import Fit, load
 
@@ -23,6 +23,7 @@ __all__ = [
     "Control",
     "ConvergenceWarning",
     "CustomProcess",
+    "DampedOscillator",
     "Exponential",
     "Fit",
     "IntegratedRandomWalk",

@@ -208,6 +208,35 @@ class Matern(Process):
         return 2 * rates[:, 0] ** 1.5
 
 
+@dataclass(frozen=True)
+class DampedOscillator(Process):
+    """Seasonal swings. ((kappa + d/dt)² + omega²) W is the driving noise, with omega = 2 pi / period.
+
+    The covariance is sigma² exp(-kappa |s|) (cos omega s + kappa / omega sin omega |s|) / (4 kappa (kappa² + omega²)).
+    """
+
+    name = "oscillator"
+
+    @property
+    def title(self) -> str:
+        return "damped oscillator"
+
+    @property
+    def rates(self) -> tuple[Rate, ...]:
+        return KAPPA, Rate("period", 1, "swings faster than the visits can show", "does not swing within a follow-up")
+
+    def rate_ranges(self, span: float, gap: float, step: float) -> list[tuple[float, float]]:
+        return [super().rate_ranges(span, gap, step)[0], (min(gap, 1.0) / 4, 100.0)]
+
+    def rate_starts(self, span: float, gap: float) -> list[tuple[float, ...]]:
+        """From a quarter of a cycle a follow-up to one a gap, and so damped that neighbours' spectra overlap."""
+        cycles = np.exp(np.arange(np.log(0.25), np.log(max(1 / gap, 2.0)), 0.15))
+        return [(count / 2, 1 / count) for count in cycles]
+
+    def sigma_per_sd(self, rates: Floats) -> Floats:
+        return 2 * np.sqrt(rates[:, 0]) * np.hypot(rates[:, 0], 2 * np.pi / rates[:, 1])
+
+
 Matrices = tuple[Any, Any, Any]
 
 
@@ -300,5 +329,5 @@ def _polynomial(terms: Sequence[sparse.csr_array], kappa: float) -> sparse.csr_a
 
 
 PROCESSES: dict[str, type[Process]] = {
-    process.name: process for process in (IntegratedRandomWalk, RandomWalk, Exponential, Matern)
+    process.name: process for process in (IntegratedRandomWalk, RandomWalk, Exponential, Matern, DampedOscillator)
 }

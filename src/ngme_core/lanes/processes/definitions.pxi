@@ -70,3 +70,48 @@ _nodes, _weights = (values[::-1] for values in np.polynomial.laguerre.laggauss(5
 define("causal-matern", GENERAL, 1, causal_matern, PAIRED, zip(_nodes / 2, _weights * np.exp(_nodes) / 2))
 
 define("matern", GENERAL, 1, galerkin_row, ELEMENTS)
+
+
+cdef double ROUNDER = 1.5 * 2.0**52  # a sum with it has no fraction
+cdef double[4] LEGENDRE_NODES = (np.polynomial.legendre.leggauss(4)[0] + 1) / 2
+cdef double[4] LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(4)[1] / 2
+cdef double SHORT_CELL = 0.25  # of (kappa + omega) dt. Below it a difference cancels, and quadrature is good to 1e-9.
+
+
+cdef void swing(vd u, double kappa, double omega, vd* level, vd* slope) noexcept nogil:
+    """The oscillator's G(u)."""
+    cdef vd turns = u * (omega / (2 * M_PI)), decay = vexp(-kappa * u)
+    cdef vd angle = M_PI * (turns - ((turns + ROUNDER) - ROUNDER)), half = vsin(angle)
+    level[0] = decay * half * vsin(M_PI / 2 - vabs(angle)) * (2 / omega)
+    slope[0] = decay * (1.0 - 2.0 * half * half) - kappa * level[0]
+
+
+cdef void oscillator(const Cell* cell, const double* rates, Move* move) noexcept nogil:
+    """G = (g, g') for g = e^(-kappa u) sin(omega u) / omega, with omega = 2 pi / period.
+
+    A pair of cells has the covariance Q = S - T S T', where S is the stationary one, and a lead-in pair has S. With
+    Q = c c' + d d' and d along the level, the pair's directions are c ± d: in a short pair, G at two Gauss points.
+    """
+    cdef double kappa = rates[0], omega = 2 * M_PI / rates[1], stiffness = kappa * kappa + omega * omega
+    cdef double s1 = 0.25 / kappa, s0 = s1 / stiffness
+    cdef vd pair = 2.0 * cell.mass, g, slope, q00 = splat(0.0), q11 = splat(0.0), q01, t00, side, scale
+    cdef int i
+    for i in range(4):
+        swing(pair * LEGENDRE_NODES[i], kappa, omega, &g, &slope)
+        q00, q11 = q00 + LEGENDRE_WEIGHTS[i] * pair * g * g, q11 + LEGENDRE_WEIGHTS[i] * pair * slope * slope
+    swing(pair, kappa, omega, &g, &slope)
+    t00 = slope + 2.0 * kappa * g
+    q00 = if_less(pair, splat(SHORT_CELL / (kappa + omega)), q00, s0 * (1.0 - t00 * t00) - s1 * g * g)
+    q11 = if_less(pair, splat(SHORT_CELL / (kappa + omega)), q11, s1 * (1.0 - slope * slope - stiffness * g * g))
+    q00, q01, q11 = blend(cell.reach, splat(s0), q00), 0.5 * g * g, blend(cell.reach, splat(s1), q11)
+    move.t00, move.t11 = blend(cell.width, t00, move.t00), blend(cell.width, slope, move.t11)
+    move.t01 = blend(cell.width, g, move.t01)
+    move.t10 = -stiffness * move.t01
+    side = blend(cell.width + cell.age, splat(1.0), splat(-1.0))
+    q11, scale = vmax(q11, splat(1e-30)), vsqrt(rcp(vmax(2.0 * cell_mass(cell, kappa), splat(1e-30))))
+    move.b0 = scale * (q01 * rcp(vsqrt(q11)) + side * vsqrt(vmax(q00 - q01 * q01 * rcp(q11), splat(0.0))))
+    move.b1 = scale * vsqrt(q11)
+
+
+# Here an age only tells the two cells apart. This reach gives a lightly damped level its kurtosis.
+define("oscillator", GENERAL, 2, oscillator, PAIRED, [(1, 1.0 / 3), (-1, 1.0 / 3)])
