@@ -24,6 +24,7 @@ bench: $(VENV)/extra-bench
 calibrate: $(VENV)/extra-test
 	$(BIN)/python bench/calibration.py --write
 	$(BIN)/python bench/referral.py --write
+	$(BIN)/python bench/trials.py --write
 	$(BIN)/python bench/corpus.py --write
 
 clean:

@@ -6,6 +6,7 @@ import cluster
 import growth
 import kernels
 import peers
+import reml
 from common import hardware, publish
 
 
@@ -18,6 +19,7 @@ def main() -> None:
     sections = {
         "hardware": lambda: f"Hardware: {hardware()}.",
         "peers": lambda: peers.report(options.data),
+        "reml": lambda: reml.report(options.data),
         "kernels": kernels.report,
         "growth": growth.larger_cohort,
         "shapes": growth.shapes,

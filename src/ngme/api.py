@@ -35,6 +35,8 @@ def fit(
     weights: str | None = None,
     left_censored: str | None = None,
     right_censored: str | None = None,
+    reml: bool = False,
+    cluster: str | None = None,
     fixed: Mapping[str, float] | None = None,
     start: Fit | Mapping[str, float] | None = None,
     seed: int | None = 0,
@@ -55,6 +57,9 @@ def fit(
     weights: a column or an expression, by which the noise's variance is divided.
     left_censored, right_censored: a column or an expression. Where it is true, the response lies below or above its
         value. A cell such as <0.5 or >500 says so itself.
+    reml: maximise the restricted likelihood of a Gaussian model. Tests and intervals then have Satterthwaite's
+        degrees of freedom.
+    cluster: a column, such as the hospital, over which kind="robust" sums the scores, in place of the subjects.
     fixed: parameters to hold. Holding all gives a model to predict or simulate from.
     start: an earlier fit, or values, to start from.
     seed: the same seed gives the same result for any number of threads.
@@ -68,15 +73,17 @@ def fit(
     data = as_table(data) if client is None else open_data(data)
     time = processes[0].time if processes else None
     given = dict(zip(OPTIONS, (noise_scale, weights, left_censored, right_censored), strict=True))
+    if not isinstance(cluster, str | None):
+        raise ModelError("cluster must be the name of a column")
     if isinstance(data, Table):
         texts = [text for text in (formula, *given.values()) if isinstance(text, str)]
-        data = data.for_model([*words(" ".join(texts)), *texts[1:], groups, time]).snapshot()
+        data = data.for_model([*words(" ".join(texts)), *texts[1:], groups, time, cluster]).snapshot()
     caller = sys._getframe(1)
     # A formula may use its caller's functions and constants, but not those of ngme's own command line.
     names: Mapping[str, Any] = (
         {} if caller.f_globals.get("__name__") == "ngme.cli" else ChainMap(caller.f_locals, caller.f_globals)
     )
-    encoder = describe(formula, data.names, groups, time, names, given)
+    encoder = replace(describe(formula, data.names, groups, time, names, given), cluster=cluster)
 
     local = LocalSource(data) if isinstance(data, Table) else None
     source: Source
@@ -91,7 +98,7 @@ def fit(
     if (origin := options.origin_of(processes)) is not None:
         encoder = replace(encoder, origin=encoder.time_value(origin, "origin"))
 
-    model = options.model_from(encoder.names, effects, processes, noise)
+    model = options.model_from(encoder.names, effects, processes, noise, reml)
     if not encoder.group and (processes or model.noise.per_subject):
         raise ModelError("the model needs to know the subjects: add (1 | id) to the formula, or give groups='id'")
     held, first = options.values_from(fixed, model, "fixed"), options.values_from(start, model, "start")

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from ngme.data.design import Rows, arrange, check_size
-from ngme.data.ids import as_ids
+from ngme.data.ids import as_ids, id_keys
 from ngme.data.readers.frames import as_column
 from ngme.engine.pool import LocalPool
 from ngme.engine.shard import Engine
@@ -22,6 +23,8 @@ from ngme.model.processes import Process
 from ngme.prediction.distribution import predict_rows
 from ngme.prediction.plan import target_of
 from ngme.prediction.query import Query
+from ngme.results.hypotheses import hypotheses_from
+from ngme.results.wald import Errors, WaldTest, wald_test
 from ngme_core.checks import floats
 from ngme_core.codes import Floats
 
@@ -111,6 +114,11 @@ class ArrayFit:
             return self._estimate.loglik, 0.0
         return log_likelihood(LocalPool(self._rows), self._estimate, self._engine, False)
 
+    def wald_test(self, contrasts: Any, robust: bool = False) -> WaldTest:
+        """As `Fit.wald_test`. With a row of X's columns for each, its `contrasts` are marginal means or slopes."""
+        errors = Errors(self._estimate, *((self.robust_cov, "robust") if robust else (self.cov, "observed")))
+        return wald_test(errors, hypotheses_from(contrasts, self.names, len(self._estimate.beta)))
+
     def predict(
         self,
         y: ArrayLike,
@@ -136,6 +144,7 @@ class ArrayFit:
         weights: ArrayLike | None = None,
         left_censored: ArrayLike | None = None,
         right_censored: ArrayLike | None = None,
+        uncertainty: bool = False,
     ) -> dict[str, Floats]:
         """The columns of `Fit.predict`, in the order of the rows. A NaN in y marks a row that is only predicted.
 
@@ -155,6 +164,7 @@ class ArrayFit:
             particles=particles,
             seed=seed,
             processes=processes,
+            uncertainty=uncertainty,
         )
         query.check(model)
         rows = _rows(y, X, subject, D, time, model.processes, (noise_scale, weights, left_censored, right_censored))
@@ -196,6 +206,8 @@ def fit(
     weights: ArrayLike | None = None,
     left_censored: ArrayLike | None = None,
     right_censored: ArrayLike | None = None,
+    reml: bool = False,
+    cluster: ArrayLike | None = None,
     fixed: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     seed: int | None = 0,
@@ -206,13 +218,17 @@ def fit(
     """`ngme.fit` for y (n), X (n, p), subject labels (n), D (n, q) and time (n), in any order of rows.
 
     Every value must be finite. The name that `process` gives its time column is only a label here.
-    `noise_scale` (n, s) has no column of ones, and `weights` and the two flags of censoring have a value for each row.
+    `noise_scale` (n, s) has no column of ones. `weights`, `cluster` and the flags of censoring have a value a row.
     """
     processes = options.processes_from(process)
     engine = options.engine_from(solver, threads, processes)
     rows = _rows(y, X, subject, D, time, processes, (noise_scale, weights, left_censored, right_censored))
     if np.isnan(rows.y).any():
         raise DataError("y has a value that is missing or not finite; leave out its row")
+    if cluster is not None:
+        if np.shape(cluster) != rows.y.shape:
+            raise DataError(f"cluster must have one label for each of the {len(rows.y)} values of y")
+        rows = rows.with_clusters(id_keys(as_ids(pd.Series(as_column(cluster), name="cluster"))))
     widths = {
         "fixed": rows.X.shape[1],
         "effects": rows.D.shape[1],
@@ -222,7 +238,7 @@ def fit(
         part: [f"{letter}{i}" for i in range(n)] for letter, (part, n) in zip("xds", widths.items(), strict=True)
     }
     columns |= {"noise_scale": ["Intercept", *columns["noise_scale"]]} | ({} if weights is None else {"weights": []})
-    model = options.model_from(columns, effects, processes, noise)
+    model = options.model_from(columns, effects, processes, noise, reml)
     held, first = options.values_from(fixed, model, "fixed"), options.values_from(start, model, "start")
     result = estimate(
         LocalPool(rows), model, held, first, options.control_from(control), engine, options.seed_from(seed), False

@@ -30,6 +30,7 @@ class Rows:
     ids: pd.Index
     position: Ints  # of each row in the user's table
     origin: Floats | None = None  # of each subject, if the user gave one
+    cluster: np.ndarray | None = None  # of each subject, as text, if the user gave clusters
     resumed: bool = False  # every process, not only a walk, goes on from a known state at the origin
     dropped: int = 0  # rows of the table that had a missing value
     part: int = 0  # which shard of a cohort this is
@@ -48,8 +49,23 @@ class Rows:
         starts = np.concatenate([[0], np.cumsum(counts)])
         rows = np.arange(starts[-1]) + np.repeat(self.starts[subjects] - starts[:-1], counts)
         columns = {name: getattr(self, name)[rows] for name in BY_ROW}
-        origin = None if self.origin is None else self.origin[subjects]
-        return replace(self, **columns, starts=starts, ids=self.ids[subjects], origin=origin)
+        origin, cluster = (None if own is None else own[subjects] for own in (self.origin, self.cluster))
+        return replace(self, **columns, starts=starts, ids=self.ids[subjects], origin=origin, cluster=cluster)
+
+    def with_clusters(self, labels: pd.Series) -> "Rows":
+        """`labels` is a factor with a value for each row of the user's table. One row a subject must have it."""
+        codes, names = labels.cat.codes.to_numpy()[self.position], labels.cat.categories.to_numpy(object)
+        highest = np.maximum.reduceat(codes, self.starts[:-1])
+        if (highest < 0).any():
+            raise DataError(f"subject {listed(self.ids[highest < 0])} has no cluster")
+        if (other := (codes >= 0) & (codes != highest[self.subject])).any():
+            subjects = np.unique(self.subject[other])
+            both = np.unique(codes[(self.subject == subjects[0]) & (codes >= 0)])
+            raise DataError(
+                f"a subject must lie in one cluster, but subject {self.ids[subjects[0]]} is in {listed(names[both])}"
+                + f"; subject {listed(self.ids[subjects[1:]])} too are in several" * (len(subjects) > 1)
+            )
+        return replace(self, cluster=names[highest])
 
     def with_origin(self, origin: float | None) -> "Rows":
         if origin is None:

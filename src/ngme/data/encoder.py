@@ -16,10 +16,10 @@ from ngme.data.design import Rows, arrange, check_size
 from ngme.data.evaluation import YEAR, Scope, on_clock
 from ngme.data.expression import Expression
 from ngme.data.formula import MixedFormula, parse
-from ngme.data.ids import ids_in
+from ngme.data.ids import id_keys, ids_in
 from ngme.data.levels import with_levels
 from ngme.data.table import Table
-from ngme.data.terms import Values, as_values, coded
+from ngme.data.terms import Values, as_values, coded, columns_by_term
 from ngme.data.vocabulary import Declared
 from ngme.errors import DataError, FormulaError, ModelError, NoRows, listed
 from ngme_core.codes import Floats
@@ -51,6 +51,7 @@ class Encoder:
     pooled: list[str] = field(default_factory=list)  # expressions that need the fit's other rows
     counting: bool = True  # see Scope
     options: dict[str, str] = field(default_factory=dict)  # see formula.OPTIONS
+    cluster: str | None = None  # the column over which robust errors sum
 
     @property
     def formula(self) -> MixedFormula:
@@ -58,7 +59,7 @@ class Encoder:
 
     @property
     def columns(self) -> list[str]:
-        return [*self.kinds, *([self.group] if self.group and self.group not in self.kinds else [])]
+        return list(dict.fromkeys([*self.kinds, *filter(None, (self.group, self.cluster))]))
 
     @property
     def only_declared(self) -> set[str]:
@@ -134,6 +135,8 @@ class Encoder:
         for name in self._marked(table):
             columns[name] = with_marks(columns[name], sides_in(table, name))
         columns |= {self.group: ids_in(table, self.group)} if self.group else {}
+        if self.cluster and self.cluster not in columns:
+            columns[self.cluster] = ids_in(table, self.cluster)
         return Table(pd.DataFrame(columns).set_axis(table.frame.index))
 
     def complete(self, table: Table) -> tuple[pd.DataFrame, pd.Series]:
@@ -142,7 +145,8 @@ class Encoder:
         labels = ids_in(table, self.group) if self.group else pd.Series(frame.index)
         keep = ~reduce(np.logical_or, (pd.isna(column.array) for _, column in frame.items()), pd.isna(labels.array))
         if not keep.any():
-            empty = [name for name in self.columns if frame.get(name, labels).isna().all()]
+            needed = (name for name in self.columns if name in frame or name == self.group)
+            empty = [name for name in needed if frame.get(name, labels).isna().all()]
             reason = f": column {listed(empty)} is empty" if empty and len(table.frame) else ""
             raise NoRows(f"no row has every value that the model needs{reason}")
         return (frame, labels) if keep.all() else (frame[keep], labels[keep])
@@ -173,6 +177,22 @@ class Encoder:
         """
         if not len(frame):
             return np.empty((0, len(self.names[part])))
+        values, void = self._values(part, frame, table, strict)
+        matrix, names = self.code(part, values, len(frame))
+        if names != self.names[part]:
+            raise DataError(f"these rows give the columns {listed(names)}, and the fit had {listed(self.names[part])}")
+        if strict and not all(expression.is_column for expression in self.formula.parts[part].expressions):
+            _refuse_undefined(~np.isfinite(matrix), names, table, frame.index)
+        return np.where(void[:, None], np.nan, matrix) if void.any() else matrix
+
+    def term_columns(self, part: str, frame: pd.DataFrame) -> dict[tuple[str, ...], list[int]]:
+        """The columns of each term, which is known by its factors. Any one row will do."""
+        return columns_by_term(self.formula.parts[part].terms, self._values(part, frame, Table(frame), False)[0])
+
+    def _values(
+        self, part: str, frame: pd.DataFrame, table: Table, strict: bool
+    ) -> tuple[dict[str, Values], np.ndarray]:
+        """Those of each expression, and the rows in which a factor has none."""
         values, void = {}, np.zeros(len(frame), bool)
         for expression in self.formula.parts[part].expressions:
             own, text = self.evaluate(expression, frame), expression.text
@@ -189,12 +209,7 @@ class Encoder:
             elif isinstance(own, Declared):
                 raise DataError(f"{text} gave numbers in the fit, and here gives {own.data.iloc[0]!r}")
             values[text] = own
-        matrix, names = self.code(part, values, len(frame))
-        if names != self.names[part]:
-            raise DataError(f"these rows give the columns {listed(names)}, and the fit had {listed(self.names[part])}")
-        if strict and not all(expression.is_column for expression in self.formula.parts[part].expressions):
-            _refuse_undefined(~np.isfinite(matrix), names, table, frame.index)
-        return np.where(void[:, None], np.nan, matrix) if void.any() else matrix
+        return values, void
 
     def code(self, part: str, values: dict[str, Values], rows: int) -> tuple[Floats, list[str]]:
         try:
@@ -256,6 +271,7 @@ class Encoder:
         rows = arrange(
             y[:, 0], X, D, labels, time, frame.index.to_numpy(), self.scales(frame, table), self.sides(frame, table)
         )
+        rows = rows.with_clusters(id_keys(ids_in(table, self.cluster))) if self.cluster else rows
         return replace(rows, dropped=len(table.frame) - len(frame), part=table.part).with_origin(self.origin)
 
 

@@ -138,12 +138,12 @@ class Scope:
         return isinstance(value, Number | str | np.generic)
 
 
-def _computed(node: ast.AST, states: Collection[str]) -> Iterator[ast.AST]:
+def computed(node: ast.AST, states: Collection[str]) -> Iterator[ast.AST]:
     """The nodes that `Scope.value` visits. It stops at a remembered summary."""
     if not (isinstance(node, ast.Call) and _SUMMARY + code_of(node) in states):
         yield node
         for child in ast.iter_child_nodes(node):
-            yield from _computed(child, states)
+            yield from computed(child, states)
 
 
 def beyond_vocabulary(expression: Expression, known: Collection[str], states: Collection[str]) -> str | None:
@@ -152,7 +152,7 @@ def beyond_vocabulary(expression: Expression, known: Collection[str], states: Co
     Any other code may depend on other rows, and may do anything, so a file must not hold it.
     """
     called = [call.func for call in expression.calls]
-    for node in () if expression.is_column else _computed(expression.tree, states):
+    for node in () if expression.is_column else computed(expression.tree, states):
         match node:
             case ast.Call(func=ast.Name(id=name)):
                 allowed = name in FUNCTIONS and (name not in STATEFUL or code_of(node) in states)

@@ -73,8 +73,18 @@ def coded(terms: SimpleFormula, values: Mapping[str, Values], rows: int) -> tupl
             columns[factor.expr] = own.data
     if len(columns) == len(terms):  # the usual case, and far quicker than formulaic
         return np.array(list(columns.values())).reshape(len(columns), rows).T, list(columns)
+    built = _model_matrix(terms, values, rows)
+    return np.asarray(built, dtype=float), list(built.model_spec.column_names)
+
+
+def columns_by_term(terms: SimpleFormula, values: Mapping[str, Values]) -> dict[tuple[str, ...], list[int]]:
+    """From the values of one row."""
+    places = _model_matrix(terms, values, 1).model_spec.term_indices
+    return {tuple(factor.expr for factor in term.factors): list(own) for term, own in places.items()}
+
+
+def _model_matrix(terms: SimpleFormula, values: Mapping[str, Values], rows: int) -> Any:
     context = {text: _for_formulaic(own) for text, own in values.items()}
     spec = ModelSpec(terms, na_action="ignore", output="numpy")
     with np.errstate(all="ignore"):
-        built = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=context)
-    return np.asarray(built, dtype=float), list(built.model_spec.column_names)
+        return spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=context)

@@ -4,6 +4,7 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ngme.engine.batches import Spread
 from ngme.engine.pool import Pool, added
@@ -15,6 +16,7 @@ from ngme_core.codes import Floats
 
 EVERYONE = Sampling()
 _BEYOND_NOISE = 4.0  # variances
+_MOST_PROBES = 400  # in one call, whose memory grows with them
 
 
 class Measurement(NamedTuple):
@@ -77,6 +79,25 @@ class Cohort:
                 change[p:, p:] += step * coords.bend(z, sums.score)
                 curvature = -(change + change.T) / (2 * step)
             return Measurement(J @ sums.score, J @ sums.outer @ J.T, J @ sums.square @ J.T, curvature, sums.loglik)
+
+    def fixed_information(self, coords: Coordinates, points: Floats) -> Floats:
+        """X'C⁻¹X of a Gaussian model at each point. The score is linear in beta, so whole steps give it exactly."""
+        p, size = coords.basis.fixed.shape[1], coords.layout.size
+        thetas, blocks = coords.theta(points)[:, None] + np.eye(p + 1, size, -1), []
+        for some in np.array_split(thetas, min(-(-len(points) * (p + 1) // _MOST_PROBES), len(points))):
+            request = Request(coords.model.families, some.reshape(-1, size), np.empty((0, size)), Run(probe_every=1))
+            change = Sums(*added(self._shards.map(Shard.sweep, request))).change
+            scores = np.pad(change[:, :p], ((1, 0), (0, 0))).reshape(len(some), p + 1, p)
+            blocks.append(scores[:, :1] - scores[:, 1:])
+        A = np.concatenate(blocks)
+        return (A + A.transpose(0, 2, 1)) / 2
+
+    def cluster_scores(self, coords: Coordinates, z: Floats, run: Run) -> tuple[Floats, Floats]:
+        """Each cluster's number of subjects, and the sum of their mean scores."""
+        theta, curved = coords.theta_and_jacobian(z[None])
+        request = Request(coords.model.families, theta, curved, run._replace(key=stream_key(self._rng)))
+        sums = pd.concat(self._shards.map(Shard.cluster_scores, request)).groupby(level=0).sum().to_numpy()
+        return sums[:, 0], sums[:, 1:]
 
     def spread(self, batches: list[int], width: int, whitener: Floats | None = None) -> Spread | None:
         """See `Shard.spread`."""

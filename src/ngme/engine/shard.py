@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ngme.data.design import Rows
 from ngme.engine.batches import Batches, Spread
@@ -98,7 +99,7 @@ class Shard:
         observed = Observed(S @ basis.scale, S @ basis.scale_origin, side) if S.shape[1] else Observed(side=side)
         self._linear = self._X.shape[1] + observed.width
         self.chain = chain_of(rows, model, units, engine, y, self._X, rows.D @ basis.effects, observed)
-        self._subjects = len(rows.ids)
+        self._subjects, self._cluster = len(rows.ids), rows.cluster
         self._warm: Sampling | None = None  # the subjects whose chains have burnt in
         self._samplers: dict[Sampling, SimpleSampler | GroupedSampler] = {}
         self._batches = Batches()
@@ -147,6 +148,15 @@ class Shard:
                 self._unrevised += run.sweeps
             loglik = np.nan if swept.logliks is None else float(swept.logliks @ swept.weights)
             return Sums(swept.weights @ swept.scores, weighted.T @ swept.scores, swept.square, swept.change, loglik)
+
+    def cluster_scores(self, request: Request) -> pd.DataFrame:
+        """By cluster: the number of subjects, and then the sum of their mean scores."""
+        assert self._cluster is not None
+        key = stream_key(np.random.default_rng([request.run.key, self._part]))
+        run = request.run._replace(key=key, burn=COLD_BURN * bool(request.run.sweeps))
+        swept = self.chain.sweep(request.families, request.theta, run)
+        scores = np.column_stack([swept.weights, self._in_coordinates(swept.scores, request)])
+        return pd.DataFrame(scores, self._cluster[swept.subjects]).groupby(level=0).sum()
 
     def _in_coordinates(self, scores: Floats, request: Request) -> Floats:
         return np.hstack([scores[:, : self._linear], scores @ request.curved.T])

@@ -13,10 +13,12 @@ from ngme.engine.pool import Pool
 from ngme.engine.shard import Engine, Shard
 from ngme.errors import ModelError, listed
 from ngme.inference.boundaries import ridge_notes, settle_boundaries
+from ngme.inference.clusters import cluster_meat, count_clusters
 from ngme.inference.control import Control
 from ngme.inference.exact import fit_exactly, off_zero, start_from, starting_points
 from ngme.inference.newton import Optimum
 from ngme.inference.progress import Tracker, progress_bar
+from ngme.inference.restricted import fit_restricted
 from ngme.inference.rounding import rounding_of
 from ngme.inference.scaling import RowCounts, check_and_scale
 from ngme.inference.switching import Search
@@ -46,6 +48,9 @@ class Estimate:
     seed: int
     loglik: float | None  # where it is exact
     trace: pd.DataFrame
+    # With REML: the change in the fixed effects' covariance over one standard error of the other parameters, along
+    # each of their independent axes.
+    fixed_slopes: Floats | None = None
 
     @property
     def values(self) -> dict[str, float]:
@@ -112,14 +117,21 @@ def estimate(
         raise ModelError(f"two parameters would be named {listed(repeated)}; rename the column")
     with one_blas_thread(), progress_bar(progress, "fitting", "sweeps") as bar:
         counts, units, basis = check_and_scale(pool, model, held)
+        counts = replace(counts, clusters=count_clusters(pool))
         model = replace(model, censored=counts.left + counts.right > 0)
+        if model.reml and model.censored:
+            raise ModelError("REML is not defined with censored responses; leave out reml=True")
         coords, tracker = Coordinates(model, units, basis, held), Tracker(bar)
         if not np.isfinite(coords.theta(coords.encode(np.zeros(coords.size), start)[None])).all():
             raise ModelError("the correlations in fixed= or start= are impossible together, with the others at 0")
         cohort = Cohort(pool.derive(Shard, model, units, basis, engine), np.random.default_rng(seed), engine.sums_out)
-        optimum = _optimise(pool, cohort, coords, start, control, tracker)
+        optimum, fixed_slopes = _optimise(pool, cohort, coords, start, control, tracker), None
+        if model.reml:
+            optimum, fixed_slopes = fit_restricted(cohort, optimum, tracker)
+        if counts.clusters and coords.size:
+            optimum = replace(optimum, meat=cluster_meat(cohort, optimum, tracker.sweeps))
 
-    coords, n = optimum.coords, counts.subjects
+    coords, n = optimum.coords, counts.independent
     covariance = np.linalg.inv(optimum.information)
     params, J, boundary, notes = settle_boundaries(coords, optimum.z, covariance)
     influence, names = J @ covariance, coords.model.names
@@ -143,4 +155,5 @@ def estimate(
         seed=seed,
         loglik=None if optimum.loglik is None else float(optimum.loglik - counts.rows * np.log(units.y)),
         trace=tracker.trace(),
+        fixed_slopes=fixed_slopes,
     )

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from typing import Protocol
 
 import numpy as np
 
@@ -19,6 +20,10 @@ _MOST_STARTS, _MOST_CLIMBS = 400, 4  # the likelihood is computed at so many poi
 _SMALLER = 0.8  # each further process starts so much smaller, as two alike would start on a saddle
 _GOALS = (1e-9, 1e-6)  # of log-likelihood left to gain: for a Gaussian model, and given the error of a quadrature
 _LAST_STEP = 4e-3  # a Newton step that gains less than this needs no pass over the data to check it
+
+
+class Likelihood(Protocol):
+    def measure(self, coords: Coordinates, z: Floats, run: Run, sampling: Sampling = EVERYONE) -> Measurement: ...
 
 
 def starting_points(coords: Coordinates, start: Mapping[str, float]) -> list[Floats]:
@@ -46,8 +51,8 @@ def starting_points(coords: Coordinates, start: Mapping[str, float]) -> list[Flo
     return [off_zero(coords, coords.encode(point, start)) if start else point for point in points]
 
 
-def _climb(
-    cohort: Cohort,
+def climb(
+    cohort: Likelihood,
     coords: Coordinates,
     box: Box,
     z: Floats,
@@ -91,6 +96,15 @@ def _climb(
     return z, here, bool(here.score @ box.newton_step(z, damped(absolute(curvature)), here.score) / 2 < _LAST_STEP)
 
 
+def _pilot(cohort: Cohort, coords: Coordinates) -> Sampling:
+    return cohort.pilot(max(_PILOT, 50 * coords.size))
+
+
+def goal_for(cohort: Cohort, coords: Coordinates) -> float:
+    """On a large cohort the likelihood is so nearly quadratic that a last step can be trusted."""
+    return _GOALS[not coords.model.families.gaussian] if _pilot(cohort, coords) == EVERYONE else _LAST_STEP / 2
+
+
 def fit_exactly(
     cohort: Cohort,
     coords: Coordinates,
@@ -100,16 +114,30 @@ def fit_exactly(
     rough: bool = False,
 ) -> Optimum:
     """With `rough`, only well enough to start another fit."""
-    pilot, box = cohort.pilot(max(_PILOT, 50 * coords.size)), box or Box.unbounded(coords.size)
-    goal = _GOALS[not coords.model.families.gaussian] if pilot == EVERYONE and not rough else 0.05
+    pilot, box = _pilot(cohort, coords), box or Box.unbounded(coords.size)
+    goal = goal_for(cohort, coords) if pilot == EVERYONE and not rough else 0.05
     if len(starts) > _MOST_CLIMBS:
         logliks = [cohort.measure(coords, box.clip(z), Run(loglik=True), pilot).loglik for z in starts]
         starts = [starts[i] for i in np.argsort(np.negative(logliks))[:_MOST_CLIMBS]]
-    ends = [_climb(cohort, coords, box, box.clip(z), pilot, goal, tracker) for z in starts]
+    ends = [climb(cohort, coords, box, box.clip(z), pilot, goal, tracker) for z in starts]
     z, here, converged = max(ends, key=lambda end: np.nan_to_num(end[1].loglik, nan=-np.inf))
     if pilot != EVERYONE and not rough:
         guess = (here if here.curvature is not None else cohort.measure(coords, z, Run(probe_every=1), pilot)).curvature
-        z, here, converged = _climb(cohort, coords, box, off_zero(coords, z), EVERYONE, _LAST_STEP / 2, tracker, guess)
+        goal = goal_for(cohort, coords)
+        z, here, converged = climb(cohort, coords, box, off_zero(coords, z), EVERYONE, goal, tracker, guess)
+    return concluded(cohort, coords, box, z, here, converged, rough)
+
+
+def concluded(
+    cohort: Likelihood,
+    coords: Coordinates,
+    box: Box,
+    z: Floats,
+    here: Measurement,
+    converged: bool,
+    rough: bool = False,
+) -> Optimum:
+    """The end of a climb, with its information and a last Newton step."""
     if not rough and here.curvature is None:
         here = cohort.measure(coords, z, Run(probe_every=int(coords.size > 0), loglik=True))
     zero, none = np.zeros((coords.size, coords.size)), np.zeros(len(coords.model.names))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,13 +44,25 @@ def origin_of(processes: Sequence[Process]) -> Any:
 
 
 def model_from(
-    columns: Mapping[str, Sequence[str]], effects: Family | str, processes: tuple[Process, ...], noise: Family | str
+    columns: Mapping[str, Sequence[str]],
+    effects: Family | str,
+    processes: tuple[Process, ...],
+    noise: Family | str,
+    reml: bool,
 ) -> Model:
     """`columns` are those of each part of the formula."""
     family = family_for("effects", effects)
     if not columns["effects"] and not isinstance(family, Normal):
         raise ModelError(f"{family.title} effects need random effects, such as (1 | id), and the model has none")
-    return Model.of(columns, family, processes, family_for("noise", noise))
+    if not isinstance(reml, bool | np.bool_):
+        raise ModelError(f"reml must be True or False, not {reml!r}")
+    model = replace(Model.of(columns, family, processes, family_for("noise", noise)), reml=bool(reml))
+    if reml and (others := [(part, own) for part, own in model.parts.items() if not isinstance(own, Normal)]):
+        raise ModelError(
+            f"REML is defined only for Gaussian models, and this one has {others[0][1].title} {others[0][0]}. "
+            "Leave out reml=True, or make every part Normal"
+        )
+    return model
 
 
 def engine_from(solver: str | None, threads: int | None, processes: Sequence[Process]) -> Engine:

@@ -26,6 +26,12 @@ class RowCounts:
     fingerprint: str  # of the responses, in any order
     left: int = 0  # rows that are censored
     right: int = 0
+    clusters: int = 0  # if the user named any
+
+    @property
+    def independent(self) -> int:
+        """The units over which robust errors sum."""
+        return self.clusters or self.subjects
 
 
 class _Totals(NamedTuple):
@@ -40,7 +46,7 @@ class _Totals(NamedTuple):
     right: int
 
 
-def _triangle(*columns: Floats) -> Floats:
+def triangle(*columns: Floats) -> Floats:
     """R of a QR factorisation, taken over chunks that fit in cache. Stacked triangles combine the same way."""
     edges, n = np.cumsum([0, *(part.shape[1] for part in columns)]), len(columns[0])
     triangles = np.zeros((1 + n // _CHUNK, edges[-1], edges[-1]))
@@ -69,7 +75,7 @@ def _look(rows: Rows) -> tuple[_Totals, Floats, Floats, Floats]:
         hashed += sum(times * int(response_keys(rows.y[rows.side == side]).sum()) for side, times in ((-1, 1), (1, 3)))
     counts = len(rows.y), len(rows.ids), rows.dropped, hashed, int((length > 0).sum()), length.sum(), int(moves.sum())
     scales = (np.ones((len(rows.y), 1)), rows.S) if rows.S.shape[1] else (rows.S,)
-    return _Totals(*counts, left, right), _triangle(rows.X, rows.y[:, None]), _triangle(rows.D), _triangle(*scales)
+    return _Totals(*counts, left, right), triangle(rows.X, rows.y[:, None]), triangle(rows.D), triangle(*scales)
 
 
 def _roughness(rows: Rows, beta: Floats, in_time: bool) -> float:
@@ -96,7 +102,7 @@ def _typical(rows: Rows, beta: Floats) -> tuple[float, float]:
 def _reweighted(rows: Rows, beta: Floats, basis: Floats, scale: float) -> Floats:
     residual = rows.y - rows.X @ beta
     root = 1 / np.hypot(1, residual / scale)[:, None]
-    return _triangle(root * (rows.X @ basis), root * residual[:, None])
+    return triangle(root * (rows.X @ basis), root * residual[:, None])
 
 
 def _without_outliers(
@@ -107,7 +113,7 @@ def _without_outliers(
         typical, within = np.median(pool.map(_typical, beta), axis=0)
         if not typical > 0 or (iteration == 0 and scale < 4 * typical):
             return None
-        R = _triangle(np.vstack(pool.map(_reweighted, beta, basis, typical)))
+        R = triangle(np.vstack(pool.map(_reweighted, beta, basis, typical)))
         change = np.linalg.lstsq(R[:-1, :-1], R[:-1, -1])[0]
         beta = beta + basis @ change
         if np.linalg.norm(change) < 0.02 * typical:
@@ -145,7 +151,7 @@ def _scale_basis(R: Floats, model: Model, held: Mapping[str, float], n: int) -> 
         centre = R[0, 1:] / R[0, 0]
     if free:
         labels = ["Intercept"] * centred + [model.scale_names[i] for i in free]
-        own = _triangle(R[:, [0] * centred + [1 + i for i in free]])
+        own = triangle(R[:, [0] * centred + [1 + i for i in free]])
         scale[free] = _whitener(own, labels, n, "noise_scale")[int(centred) :, int(centred) :]
     return centre, origin, scale
 
@@ -171,7 +177,7 @@ def _check_support(model: Model, counts: _Totals, free: list[str]) -> None:
 def check_and_scale(pool: Pool[Rows], model: Model, held: Mapping[str, float]) -> tuple[RowCounts, Units, Basis]:
     looks = pool.map(_look)
     counts = _Totals(*added(look[0] for look in looks))
-    R, R_effects, R_scale = (_triangle(np.vstack([look[i] for look in looks])) for i in (1, 2, 3))
+    R, R_effects, R_scale = (triangle(np.vstack([look[i] for look in looks])) for i in (1, 2, 3))
     free_names = [name for name in model.names if name not in held]
     _check_support(model, counts, free_names)
 
@@ -179,7 +185,7 @@ def check_and_scale(pool: Pool[Rows], model: Model, held: Mapping[str, float]) -
     free = [i for i, name in enumerate(model.fixed_names) if name not in held]
     origin = np.array([held.get(name, 0.0) for name in model.fixed_names])
     size = np.linalg.norm(R[:, -1])
-    R = _triangle(R[:, free], (R[:, -1] - R[:, :-1] @ origin)[:, None])
+    R = triangle(R[:, free], (R[:, -1] - R[:, :-1] @ origin)[:, None])
     fixed = np.zeros((len(origin), len(free)))
     fixed[free] = _whitener(R[:-1, :-1], [model.fixed_names[i] for i in free], n, "fixed-effects")
     origin[free] = solve_triangular(R[:-1, :-1], R[:-1, -1]) if free else []

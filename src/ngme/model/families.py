@@ -1,12 +1,16 @@
 """The distributions of the three parts: Normal variance-mean mixtures, each defined by the law of its V."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from ngme.errors import ModelError, nearest
 from ngme_core.codes import Floats
+
+# For a tail's probability, in standard deviations. Tails beyond the period fold back, and the blur ends the integral.
+_PERIOD, _BLUR = 250.0, 0.03
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +48,20 @@ class Family:
     def variance(self, sigma: float, mu: float, nu: float) -> float:
         """The variance for h = 1."""
         return sigma**2 + (mu**2 / nu if mu else 0.0)
+
+    def log_laplace(self, u: Any, nu: float) -> Any:
+        """log E exp(-u V) for h = 1."""
+        raise NotImplementedError
+
+    def beyond(self, x: float, sigma: Floats, mu: Floats, nu: float, h: Floats) -> float:
+        """P(|X| > x) for a sum X, of variance 1, of increments with these sigma, mu and h.
+
+        P(|X| < x) is 2 / pi times the integral of Re phi(s) sin(s x) / s over s > 0, for its characteristic function.
+        """
+        step = 2 * np.pi / _PERIOD
+        s = np.arange(step / 2, 4 / _BLUR, step)[:, None]
+        phi = np.exp((self.log_laplace((sigma * s) ** 2 / 2 - 1j * mu * s, nu) - 1j * mu * s) @ h).real
+        return float(1 - 2 / np.pi * step * phi @ (np.exp(-((_BLUR * s) ** 2) / 2) * np.sin(x * s) / s)[:, 0])
 
     def describe(self) -> str:
         return "skewed " * bool(self.skew) + self.title + ", one V a subject" * self.per_subject
@@ -85,6 +103,9 @@ class NIG(Family):
     def widening(self, nu: Floats) -> Floats:
         return np.sqrt(1 + 1 / nu)
 
+    def log_laplace(self, u: Any, nu: float) -> Any:
+        return -2 * u / (1 + np.sqrt(1 + 2 * u / nu))
+
 
 @dataclass(frozen=True, kw_only=True)
 class GAL(Family):
@@ -93,6 +114,9 @@ class GAL(Family):
     name, title = "gal", "GAL"
     can_skew = has_shape = True
     start_nu, least_nu, normal_nu, cost = 2.0, 0.005, 250.0, 2.5
+
+    def log_laplace(self, u: Any, nu: float) -> Any:
+        return -nu * np.log1p(u / nu)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +132,9 @@ class StudentT(Family):
 
     def variance(self, sigma: float, mu: float, nu: float) -> float:
         return sigma**2 * nu / (nu - 2) if nu > 2 else np.inf
+
+    def beyond(self, x: float, sigma: Floats, mu: Floats, nu: float, h: Floats) -> float:
+        return float(2 * special.stdtr(nu, -x / sigma.item()))
 
 
 FAMILIES: dict[str, type[Family]] = {family.name: family for family in (Normal, NIG, GAL, StudentT, Cauchy)}

@@ -75,6 +75,7 @@ class Model:
     scale_names: tuple[str, ...] = ()  # the terms of the noise's log scale
     weighted: bool = False  # then -log(weight) / 2 is one more, whose coefficient is 1
     censored: bool = False  # whether some of the rows at hand are
+    reml: bool = False  # whether its likelihood is the restricted one
 
     @classmethod
     def of(

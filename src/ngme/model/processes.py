@@ -19,6 +19,8 @@ from ngme_core.elements import Elements, assemble, levels_at_rows, node_steps
 from ngme_core.mesh import Mesh, MeshSizeError, build_mesh
 
 CELLS_PER_SPAN = 8
+_CHANGE_CELLS = 100  # in a unit of time, for the tails of the change over it
+_MEMORY = 10.0  # ranges, 1 / kappa, after which a process has forgotten its past
 GAPS_PER_CELL = 2.2  # mean gaps. An integrated walk gives two cells to a gap of over half its widest cell.
 
 
@@ -103,6 +105,12 @@ class Process:
         """A further factor for `sigma_per_sd` that only the rows can tell."""
         return 1.0
 
+    def unit_change(self, rates: Floats) -> tuple[str, Floats, Floats]:
+        """What changes over one unit of time, and that change's weight on each increment, with the increment's h."""
+        lag = min(1.0, _MEMORY / rates[0])
+        K, h, A, _ = assemble(build_mesh(self.kind, np.array([0, lag]), np.array([0, 2]), lag / _CHANGE_CELLS), rates)
+        return "change", splu(K.T.tocsc()).solve(np.diff(A.toarray(), axis=0)[0]), h
+
     def mesh(self, rows: Rows, span: float, step: float, exact: bool = False) -> Mesh:
         first = rows.time[rows.starts[:-1]]
         time = (rows.time - np.repeat(first, rows.counts)) / span
@@ -132,6 +140,9 @@ class Walk(Process):
     @property
     def identity(self) -> Process:
         return type(self)("")
+
+    def unit_change(self, rates: Floats) -> tuple[str, Floats, Floats]:
+        return "change" + " of slope" * (self.order > 1), np.ones(1), np.ones(1)
 
 
 @dataclass(frozen=True)
@@ -288,6 +299,9 @@ class CustomProcess(Process):
 
     def rate_starts(self, span: float, gap: float) -> list[tuple[float, ...]]:
         return [() if self.kappa is None else (self.kappa * span,)]
+
+    def unit_change(self, rates: Floats) -> tuple[str, Floats, Floats]:
+        return "driver's increment", np.ones(1), np.ones(1)
 
     def _checked(self, times: Floats, subject: object) -> tuple[list[sparse.csr_array], Floats, sparse.csr_array]:
         K, h, A = self.matrices(times.copy())

@@ -1,6 +1,7 @@
 """The predictive distribution of each row, on arrays."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -13,12 +14,11 @@ from ngme.model.processes import Walk
 from ngme.prediction.general import smooth_custom
 from ngme.prediction.plan import Plan, Target, anchored, make_plan, tie_groups
 from ngme.prediction.query import WIDEST, Query
+from ngme.prediction.uncertainty import Columns, with_uncertainty
 from ngme_core import predictive
 from ngme_core.checks import stream_key
 from ngme_core.codes import Floats
 from ngme_core.predictive import Posterior
-
-Columns = dict[str, Floats]
 
 
 def posterior_of(plan: Plan, estimate: Estimate, threads: int) -> Posterior:
@@ -70,6 +70,10 @@ def predict_rows(
     cloud: Floats | None = None,
 ) -> Columns:
     """`cloud` is the filter's state at `rows.origin`, for a single subject whose earlier rows are not given."""
+    if query.uncertainty:
+        estimate = sampled_as_needed(estimate, rows, query, None)[0]
+        predict = partial(predict_rows, rows, threads=threads, progress=progress)
+        return with_uncertainty(predict, target, estimate, query, quantile_levels(estimate, query), rows.part)
     censored = np.logical_or.reduceat(rows.side != 0, rows.starts[:-1])
     if censored.all() or not censored.any() or not estimate.with_censoring(False).model.families.gaussian:
         return _predict_alike(rows, target, estimate, query, threads, progress, cloud)

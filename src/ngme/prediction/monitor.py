@@ -11,7 +11,7 @@ from ngme.data.design import BY_ROW, Rows
 from ngme.data.ids import id_key
 from ngme.data.readers import as_table
 from ngme.data.table import Table
-from ngme.errors import DataError
+from ngme.errors import DataError, ModelError
 from ngme.prediction.distribution import sampled_as_needed
 from ngme.prediction.plan import Target
 from ngme.prediction.predictor import Predictor
@@ -36,6 +36,8 @@ class Monitor:
     """Follows any number of patients. An update costs the same however long the history is. See `Fit.monitor`."""
 
     def __init__(self, predictor: Predictor, query: Query) -> None:
+        if query.uncertainty:
+            raise ModelError("a monitor keeps one set of parameters; for uncertainty=True, call predict on the history")
         self._predictor, self._query = replace(predictor, progress=False), query
         self._patients: dict[str, _Patient] = {}
 

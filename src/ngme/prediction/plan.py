@@ -14,11 +14,13 @@ from ngme_core.predictive import Asked
 
 
 class Target(NamedTuple):
-    """For each row: what the target takes from the fixed effects, its loadings on U, and the user's threshold."""
+    """Each has an entry for each row."""
 
-    offset: Floats
-    effects: Floats
-    threshold: Floats
+    offset: Floats  # what the target takes from the fixed effects
+    fixed: Floats  # its loadings on them
+    effects: Floats  # and on U
+    threshold: Floats  # the user's, on the model's scale
+    operands: Floats  # see OriginalScale
 
 
 def target_of(
@@ -26,8 +28,9 @@ def target_of(
 ) -> Target:
     """`slopes` is the rate of change of X and of D."""
     X, D = slopes or (rows.X, rows.D)
-    keep = float(query.target != "process")
-    return Target(keep * (X @ estimate.beta), keep * D, threshold)
+    if query.target == "process":
+        X, D = np.zeros_like(X), np.zeros_like(D)
+    return Target(X @ estimate.beta, X, D, threshold, X[:, :0])
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,10 @@ from ngme.errors import ModelError, NgmeWarning, NoRows, listed, nearest
 from ngme.inference.estimate import Estimate
 from ngme.model.simulate import simulate_variation
 from ngme.prediction import rates
-from ngme.prediction.distribution import Columns, predict_rows
+from ngme.prediction.distribution import Columns, predict_rows, quantile_levels
 from ngme.prediction.plan import Target, anchored, target_of
 from ngme.prediction.query import Query
+from ngme.prediction.scales import original_scale
 from ngme_core.codes import Floats, Ints
 
 _MOST_CELLS = 500_000_000
@@ -52,7 +53,8 @@ class Predictor:
         encoder = self.encoder_for(query)
         parts = ("fixed", "effects", *SCALE * (query.target == "response"))
         needed = [*encoder.variables(*parts), *([encoder.time] if encoder.time else [])]
-        frame = encoder.frame(table, dict.fromkeys(needed))
+        scale = original_scale(encoder, self.varying) if query.scale == "original" else None
+        frame = encoder.frame(table, dict.fromkeys(needed + (scale.other_columns if scale else [])))
         anonymous = not encoder.group or (query.kind == "population" and encoder.group not in table.names)
         labels = pd.Series(frame.index * (not encoder.group)) if anonymous else ids_in(table, encoder.group or "")
         frame = frame[frame.notna().all(axis=1).to_numpy() & labels.notna().to_numpy()]
@@ -73,7 +75,13 @@ class Predictor:
         limit = query.below if query.above is None else query.above
         threshold = _by_row(np.nan if limit is None else limit, table, "the threshold")[rows.position]
         slopes = self._slopes(encoder, frame.loc[rows.position], table, rows, query) if query.target == "rate" else None
-        return rows, target_of(rows, self.estimate, query, slopes, threshold)
+        target = target_of(rows, self.estimate, query, slopes, threshold)
+        if scale:
+            operands = scale.operands(frame.loc[rows.position])
+            if not np.isnan(rows.y).all():
+                scale.check(encoder.frame(table, [scale.column]).to_numpy()[rows.position, 0], rows.y, operands)
+            target = target._replace(threshold=scale.forward(threshold, operands), operands=operands)
+        return rows, target
 
     def _slopes(
         self, encoder: Encoder, frame: pd.DataFrame, table: Table, rows: Rows, query: Query
@@ -118,9 +126,13 @@ class Predictor:
         return slopes[:, : rows.X.shape[1]], slopes[:, rows.X.shape[1] :]
 
     def columns(self, rows: Rows, target: Target, query: Query, cloud: Floats | None = None) -> Columns:
+        if query.scale == "original":
+            return self._original(rows, target, query, cloud)
         void = np.isnan(target.offset) | np.isnan(target.effects).any(axis=1)  # a rate that does not exist
         if void.any():
-            target = target._replace(offset=np.nan_to_num(target.offset), effects=np.nan_to_num(target.effects))
+            target = target._replace(
+                **{own: np.nan_to_num(getattr(target, own)) for own in ("offset", "fixed", "effects")}
+            )
         columns = predict_rows(rows, target, self.estimate, query, self.threads, self.progress, cloud)
         if lacking := int((~np.isfinite(columns["sd"])).sum()):
             message = (
@@ -129,6 +141,26 @@ class Predictor:
             )
             warnings.warn(message, NgmeWarning, stacklevel=2)
         return {name: np.where(void, np.nan, values) for name, values in columns.items() if name != "log_density"}
+
+    def _original(self, rows: Rows, target: Target, query: Query, cloud: Floats | None) -> Columns:
+        """Quantiles, draws and probabilities carry over to the response's own unit. Moments do not."""
+        scale, levels = (
+            original_scale(self.encoder, self.varying),
+            {"median": 0.5} | quantile_levels(self.estimate, query),
+        )
+        asked = levels if scale.rising else {name: 1 - level for name, level in levels.items()}
+        own = replace(query, level=None, quantiles=tuple(asked.values()))
+        own = own if scale.rising else replace(own, below=query.above, above=query.below)
+        outside = np.isinf(target.threshold)  # of the values that the response can take
+        finite = target._replace(threshold=np.where(outside, np.nan, target.threshold))
+        found = predict_rows(rows, finite, self.estimate, own, self.threads, self.progress, cloud)
+        columns = {name: scale.back(found[f"q{level:g}"], target.operands) for name, level in asked.items()}
+        if "probability" in found:
+            columns["probability"] = np.where(
+                outside, (target.threshold > 0) == (own.above is None), found["probability"]
+            )
+        draws = (f"draw_{i}" for i in range(query.draws))
+        return columns | {name: scale.back(found[name], target.operands) for name in draws}
 
 
 def _measurements(encoder: Encoder, table: Table, frame: pd.DataFrame, query: Query) -> tuple[Floats, Floats, Floats]:
@@ -156,8 +188,8 @@ def varying_columns(frame: pd.DataFrame, rows: Rows) -> list[str]:
 
 
 def varying_in(table: Table, encoder: Encoder) -> list[str]:
-    rows = encoder.rows(table)
-    return varying_columns(encoder.frame(table, encoder.variables("fixed", "effects")).iloc[rows.position], rows)
+    rows, names = encoder.rows(table), encoder.variables("response", "fixed", "effects")
+    return varying_columns(encoder.frame(table, names).iloc[rows.position], rows)
 
 
 def _by_row(value: Any, table: Table, what: str) -> Floats:

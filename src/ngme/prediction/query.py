@@ -14,6 +14,7 @@ from ngme.model.model import Model
 
 KINDS = ("smooth", "nowcast", "forecast", "population")
 TARGETS = ("signal", "response", "rate", "process")
+SCALES = ("model", "original")
 _MOST_PARTICLES = 2**20
 WIDEST = 16  # particles that the widest kernel takes at once
 
@@ -35,10 +36,12 @@ class Query:
     particles: int = 1024
     seed: int = 0
     processes: str | Sequence[str] | None = None
+    scale: str = "model"
+    uncertainty: bool = False
 
     def __post_init__(self) -> None:
-        for name, value, choices in (("kind", self.kind, KINDS), ("target", self.target, TARGETS)):
-            if value not in choices:
+        for name, choices in (("kind", KINDS), ("target", TARGETS), ("scale", SCALES)):
+            if (value := getattr(self, name)) not in choices:
                 raise ModelError(f"unknown {name} {value!r}; {nearest(value, choices)}")
         object.__setattr__(self, "quantiles", tuple(np.atleast_1d(self.quantiles).tolist()))
         if self.below is not None and self.above is not None:
@@ -50,6 +53,11 @@ class Query:
             raise ModelError(f"window must be a positive length of time, not {self.window!r}")
         if self.target != "rate" and (self.window or self.derivatives):
             raise ModelError("window= and derivatives= belong to target='rate'")
+        if self.scale == "original" and self.target not in ("signal", "response"):
+            raise ModelError(
+                f"scale='original' is for the signal and the response, not the {self.target}. Of a log, the rate is "
+                "already relative: -0.05 is a loss of about 5% in a unit of time"
+            )
         whole_number(self.seed, "seed", 0)
         if max(whole_number(self.particles, "particles", 1), whole_number(self.draws, "draws", 0)) > _MOST_PARTICLES:
             raise ModelError(f"particles and draws can be at most {_MOST_PARTICLES:,}")

@@ -26,6 +26,20 @@ def _nested(one: "Fit", other: "Fit") -> tuple["Fit", "Fit", int | None]:
     return small, large, edges
 
 
+def _check_restricted(one: "Fit", other: "Fit", number: int) -> None:
+    """A restricted likelihood is that of what the fixed effects leave, so it changes with them and their units."""
+    reml = [fit._estimate.model.reml for fit in (one, other)]
+    if any(reml) and not all(reml):
+        raise ModelError(f"of fits 1 and {number} only one is by REML, so their likelihoods cannot be compared")
+    if all(reml):
+        sketches = nesting.common_sketches(one._sketches(), other._sketches())
+        if not nesting.same_fixed_effects(one._estimate, other._estimate, sketches):
+            raise ModelError(
+                f"fits 1 and {number} have different fixed effects, so their REML likelihoods cannot be compared. "
+                "Fit both with reml=False, or use anova() or wald_test() on the larger"
+            )
+
+
 def _tail(statistic: float, df: int, edges: int) -> float:
     """Each parameter on an edge adds its degree of freedom only half of the time (Self and Liang 1987)."""
     if statistic <= 0:
@@ -52,6 +66,7 @@ def compare(*fits: "Fit", names: list[str] | None = None) -> pd.DataFrame:
                 f"fits 1 and {number} are of different rows or responses ({first.rows:,} and {counts.rows:,} rows), so "
                 "their likelihoods cannot be compared. Drop the rows with missing values first, and use one response"
             )
+        _check_restricted(fits[0], fit, number)
     for before, fit in zip([None, *fits], fits, strict=False):
         row: dict[str, object] = {"df": fit.df, "llf": fit.llf, "llf_se": fit.llf_se, "aic": fit.aic, "bic": fit.bic}
         row |= {"converged": fit.converged, "statistic": np.nan, "pvalue": np.nan, "test": ""}

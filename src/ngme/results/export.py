@@ -43,6 +43,9 @@ def fit_content(fit: Fit, errors: str) -> dict[str, Any]:
         "time_unit": summary.facts.get("Time unit"),
         **{name: getattr(fit, name) if known else None for name in ("llf", "llf_se", "aic", "bic")},
         "errors": errors,
+        "reml": fit._estimate.model.reml,
+        "clusters": fit._estimate.counts.clusters or None,
+        "tails": summary.tails.reset_index().to_dict("records"),
         "parameters": summary.table.rename_axis("name").reset_index().to_dict("records"),
     }
 

@@ -27,6 +27,10 @@ from ngme.prediction.predictor import Predictor
 from ngme.prediction.query import Query
 from ngme.prediction.validation import Recipe, cross_validate
 from ngme.results import sketch, storage, wald
+from ngme.results.anova import anova
+from ngme.results.grid import Covariates, Grid, covariates_of
+from ngme.results.hypotheses import hypotheses_from
+from ngme.results.marginal import Marginal, marginal
 from ngme.results.summary import ERRORS, Summary, summarise
 
 if TYPE_CHECKING:
@@ -96,7 +100,7 @@ class Fit:
     def _predictor(self, query: Query | None = None, source: Source | None = None) -> Predictor:
         if query:
             query.check(self._estimate.model)
-        varying = self._varying() if query and query.target == "rate" else []
+        varying = self._varying() if query and (query.target == "rate" or query.scale == "original") else []
         remote = isinstance(source, DaskSource)
         threads = source.threads if isinstance(source, DaskSource) else self._recipe.engine.thread_count
         return Predictor(self._encoder, self._estimate, threads, False if remote else self._progress, tuple(varying))
@@ -105,6 +109,11 @@ class Fit:
         if "varying" not in self._known and self._source is not None:
             self._known["varying"] = sorted(set().union(*self._source.tables.map(predictor.varying_in, self._encoder)))
         return list(self._known.get("varying", []))
+
+    def _covariates(self) -> Covariates:
+        if "covariates" not in self._known and self._source is not None:
+            self._known["covariates"] = covariates_of(self._source.tables, self._encoder, self._estimate)._asdict()
+        return Covariates(**self._known.get("covariates", {}))
 
     def _sketches(self) -> sketch.Sketches:
         if not self._sketch and self._source is not None:
@@ -120,7 +129,7 @@ class Fit:
     @property
     def bse(self) -> pd.Series:
         """Standard errors from the observed information; 0 for a parameter that is held."""
-        return self._series(self._se("observed"))
+        return self._series(self._errors("observed").se)
 
     @property
     def mcse(self) -> pd.Series:
@@ -130,7 +139,7 @@ class Fit:
     @property
     def pvalues(self) -> pd.Series:
         """Wald p-values against zero. NaN for a scale or a shape, whose test is `ngme.compare`."""
-        return self._series(wald.p_values(self._estimate, self._se("observed")))
+        return self._series(wald.p_values(self._errors("observed")))
 
     @property
     def converged(self) -> bool:
@@ -170,7 +179,7 @@ class Fit:
         return self._estimate.trace.copy()
 
     def cov_params(self, kind: str = "observed") -> pd.DataFrame:
-        """From the "observed" or the "expected" information, or the "robust" sandwich over subjects."""
+        """From the "observed" or the "expected" information, or the "robust" sandwich over subjects or clusters."""
         kind, estimate = {"sandwich": "robust"}.get(kind, kind), self._estimate
         if kind not in ERRORS:
             raise ModelError(f"unknown kind of covariance {kind!r}; {nearest(kind, ERRORS)}")
@@ -183,21 +192,54 @@ class Fit:
         )
         return pd.DataFrame(matrix, estimate.model.names, estimate.model.names, copy=True)
 
-    def _se(self, kind: str) -> np.ndarray:
-        return np.sqrt(np.diag(self.cov_params(kind)).clip(0))
+    def _errors(self, kind: str) -> wald.Errors:
+        return wald.Errors(self._estimate, self.cov_params(kind).to_numpy(), {"sandwich": "robust"}.get(kind, kind))
 
     def conf_int(self, alpha: float = 0.05, kind: str = "observed") -> pd.DataFrame:
         """Intervals, `lower` and `upper`, that stay within each parameter's range."""
-        return wald.intervals(self._estimate, self._se(kind), alpha)
+        return wald.intervals(self._errors(kind), alpha)
 
     def wald_test(self, contrasts: Any, kind: str = "observed") -> wald.WaldTest:
         """Test linear contrasts: text such as "fu + pwl = 0, sex = 0", a matrix R, or a pair (R, values)."""
-        return wald.wald_test(self._estimate, self.cov_params(kind).to_numpy(), contrasts)
+        model = self._estimate.model
+        return wald.wald_test(self._errors(kind), hypotheses_from(contrasts, model.names, len(model.fixed_names)))
+
+    def anova(self, kind: str = "observed") -> pd.DataFrame:
+        """A Wald test of each term, after all others that do not contain it (type II)."""
+        return anova(self._encoder, self._errors(kind))
+
+    def marginal_means(
+        self,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        kind: str = "observed",
+        alpha: float = 0.05,
+    ) -> Marginal:
+        """The mean response for each level of `by`, with `table`, `contrasts()` and `plot()`.
+
+        at: a value, or several, for any column. Other numbers are held at their means over the rows, and the levels of
+            other factors are weighted equally.
+        """
+        return marginal(Grid(self._encoder, self._covariates()), self._errors(kind), self._varying(), by, at, alpha)
+
+    def marginal_slopes(
+        self,
+        column: str,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        between: Sequence[Any] | None = None,
+        kind: str = "observed",
+        alpha: float = 0.05,
+    ) -> Marginal:
+        """The derivative of `marginal_means` in a column, or their mean slope `between` two of its values."""
+        grid = Grid(self._encoder, self._covariates())
+        return marginal(grid, self._errors(kind), self._varying(), by, at, alpha, column, between)
 
     def summary(self, kind: str = "observed", alpha: float = 0.05) -> Summary:
-        se, known = self._se(kind), self._cheap_likelihood()
-        likelihood = (self.llf, self.llf_se, self.aic, self.bic) if known else None
-        return summarise(self._encoder, self._estimate, se, {"sandwich": "robust"}.get(kind, kind), alpha, likelihood)
+        errors, known = self._errors(kind), self._cheap_likelihood()
+        return summarise(self._encoder, errors, alpha, (self.llf, self.llf_se, self.aic, self.bic) if known else None)
 
     # Likelihood
 
@@ -217,7 +259,7 @@ class Fit:
 
     @property
     def llf(self) -> float:
-        """The log-likelihood. For a non-Gaussian model it is computed on first use."""
+        """The log-likelihood, or with REML the restricted one. Where it is not exact, it is computed on first use."""
         return self._likelihood()[0]
 
     @property
@@ -253,6 +295,8 @@ class Fit:
         seed: int = 0,
         client: Any = None,
         processes: str | Sequence[str] | None = None,
+        scale: str = "model",
+        uncertainty: bool = False,
     ) -> pd.DataFrame:
         """Each row's predictive distribution, given rows of the same subject in `data` (by default the fit's).
 
@@ -268,6 +312,9 @@ class Fit:
         particles: the Monte Carlo effort for a non-Gaussian model, or for censored rows.
         processes: those that the target includes: "smooth", or names such as "process1". By default all, but for a
             rate with no window only the smooth ones. The result's attrs["note"] says what is left out.
+        scale: "original" undoes the left side's log or the like. Thresholds, the `median` and the interval are then in
+            the response's own unit.
+        uncertainty: allow for that of the parameters. It takes two more predictions for each.
         """
         query = Query(
             kind,
@@ -283,6 +330,8 @@ class Fit:
             particles,
             seed,
             processes,
+            scale,
+            uncertainty,
         )
         source = self._data(data, client, query)
         frame = source.by_row(predictor.predict, self._predictor(query, source), query, data is None)
@@ -384,6 +433,7 @@ class Fit:
         storage.check_savable(self._encoder, self._estimate)
         self._cheap_likelihood()
         self._varying()
+        self._covariates()
         known = self._known | {"sketch": sketch.as_record(self._sketches(), self.nobs)}
         table = self._encoder.used(self._table()) if include_data else None
         storage.save(storage.Saved(self._encoder, self._estimate, known, table), path)

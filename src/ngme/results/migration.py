@@ -37,8 +37,9 @@ def _from_1(record: Record) -> Record:
     process, step, hint = model.pop("process"), units.pop("step"), units.pop("process")
     parts = ["process"] * bool(process)
     return record | {
-        "design": design | added | {"text": text, "states": states},
-        "model": model | {"processes": [process] * bool(process)},
+        "design": design | added | {"text": text, "states": states, "cluster": None},
+        "model": model | {"processes": [process] * bool(process), "reml": False},
+        "fixed_slopes": None,
         "units": units | {"steps": dict.fromkeys(parts, step), "hints": dict.fromkeys(parts, hint), "scale_centre": []},
         "counts": record["census"],
     }

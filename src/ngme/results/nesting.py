@@ -13,6 +13,7 @@ from ngme_core.codes import Floats
 _SPARE_ROWS = 4  # beyond the columns, so that a sketch's columns do not span everything
 _APART = 1e-6  # of a column's variation: more than single precision in a file explains
 _ROUNDING = 1e-12  # of its size
+_SAME_VOLUME = 1e-4  # in logs, which is also the shift of the restricted log-likelihood
 
 
 def _within(inner: Floats, outer: Floats, ones: Floats) -> bool:
@@ -107,6 +108,19 @@ def _keeps_held(small: Estimate, large: Estimate, blocks: dict[str, str | None])
             if not kept:
                 return False
     return True
+
+
+def same_fixed_effects(one: Estimate, other: Estimate, sketches: tuple[Sketch, Sketch] | None) -> bool:
+    """Whether their free columns have one span and one volume in it, and the held ones make one offset."""
+    if sketches is None:
+        held = ({name: own.values[name] for name in own.held if name in own.model.fixed_names} for own in (one, other))
+        return set(one.model.fixed_names) == set(other.model.fixed_names) and next(held) == next(held)
+    (X, offset), (Z, other_offset), ones = _fixed(one, sketches[0]), _fixed(other, sketches[1]), sketches[0].ones
+    shift = [] if _same(offset, other_offset) else [offset - other_offset]
+    if X.shape != Z.shape or not _within(np.column_stack([X, *shift]), Z, ones):
+        return False
+    volumes = (np.log(np.abs(np.diag(np.linalg.qr(own).R))).sum() for own in (X, Z))
+    return bool(abs(next(volumes) - next(volumes)) < _SAME_VOLUME)
 
 
 def common_sketches(one: Sketches, other: Sketches) -> tuple[Sketch, Sketch] | None:

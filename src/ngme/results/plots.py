@@ -1,5 +1,7 @@
 """Pictures of a fit."""
 
+import textwrap
+from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +12,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
+from ngme.data.cells import spell
 from ngme.data.ids import id_key, id_keys, ids_in
 from ngme.data.readers import as_table
 from ngme.errors import DataError, ModelError
 from ngme.model.density import density
 from ngme.model.families import Normal
 from ngme.prediction.query import Query
+from ngme.prediction.scales import original_scale
 
 if TYPE_CHECKING:
     from ngme.results.fit import Fit
@@ -120,13 +124,18 @@ def patient(
     if not len(own.frame):
         raise DataError(f"the data have no subject {subject!r}")
     limit = {"above": options.pop("above")} if "above" in options else {"below": -0.05 if below is None else below}
+    scale = options.pop("scale", "model")
     rate = fit.predict(own, kind=kind, target="rate", **limit, **options)
-    shared = {name: options[name] for name in ("time", "level", "particles", "seed") if name in options}
-    signal = fit.predict(own, kind=kind, quantiles=[0.5], **shared)
+    shared = {name: options[name] for name in ("time", "level", "particles", "seed", "uncertainty") if name in options}
+    signal = fit.predict(own, kind=kind, quantiles=[0.5], scale=scale, **shared)
     query = Query(kind, "rate", time=options.get("time"))
     encoder = fit._predictor().encoder_for(query)
     rows = fit._predictor().rows(own, Query("nowcast", time=encoder.time))[0]
-    signal, rate = signal.iloc[rows.position], rate.iloc[rows.position]
+    signal, rate, response = signal.iloc[rows.position], rate.iloc[rows.position], encoder.names["response"][0]
+    if scale == "original":
+        original = original_scale(encoder, fit._varying())
+        y, response = encoder.frame(own, [original.column]).to_numpy()[rows.position, 0], original.column
+        rows = replace(rows, y=y, side=rows.side if original.rising else -rows.side)
 
     figure, (top, bottom) = plt.subplots(2, figsize=(7, 5), sharex=True, height_ratios=(3, 2), layout="constrained")
     band = f"{100 * options.get('level', 0.95):g}% band"
@@ -135,7 +144,7 @@ def patient(
     for side, marker, label in ((0, "o", "measured"), (-1, "v", "below this"), (1, "^", "above this")):
         if (marked := rows.side == side).any():
             top.plot(rows.time[marked], rows.y[marked], marker, color="black", ms=3.5 + 2 * abs(side), label=label)
-    top.set(ylabel=encoder.names["response"][0], title=f"Subject {subject}")
+    top.set(ylabel=response, title=f"Subject {subject}")
     top.legend(frameon=False, fontsize=9)
     ((direction, value),) = limit.items()
     bottom.plot(rows.time, rate["probability"], "o-", color=_ACCENT, ms=3.5)
@@ -143,6 +152,34 @@ def patient(
         xlabel=encoder.time, ylabel=f"P(rate {'<' if direction == 'below' else '>'} {value:g})", ylim=(-0.04, 1.04)
     )
     return figure
+
+
+def marginal(table: pd.DataFrame, along: Any, title: str, differences: bool) -> Figure:
+    """Curves with bands `along` a level of the table's index, if it has many values, and else points with bars."""
+    figure, axes = plt.subplots(figsize=(6.4, 4), layout="constrained")
+    if differences:
+        axes.axhline(0, color=_GREY, lw=1)
+    rest = [name for name in table.index.names if name != along]
+    if along is not None and table.index.get_level_values(along).nunique() > 2:
+        curves = table.groupby(level=rest if len(rest) > 1 else rest[0], sort=False) if rest else [(None, table)]
+        for label, own in curves:
+            own = own.sort_index(level=along)
+            (line,) = axes.plot(x := own.index.get_level_values(along), own["estimate"], label=_words(label))
+            axes.fill_between(x, own["lower"], own["upper"], color=line.get_color(), alpha=0.2, lw=0)
+        axes.set(xlabel=along)
+        if rest:
+            axes.legend(title=_words(tuple(rest)), frameon=False)
+    else:
+        axes.vlines(x := np.arange(len(table)), table["lower"], table["upper"], color=_INK)
+        axes.plot(x, table["estimate"], "o", color=_INK)
+        axes.set_xticks(x, [_words(label) for label in table.index], rotation=45 * (len(table) > 5))
+        axes.set(xlabel=_words(tuple(filter(None, table.index.names))), xlim=(-0.5, len(table) - 0.5))
+    axes.set(ylabel=textwrap.fill(title, 45))
+    return figure
+
+
+def _words(label: Any) -> str:
+    return ", ".join(map(spell, label)) if isinstance(label, tuple) else spell(label)
 
 
 PLOTS: dict[str, Any] = {"trace": trace, "qq": qq, "pit": pit, "density": densities, "patient": patient}

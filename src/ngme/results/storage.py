@@ -128,9 +128,11 @@ def save(saved: Saved, path: str | os.PathLike[str]) -> None:
             "effects": _describe(model.effects),
             "processes": [_describe(process) for process in model.processes],
             "noise": _describe(model.noise),
+            "reml": model.reml,
         },
         "names": model.names,
         **{name: getattr(estimate, name) for name in (*_ARRAYS, *_SCALARS, *_LISTS)},
+        "fixed_slopes": estimate.fixed_slopes,
         "units": dataclasses.asdict(estimate.units),
         "counts": dataclasses.asdict(estimate.counts),
         "trace": _frame_record(estimate.trace),
@@ -206,7 +208,8 @@ def _estimate(record: dict[str, Any], encoder: Encoder) -> Estimate:
     given = ({**fields, "driver": _family(fields["driver"])} for fields in parts["processes"])
     processes = processes_from([PROCESSES[options.pop("name")](**options) for options in given])
     model = Model.of(encoder.names, _family(parts["effects"]), processes, _family(parts["noise"]))
-    model = dataclasses.replace(model, censored=counts.left + counts.right > 0)
+    model = dataclasses.replace(model, censored=counts.left + counts.right > 0, reml=bool(parts["reml"]))
+    slopes = record["fixed_slopes"]
     if model.names != record["names"] or any(
         record[name].shape != (len(model.names),) * n for name, n in _ARRAYS.items()
     ):
@@ -226,5 +229,6 @@ def _estimate(record: dict[str, Any], encoder: Encoder) -> Estimate:
         units=units,
         counts=counts,
         trace=_frame(record["trace"]),
+        fixed_slopes=slopes.reshape(len(slopes), *[len(model.fixed_names)] * 2) if model.reml else None,
         **plain,
     )

@@ -9,20 +9,20 @@ import pandas as pd
 
 from ngme.data.encoder import CENSORING, Encoder
 from ngme.inference.estimate import Estimate
-from ngme.results.wald import intervals, p_values
-from ngme_core.codes import Floats
+from ngme.results.tails import DEVIATIONS, tails_of
+from ngme.results.wald import Errors, intervals, p_values, two_sided
 
 ERRORS = {
     "observed": "observed information",
     "expected": "expected information",
-    "robust": "cluster-robust sandwich, by subject",
+    "robust": "cluster-robust sandwich",
 }
-_TITLE = "Linear mixed-effects model, fitted by maximum likelihood"
+_FEW_CLUSTERS = 30  # the usual rule of thumb
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """`table` holds the numbers. Print it for text; in a notebook it shows as HTML."""
+    """`table` and `tails` hold the numbers. Print it for text; in a notebook it shows as HTML."""
 
     facts: dict[str, str]
     table: pd.DataFrame
@@ -30,12 +30,28 @@ class Summary:
     remarks: dict[str, str]
     notes: tuple[str, ...]
     alpha: float
+    tails: pd.DataFrame
+
+    @property
+    def title(self) -> str:
+        return f"Linear mixed-effects model, fitted by {'REML' if 'df' in self.table else 'maximum likelihood'}"
+
+    def _tail_section(self) -> list[list[str]]:
+        def text(value: float, form: str) -> str:
+            return "none" if np.isnan(value) else format(value, form)
+
+        normal = f"{two_sided(DEVIATIONS, np.inf):.2%}"
+        rows = [
+            [str(part), text(sd, ".4g"), text(share, ".2%"), normal, ""] for part, sd, share in self.tails.itertuples()
+        ]
+        timed = any(row[0].startswith("process") for row in rows)
+        return [["Tails" + " (per unit of time)" * timed, "SD", "beyond 3 SD", "if Normal", ""], *rows] if rows else []
 
     def _sections(self) -> dict[str, list[list[str]]]:
         sampled = bool(self.table["mcse"].any())
         tails = [f"{100 * level:g}%" for level in (self.alpha / 2, 1 - self.alpha / 2)]
         tests = {"p_lower": "p-lower", "p_upper": "p-upper"} if sampled else {"pvalue": "p"}
-        header = ["Estimate", "SE", *tails, *["MCSE"] * sampled, *tests.values(), ""]
+        header = ["Estimate", "SE", *tails, *["MCSE"] * sampled, *["df"] * ("df" in self.table), *tests.values(), ""]
         lines = []
         for name, row in self.table.iterrows():
             held = self.remarks.get(str(name)) == "held"
@@ -44,20 +60,14 @@ class Summary:
                 *("" if held else f"{row[key]:.4g}" for key in ("se", "lower", "upper")),
             ]
             numbers += ["" if held else f"{row['mcse']:.2g}"] * sampled
+            numbers += [f"{row['df']:.4g}" if row["df"] < np.inf else ""] if "df" in row else []
             lines.append([str(name), *numbers, *(_p_text(row[key]) for key in tests), self.remarks.get(str(name), "")])
         sections = {"Fixed effects": lines[: self.fixed], "Variation": lines[self.fixed :]}
         return {title: [[title, *header], *rows] for title, rows in sections.items() if rows}
 
     def as_text(self) -> str:
-        sections = self._sections()
-        widths = [
-            max(map(len, column)) for column in zip(*(row for rows in sections.values() for row in rows), strict=True)
-        ]
-        lines = [_TITLE, "", *(f"{name + ':':<17}{value}" for name, value in self.facts.items())]
-        for rows in sections.values():
-            cells = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]] for row in rows]
-            header, *body = ("  ".join(row).rstrip() for row in cells)
-            lines += ["", header, "-" * len(header), *body]
+        lines = [self.title, "", *(f"{name + ':':<17}{value}" for name, value in self.facts.items())]
+        lines += _aligned(list(self._sections().values())) + _aligned([self._tail_section()])
         if self.notes:
             lines += [
                 "",
@@ -74,15 +84,28 @@ class Summary:
         facts = "".join(row([name, value], "td") for name, value in self.facts.items()).replace(
             "<td>", '<td style="text-align:left">'
         )
-        body = "".join(
-            row(cells, "td" if i else "th") for rows in self._sections().values() for i, cells in enumerate(rows)
+        bodies = (
+            "".join(row(cells, "td" if i else "th") for rows in sections for i, cells in enumerate(rows))
+            for sections in (self._sections().values(), [self._tail_section()])
         )
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
-        tables = f"<table><caption>{_TITLE}</caption>{facts}</table><table>{body}</table>"
+        tables = f"<table><caption>{self.title}</caption>{facts}</table>"
+        tables += "".join(f"<table>{body}</table>" for body in bodies if body)
         return f'<div class="tex2jax_ignore">{tables}<ul>{notes}</ul></div>'
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
+
+
+def _aligned(sections: list[list[list[str]]]) -> list[str]:
+    """Tables with one set of column widths. The last cell of a row is a remark."""
+    widths = [max(map(len, column)) for column in zip(*(row for rows in sections for row in rows), strict=True)]
+    lines = []
+    for rows in filter(None, sections):
+        cells = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]] for row in rows]
+        header, *body = ("  ".join(row).rstrip() for row in cells)
+        lines += ["", header, "-" * len(header), *body]
+    return lines
 
 
 def _p_text(p: float) -> str:
@@ -102,6 +125,8 @@ def _model_facts(encoder: Encoder, estimate: Estimate) -> dict[str, str]:
     facts |= {title: encoder.options[option] for option, title in titles.items() if option in encoder.options}
     facts["Rows"] = f"{counts.rows:,}" + f" in {counts.subjects:,} subjects ({encoder.group})" * bool(encoder.group)
     facts["Rows"] += f"; {counts.dropped:,} dropped for missing values" * bool(counts.dropped)
+    if counts.clusters:
+        facts["Clusters"] = f"{counts.clusters:,} ({encoder.cluster})"
     if counts.left or counts.right or encoder.options.keys() & CENSORING:
         facts["Censored"] = f"{counts.left:,} left-censored and {counts.right:,} right-censored rows"
     times = [
@@ -112,26 +137,34 @@ def _model_facts(encoder: Encoder, estimate: Estimate) -> dict[str, str]:
     return facts | ({"Time unit": "; ".join(times)} if times else {})
 
 
-def summarise(
-    encoder: Encoder, estimate: Estimate, se: Floats, kind: str, alpha: float, likelihood: tuple[float, ...] | None
-) -> Summary:
+def summarise(encoder: Encoder, errors: Errors, alpha: float, likelihood: tuple[float, ...] | None) -> Summary:
     """`likelihood` is llf, its Monte Carlo error, AIC and BIC, if they are known."""
-    facts, model = _model_facts(encoder, estimate), estimate.model
+    estimate, model, clusters = errors.estimate, errors.estimate.model, errors.estimate.counts.clusters
+    facts, notes = _model_facts(encoder, estimate), estimate.notes
     facts["Log-likelihood"] = "not computed yet; ask for llf"
     if likelihood:
         llf, error, aic, bic = likelihood
-        facts["Log-likelihood"] = f"{llf:.3f}" + f" (Monte Carlo error {error:.2g})" * bool(error)
+        facts["Log-likelihood"] = (
+            f"{llf:.3f}" + f" (Monte Carlo error {error:.2g})" * bool(error) + " (restricted)" * model.reml
+        )
         facts["AIC, BIC"] = f"{aic:.2f}, {bic:.2f}"
-    facts["Standard errors"] = ERRORS[kind]
+    facts["Standard errors"] = ERRORS[errors.kind]
+    if errors.kind == "robust":
+        facts["Standard errors"] += f", by {encoder.cluster or 'subject'}"
+        if 0 < clusters < _FEW_CLUSTERS:
+            notes = (*notes, f"With only {clusters} clusters, robust errors are rough, and tend to be too small.")
+    elif clusters:
+        facts["Standard errors"] += "; the robust ones allow for the clusters"
     facts["Converged"] = "yes" + f", after {estimate.sweeps:,} Gibbs sweeps (seed {estimate.seed})" * bool(
         estimate.sweeps
     )
-    notes = estimate.notes
     if estimate.failure:
         facts["Converged"], notes = "NO: do not rely on these numbers", (f"Not converged: {estimate.failure}.", *notes)
-    table = pd.DataFrame({"estimate": estimate.params, "se": se}, model.names).join(intervals(estimate, se, alpha))
+    table = pd.DataFrame({"estimate": estimate.params, "se": errors.se}, model.names).join(intervals(errors, alpha))
     table["mcse"] = estimate.mcse
     for column, shift in (("pvalue", 0), ("p_lower", 2), ("p_upper", -2)):
-        table[column] = p_values(estimate, se, shift)
+        table[column] = p_values(errors, shift)
+    if model.reml:
+        table["df"] = errors.df()
     remarks = dict.fromkeys(estimate.boundary, "boundary") | dict.fromkeys(estimate.held, "held")
-    return Summary(facts, table, len(model.fixed_names), remarks, notes, alpha)
+    return Summary(facts, table, len(model.fixed_names), remarks, notes, alpha, tails_of(estimate))

@@ -3,88 +3,33 @@
 import functools
 import itertools
 import sys
-import warnings
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import click
 import pandas as pd
 
 import ngme
+from ngme.cli import reports
+from ngme.cli.common import ERRORS_OPTION, NOT_CONVERGED, loaded, pairs, reading, reporting
 from ngme.data.formula import OPTIONS
 from ngme.data.ids import ids_in
-from ngme.data.readers import read_table
 from ngme.data.readers.finished import plain_frame
 from ngme.data.table import Table
-from ngme.errors import ModelError, NgmeError, StorageError
+from ngme.errors import ModelError
 from ngme.model.families import FAMILIES
 from ngme.model.processes import PROCESSES
-from ngme.prediction.query import KINDS, TARGETS
+from ngme.prediction.query import KINDS, SCALES, TARGETS
 from ngme.results import export
 from ngme.results.storage import write_whole
-from ngme.results.summary import ERRORS
 
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
-
-Command = Callable[..., None]
 _FAMILY = click.Choice(list(FAMILIES), case_sensitive=False)
-_ERRORS = click.option("--errors", type=click.Choice(list(ERRORS)), default="observed", help="Kind of standard error.")
-
-
-def _reporting(command: Command) -> Command:
-    """Adds --json, and turns bad input into a message and an exit code."""
-
-    @click.option("--json", "as_json", is_flag=True, help="Write JSON to stdout.")
-    @functools.wraps(command)
-    def run(**options: Any) -> None:
-        try:
-            with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
-                command(**options)
-        except NgmeError as error:
-            if options["as_json"]:
-                click.echo(export.as_json("error", {"message": str(error)}))
-            click.echo(f"error: {error}", err=True)
-            sys.exit(BAD_INPUT)
-        except KeyboardInterrupt:
-            sys.exit(INTERRUPTED)
-
-    return run
-
-
-def _reading(command: Command) -> Command:
-    """Adds the options of `ngme.read`, and hands the command DATA as a table."""
-
-    @click.option("--table", help="Sheet of a workbook, or data frame of an .rda file.")
-    @click.option("--encoding", help="Of text in a file that does not state it.")
-    @click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark, where the file leaves it open.")
-    @click.option("--dayfirst/--monthfirst", default=None, help="How to read a date such as 03/04/2020.")
-    @functools.wraps(command)
-    def run(data: str, table: Any, encoding: Any, decimal: Any, dayfirst: Any, **options: Any) -> None:
-        if out := options["out"]:
-            if not Path(out).expanduser().resolve().parent.is_dir():
-                raise StorageError(f"cannot write {out}: its folder does not exist")
-            inputs = [Path(name) for name in (data, options.get("saved")) if name]
-            if Path(out).exists() and any(path.exists() and path.samefile(out) for path in inputs):
-                raise StorageError(f"--out would overwrite the input {out}")
-        command(data=read_table(data, table, encoding, decimal, dayfirst), **options)
-
-    return run
-
-
-def _pairs(entries: tuple[str, ...], option: str) -> dict[str, Any]:
-    if not all("=" in entry for entry in entries):
-        raise ModelError(f"{option} takes NAME=VALUE")
-    split = str.rsplit if option == "--fixed" else str.split
-    return {name.strip(): value for name, value in (split(entry, "=", 1) for entry in entries)}
 
 
 def _show(fit: ngme.Fit, errors: str, as_json: bool) -> None:
     click.echo(export.as_json("fit", export.fit_content(fit, errors)) if as_json else fit.summary(errors))
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(commands=list(reports.COMMANDS), context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(ngme.__version__)
 def main() -> None:
     """Linear mixed-effects models with heavy tails and skew.
@@ -115,6 +60,8 @@ def main() -> None:
 @click.option("--weights", metavar="COLUMN", help="It divides the noise's variance.")
 @click.option("--left-censored", metavar="COLUMN", help="Where it is true, the response lies below its value.")
 @click.option("--right-censored", metavar="COLUMN", help="Where it is true, the response lies above its value.")
+@click.option("--reml", is_flag=True, help="Fit a Gaussian model by restricted maximum likelihood.")
+@click.option("--cluster", metavar="COLUMN", help="Robust errors sum over these, such as hospitals.")
 @click.option("--max-step", type=float, help="The widest mesh cell.")
 @click.option("--fixed", multiple=True, metavar="NAME=VALUE", help="Hold a parameter.")
 @click.option("--max-sweeps", type=int, help="Give up after this many Gibbs sweeps.")
@@ -122,9 +69,9 @@ def main() -> None:
 @click.option("--threads", type=int)
 @click.option("--progress/--no-progress", default=None, help="By default, shown on a terminal.")
 @click.option("--out", help="Save the fit here.")
-@_ERRORS
-@_reporting
-@_reading
+@ERRORS_OPTION
+@reporting
+@reading
 def fit_command(data: Table, formula: str, out: str | None, errors: str, as_json: bool, **given: Any) -> None:
     """Fit FORMULA, such as "y ~ x + (1 | id)", to the file DATA."""
 
@@ -145,9 +92,9 @@ def fit_command(data: Table, formula: str, out: str | None, errors: str, as_json
         process=processes,
         effects=family("effects", given["effects"]),
         noise=family("noise", given["noise"], per_subject=given["per_subject"]),
-        fixed=_pairs(given["fixed"], "--fixed"),
+        fixed=pairs(given["fixed"], "--fixed"),
         control=ngme.Control(max_sweeps=given["max_sweeps"]),
-        **{key: given[key] for key in ("groups", "seed", "threads", "progress", *OPTIONS)},
+        **{key: given[key] for key in ("groups", "seed", "threads", "progress", "reml", "cluster", *OPTIONS)},
     )
     try:
         if out:
@@ -162,8 +109,8 @@ def fit_command(data: Table, formula: str, out: str | None, errors: str, as_json
 
 @main.command()
 @click.argument("saved", metavar="FIT")
-@_ERRORS
-@_reporting
+@ERRORS_OPTION
+@reporting
 def summary(saved: str, errors: str, as_json: bool) -> None:
     """Show a saved fit."""
     _show(ngme.load(saved), errors, as_json)
@@ -181,21 +128,21 @@ def summary(saved: str, errors: str, as_json: bool) -> None:
 @click.option("--derivative", multiple=True, metavar="COLUMN=EXPRESSION", help="Of a column that changes with time.")
 @click.option("--time", help="The time column, for a model with no process.")
 @click.option("--processes", multiple=True, help="Include only these: smooth, or process1, process2, ...")
+@click.option("--scale", type=click.Choice(SCALES), default="model", help="original undoes a log or the like.")
+@click.option("--uncertainty", is_flag=True, help="Allow for the uncertainty of the parameters.")
 @click.option("--particles", type=int, default=1024)
 @click.option("--seed", type=int, default=0)
 @click.option("--out", help="Write CSV here, not to stdout.")
-@_reporting
-@_reading
+@reporting
+@reading
 def predict(
     saved: str, data: Table, derivative: tuple[str, ...], out: str | None, as_json: bool, **options: Any
 ) -> None:
     """Predict each row of the file DATA from a saved fit."""
-    fit = ngme.load(saved)
-    if not fit.converged:
-        warnings.warn(f"this fit has {fit.message}", ngme.ConvergenceWarning, stacklevel=1)
+    fit = loaded(saved)
     data = data.for_model([*fit._encoder.columns, options["time"]])
     options["processes"] = options["processes"] or None
-    predictions = fit.predict(data, derivatives=_pairs(derivative, "--derivative"), **options)
+    predictions = fit.predict(data, derivatives=pairs(derivative, "--derivative"), **options)
     group, time = fit._encoder.group, fit._encoder.time or options["time"]
     labels = plain_frame(data.keeping(name for name in (group, time) if name))
     if group and group in labels:
@@ -213,7 +160,7 @@ def predict(
 
 @main.command()
 @click.argument("which", type=click.Choice(["pbc", "renal"]), default="pbc")
-@_reporting
+@reporting
 def demo(which: str, as_json: bool) -> None:
     """Fit the real pbcseq data, or a simulated renal cohort of full size."""
     if which == "pbc":

@@ -1,0 +1,35 @@
+"""Each non-Gaussian part in plain terms: its standard deviation, and how often it lies beyond three of them."""
+
+import numpy as np
+import pandas as pd
+
+from ngme.inference.estimate import Estimate
+from ngme.model.families import Normal
+from ngme.model.model import Role
+
+DEVIATIONS = 3.0
+
+
+def tails_of(estimate: Estimate) -> pd.DataFrame:
+    """A process counts by its change over one unit of time. What does not exist is NaN."""
+    model, values, rows = estimate.model, estimate.values, {}
+    for part, family in model.parts.items():
+        if isinstance(family, Normal):
+            continue
+        scales, skews, shapes, rates = (
+            np.array([values[name] for name in model.named(part, role)])
+            for role in (Role.SD, Role.MU, Role.NU, Role.RATE)
+        )
+        labels, weights, h = [part], np.ones(1), np.ones(1)
+        if part == "effects":
+            labels = [f"effects[{name}]" for name in model.effect_names]
+        elif process := model.process_parts.get(part):
+            what, weights, h = process.unit_change(rates)
+            labels = [f"{part}: {what}"]
+        for label, sigma, mu in zip(labels, scales, skews if family.skew else 0 * scales, strict=True):
+            sd = np.sqrt(family.variance(sigma, mu, shapes.prod()) * (weights**2 @ h))
+            if 0 < sd < np.inf:
+                rows[label] = sd, family.beyond(DEVIATIONS, sigma * weights / sd, mu * weights / sd, shapes.prod(), h)
+            else:
+                rows[label] = np.nan if sd else 0.0, np.nan
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="part"), ["sd", "beyond_3sd"], float)
