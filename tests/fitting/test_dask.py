@@ -129,3 +129,14 @@ def test_sums_scales_and_censoring(client):
     assert fit.summary().facts["Censored"] == local.summary().facts["Censored"]
     assert (np.abs(fit.params - local.params) < 4 * np.hypot(fit.mcse, local.mcse) + 1e-3 * local.bse).all()
     assert abs(fit.llf - local.llf) < 4 * np.hypot(fit.llf_se, local.llf_se)
+
+
+def test_reml_clusters_and_marginal_means(client):
+    data = cases.pbc().assign(site=lambda rows: rows.id % 9)
+    fit, local = (
+        ngme.fit("log(bili) ~ years * sex + age + (years | id)", source, reml=True, cluster="site", client=own)
+        for source, own in ((dd.from_pandas(data, npartitions=3), client), (data, None))
+    )
+    assert fit.llf == pytest.approx(local.llf)
+    for kind in ("observed", "robust"):
+        pd.testing.assert_frame_equal(*(own.marginal_means("sex", kind=kind).table for own in (fit, local)), rtol=1e-3)

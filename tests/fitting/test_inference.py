@@ -36,6 +36,7 @@ def test_the_three_informations_agree_when_the_model_is_right():
 
 def test_wald_tests():
     fit = cases.albumin_fit()
+    assert fit.wald_test("years = age\n = 0")[:3] == pytest.approx(fit.wald_test("years, age")[:3])
     assert fit.wald_test("sex[T.m] = 0").pvalue == pytest.approx(fit.pvalues["sex[T.m]"])
     R, values = np.array([[0, 1, -2, 0], [0, 0, 0, 1.0]]), np.array([-0.05, 0])
     effect = R @ fit.params[:4] - values

@@ -57,6 +57,16 @@ def test_the_released_format_still_opens():
     np.testing.assert_allclose(got, pd.DataFrame(expected["nowcast"]), atol=0.02)
 
 
+@pytest.mark.parametrize("name", ["reml", "sum"])
+def test_format_2_opens(name):
+    fit = ngme.load(FIXTURES / f"version2_{name}.ngme")
+    expected = json.loads((FIXTURES / "version2.json").read_text())[name]
+    np.testing.assert_allclose(fit.summary("robust").table, expected["table"], rtol=1e-9)
+    np.testing.assert_allclose(fit.marginal_means("sex").table, expected["means"], rtol=1e-9)
+    got = fit.predict(cases.pbc()[:11], "forecast", "response", particles=2**14)
+    np.testing.assert_allclose(got[["lower", "upper"]], expected["forecast"], atol=0.03)
+
+
 @pytest.mark.parametrize("name", ["dates", "spellings"])
 def test_formulas_of_format_1_keep_their_meaning(name, tmp_path):
     """Each date column had its own clock, a left side of y - x was y, and true + true was true."""

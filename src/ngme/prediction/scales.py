@@ -99,7 +99,7 @@ class OriginalScale:
 
     def check(self, given: Floats, y: Floats, operands: Floats) -> None:
         """That the steps hold for the responses at hand, which are `given` in the column."""
-        if not np.allclose(*(own[~np.isnan(y)] for own in (self.back(y, operands), given)), atol=1e-9):
+        if not (np.isnan(y) | np.isclose(self.back(y, operands), given, atol=1e-9)).all():
             raise _refusal(self.encoder, f"it is not monotone over these values of {self.column!r}")
 
 

@@ -29,7 +29,7 @@ class Recipe:
 
 def cross_validate(table: Table, predictor: Predictor, query: Query, recipe: Recipe, folds: int) -> pd.DataFrame:
     """The design's levels and knots are those of the whole fit. Every estimate is made anew."""
-    rows, whole = predictor.encoder.rows(table), predictor.estimate
+    rows, whole = replace(predictor.encoder, cluster=None).rows(table), predictor.estimate
     if whole_number(folds, "folds", 2) > len(rows.ids):
         raise ModelError(f"{folds} folds need as many subjects, and there are {len(rows.ids)}")
     fold = np.random.default_rng(query.seed).permutation(len(rows.ids)) % folds

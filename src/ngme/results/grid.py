@@ -68,11 +68,11 @@ def covariates_of(tables: Pool[Table], encoder: Encoder, estimate: Estimate) -> 
             values[name] = [level for level in _declared_levels(encoder, name) or () if level in found]
         elif len(found) <= (MAX_COLUMNS + 1 if name in encoder.only_declared else min(_FEW_VALUES, rows / 2)):
             values[name] = sorted(int(value) if value % 1 == 0 else value for value in found)
-    found = Covariates({name: sum(own[name] for own in sums) / rows for name in sums[0]}, values)
+    covariates = Covariates({name: sum(own[name] for own in sums) / rows for name in sums[0]}, values)
     if (held := np.isin(estimate.model.fixed_names, estimate.held)).any():
         sizes, aliases = _aliases(triangle(np.vstack(tables.derive(encoder.rows).map(_design_triangle))), held)
-        return found._replace(sizes=sizes, aliases=aliases)
-    return found
+        return covariates._replace(sizes=sizes, aliases=aliases)
+    return covariates
 
 
 def _declared_levels(encoder: Encoder, name: str) -> list[Any] | None:

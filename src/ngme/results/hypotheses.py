@@ -2,6 +2,7 @@
 
 import ast
 import re
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,12 +37,12 @@ def _from_text(text: str, names: list[str]) -> Hypotheses:
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     text = re.sub(rf"`?(?<![\w.])({known})(?![\w\[.])`?", lambda match: f"p{names.index(match[1])}_", text)
     forms, labels = [], []
-    for piece in text.split(","):
-        sides = [_linear(ast.parse(side.strip(), mode="eval").body, len(names)) for side in piece.split("=")]
-        if len(sides) > 2:
-            raise ValueError("each may have one =")
-        forms.append(sides[0] - sum(sides[1:]))
-        labels.append(re.sub(r"\bp(\d+)_", lambda match: names[int(match[1])], piece).strip())
+    for piece in " ".join(text.split()).split(","):
+        sides = piece.split("=")
+        for equation in pairwise(sides) if len(sides) > 1 else [sides]:  # a = b = 0 is two
+            left, *right = (_linear(ast.parse(side.strip(), mode="eval").body, len(names)) for side in equation)
+            forms.append(left - sum(right))
+            labels.append(re.sub(r"\bp(\d+)_", lambda match: names[int(match[1])], "=".join(equation)).strip())
     return Hypotheses(np.array(forms)[:, :-1], -np.array(forms)[:, -1], labels)
 
 

@@ -53,7 +53,7 @@ class Marginal:
         return np.pad(L, ((0, 0), (0, len(self._errors.covariance) - L.shape[1])))
 
     def _estimates(self, L: Floats) -> pd.DataFrame:
-        known = np.isfinite(L).all(axis=1)
+        known = np.asarray(np.isfinite(L).all(axis=1))
         R = self._padded(np.where(known[:, None], L, 0))
         variance = ((R @ self._errors.covariance) * R).sum(axis=1).clip(0)
         columns = {"estimate": R @ self._errors.estimate.params, "se": np.sqrt(variance), "df": self._errors.df(R)}
@@ -142,7 +142,7 @@ def _values(
     grid: Grid, by: str | Sequence[str] | None, at: Mapping[str, Any] | None
 ) -> tuple[list[str], dict[str, Any]]:
     """`by` as a list, and the values of its columns and then of those of `at`."""
-    names = list(dict.fromkeys([] if by is None else by if isinstance(by, list | tuple) else [by]))
+    names: list[Any] = list(dict.fromkeys([] if by is None else by if isinstance(by, list | tuple) else [by]))
     if not isinstance(at := {} if at is None else at, Mapping):
         raise ModelError("at must map columns to their values, as in {'time': [1, 3]}")
     for argument, given in (("by", names), ("at", at)):
@@ -200,7 +200,7 @@ def marginal(
         "Averaged over the levels of": [name for name in rest if grid.is_factor(name)],
     }
     notes = [f"{words}: {', '.join(items)}." for words, items in remarks.items() if items]
-    moved = [name for name in [*values, slope] if name in varying and not grid.is_factor(name)]
+    moved = [name for name in [*values, slope or ""] if name in varying and not grid.is_factor(name)]
     if moved and (left := [name for name in means if name in varying and name != slope]):
         message = (
             f"{listed(left)} changes within subjects, but stays at its mean while {moved[0]!r} moves. If it is made "

@@ -6,13 +6,15 @@ import pandas as pd
 from ngme.inference.estimate import Estimate
 from ngme.model.families import Normal
 from ngme.model.model import Role
+from ngme_core.codes import Floats
 
 DEVIATIONS = 3.0
 
 
 def tails_of(estimate: Estimate) -> pd.DataFrame:
     """A process counts by its change over one unit of time. What does not exist is NaN."""
-    model, values, rows = estimate.model, estimate.values, {}
+    model, values, rows = estimate.model, estimate.values, dict[str, tuple[float, float]]()
+    one: Floats = np.ones(1)
     for part, family in model.parts.items():
         if isinstance(family, Normal):
             continue
@@ -20,14 +22,14 @@ def tails_of(estimate: Estimate) -> pd.DataFrame:
             np.array([values[name] for name in model.named(part, role)])
             for role in (Role.SD, Role.MU, Role.NU, Role.RATE)
         )
-        labels, weights, h = [part], np.ones(1), np.ones(1)
+        labels, weights, h = [part], one, one
         if part == "effects":
             labels = [f"effects[{name}]" for name in model.effect_names]
         elif process := model.process_parts.get(part):
             what, weights, h = process.unit_change(rates)
             labels = [f"{part}: {what}"]
         for label, sigma, mu in zip(labels, scales, skews if family.skew else 0 * scales, strict=True):
-            sd = np.sqrt(family.variance(sigma, mu, shapes.prod()) * (weights**2 @ h))
+            sd = float(np.sqrt(family.variance(sigma, mu, shapes.prod()) * (weights**2 @ h)))
             if 0 < sd < np.inf:
                 rows[label] = sd, family.beyond(DEVIATIONS, sigma * weights / sd, mu * weights / sd, shapes.prod(), h)
             else:

@@ -8,7 +8,7 @@ from ngme.inference.louis import WindowStats
 from ngme.inference.stages.tuning import TUNING
 
 _RESUME = "Raise Control's max_sweeps, and continue with start=fit"
-_SWINGS = "Swings that the process can follow only by several jumps do this; try a rougher process, or leave them out"
+_SWINGS = "Swings that the process can follow only by several jumps do this; add a rough process, or leave them out"
 
 
 class Verdict(NamedTuple):
