@@ -12,7 +12,7 @@ from ngme.data.readers import as_table
 from ngme.data.table import Table
 from ngme.engine.distributed import DaskSource
 from ngme.engine.partitions import open_data
-from ngme.engine.sources import LocalSource, Source
+from ngme.engine.sources import LocalSource, TableSource
 from ngme.errors import ModelError
 from ngme.inference import options
 from ngme.inference.control import Control
@@ -86,7 +86,7 @@ def fit(
     encoder = replace(describe(formula, data.names, groups, time, names, given), cluster=cluster)
 
     local = LocalSource(data) if isinstance(data, Table) else None
-    source: Source
+    source: TableSource
     if client is None and local:
         source, working, encoder, skipped = local, engine, learn(encoder, data), 0
     else:

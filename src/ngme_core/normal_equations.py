@@ -85,8 +85,8 @@ class NormalEquations:
 
     def whiten(self, target: Floats) -> Floats:
         """L⁻¹ B' diag(w) target: `colour` of it is the least-squares fit of B x to the target."""
-        pull = sum_by(self.column, self._entries * (self._weights * target)[self.row], self._shape[1])
-        return spsolve_triangular(self._L, pull[self._factor.order], lower=True)
+        gradient = sum_by(self.column, self._entries * (self._weights * target)[self.row], self._shape[1])
+        return spsolve_triangular(self._L, gradient[self._factor.order], lower=True)
 
     def colour(self, white: Floats) -> Floats:
         """L'⁻¹ white, which has the covariance Q⁻¹ if `white` is standard Normal."""

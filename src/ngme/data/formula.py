@@ -32,7 +32,7 @@ _R_SPELLINGS = {
 
 
 @dataclass(frozen=True)
-class Part:
+class FormulaPart:
     terms: SimpleFormula  # each factor is only the text of one of the expressions, for formulaic to look up
     expressions: tuple[Expression, ...]
     idle: tuple[Expression, ...] = ()  # that were only taken away
@@ -40,7 +40,7 @@ class Part:
 
 @dataclass(frozen=True)
 class MixedFormula:
-    parts: dict[str, Part]  # "response", "fixed" and "effects", and those of the `OPTIONS` that are given
+    parts: dict[str, FormulaPart]  # "response", "fixed" and "effects", and those of the `OPTIONS` that are given
     group: str | None
 
     @cached_property
@@ -155,7 +155,7 @@ def _take_random_term(right: str) -> tuple[str, str, str | None]:
     return rest, random[0][0], groups[0].strip("`")
 
 
-def _scale_terms(text: str) -> Part:
+def _scale_terms(text: str) -> FormulaPart:
     *left, right = _split(text, "~")
     if "".join(left).strip() or "|" in _outside_quotes(right) and _take_random_term(right)[2]:
         raise FormulaError(f"noise_scale takes fixed terms with no left side, as in '~ sex + time', not {text!r}")
@@ -165,7 +165,7 @@ def _scale_terms(text: str) -> Part:
     return part
 
 
-def _one_column(text: str) -> Part:
+def _one_column(text: str) -> FormulaPart:
     """Arithmetic, as the left side is in R."""
     pieces = QUOTED.split(text.strip())
     pieces[::2] = [piece.replace("^", "**") for piece in pieces[::2]]
@@ -176,7 +176,7 @@ def _one_column(text: str) -> Part:
     response = Expression.of(tree)
     if not response.names:
         raise FormulaError(f"{text.strip()!r} must be a column, or an expression with one in it")
-    return Part(SimpleFormula([Term([Factor(response.text, eval_method="lookup")])]), (response,))
+    return FormulaPart(SimpleFormula([Term([Factor(response.text, eval_method="lookup")])]), (response,))
 
 
 def _factor_tree(code: str) -> ast.expr:
@@ -200,7 +200,7 @@ def _factors(text: str) -> Iterator[tuple[int, int]]:
         yield start, end
 
 
-def _part(text: str) -> Part:
+def _part(text: str) -> FormulaPart:
     """formulaic does the algebra of terms, on stand-ins for the factors."""
     stand_ins: dict[Expression, str] = {}
     algebra, done = "", 0
@@ -227,4 +227,4 @@ def _part(text: str) -> Part:
 
     used = tuple(dict.fromkeys(meanings[f.expr] for term in terms for f in term.factors if f.expr in meanings))
     terms = SimpleFormula([Term(map(restored, term.factors)) for term in terms])
-    return Part(terms, used, tuple(expression for expression in stand_ins if expression not in used))
+    return FormulaPart(terms, used, tuple(expression for expression in stand_ins if expression not in used))

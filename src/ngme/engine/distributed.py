@@ -81,7 +81,7 @@ class _Task:
 
 
 class DaskSource:
-    """A `Source`. `columns` are those to keep, or None for all, and `keys` those that tell the rows apart."""
+    """A `TableSource`. `columns` are those to keep, or None for all, and `keys` those that tell the rows apart."""
 
     def __init__(
         self,

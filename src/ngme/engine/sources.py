@@ -9,7 +9,7 @@ from ngme.data.table import Table
 from ngme.engine.pool import LocalPool, Pool
 
 
-class Source(Protocol):
+class TableSource(Protocol):
     @property
     def tables(self) -> Pool[Table]:
         """Parts that each hold whole subjects."""

@@ -52,7 +52,7 @@ class _Shape(NamedTuple):
     rates: Floats
 
 
-class _Part:
+class _PartCoordinates:
     """One part's coordinates. The process and the noise are effects of dimension 1."""
 
     def __init__(self, part: str, model: Model, units: Units, columns: Floats, held: Mapping[str, float]) -> None:
@@ -174,7 +174,7 @@ class Coordinates:
         self.held = {name: value for name, value in held.items() if name in model.names}
         self.layout = model.layout(basis.fixed.shape[1] + basis.scale.shape[1])
         self.parts = {
-            part: _Part(part, model, units, basis.effects if part == "effects" else np.eye(1), self.held)
+            part: _PartCoordinates(part, model, units, basis.effects if part == "effects" else np.eye(1), self.held)
             for part in model.parts
         }
         self._curved = [name for part in self.parts.values() for name in part.labels]

@@ -144,10 +144,8 @@ class Predictor:
 
     def _original(self, rows: Rows, target: Target, query: Query, cloud: Floats | None) -> Columns:
         """Quantiles, draws and probabilities carry over to the response's own unit. Moments do not."""
-        scale, levels = (
-            original_scale(self.encoder, self.varying),
-            {"median": 0.5} | quantile_levels(self.estimate, query),
-        )
+        scale = original_scale(self.encoder, self.varying)
+        levels = {"median": 0.5} | quantile_levels(self.estimate, query)
         asked = levels if scale.rising else {name: 1 - level for name, level in levels.items()}
         own = replace(query, level=None, quantiles=tuple(asked.values()))
         own = own if scale.rising else replace(own, below=query.above, above=query.below)

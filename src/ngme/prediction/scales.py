@@ -1,7 +1,7 @@
 """From the scale of the formula's left side back to the response's own unit.
 
-The left side is taken apart into monotone steps around the response's column. So the quantiles of one scale are those of
-the other, which the mean is not. Powers and reciprocals are taken to be of positive numbers.
+The left side is taken apart into monotone steps around the response's column. So the quantiles of one scale are
+those of the other, which the mean is not. Powers and reciprocals are taken to be of positive numbers.
 """
 
 import ast
@@ -32,7 +32,7 @@ class _Step(NamedTuple):
 
 def _plain(forward: Callable[[Floats], Floats], back: Callable[[Floats], Floats], low: float, least: float) -> _Step:
     """`low` is the start of the function's domain, and `least` that of its range."""
-    return _Step(lambda x, _: forward(np.maximum(x, low)), lambda y, _: back(np.maximum(y, least)))
+    return _Step(lambda x, _: np.where(x < low, -np.inf, forward(x)), lambda y, _: back(np.maximum(y, least)))
 
 
 _FUNCTIONS = {
@@ -55,7 +55,10 @@ _ODDS = _Step(lambda x, top: x.clip(0) / (top - x).clip(0), lambda y, top: top /
 
 def _power(exponent: float) -> _Step:
     return _Step(
-        lambda x, a: np.abs(x.clip(0)) ** a, lambda y, a: np.abs(y.clip(0)) ** (1 / a), np.sign(exponent), exponent
+        lambda x, a: np.where(x < 0, -np.inf * a, np.abs(x) ** a),
+        lambda y, a: np.abs(y.clip(0)) ** (1 / a),
+        np.sign(exponent),
+        exponent,
     )
 
 

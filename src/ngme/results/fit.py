@@ -14,7 +14,7 @@ from ngme.data.table import Table
 from ngme.engine.distributed import DaskSource
 from ngme.engine.partitions import open_data
 from ngme.engine.pool import Pool
-from ngme.engine.sources import LocalSource, Source, labelled
+from ngme.engine.sources import LocalSource, TableSource, labelled
 from ngme.errors import DataError, ModelError, nearest
 from ngme.inference.control import whole_number
 from ngme.inference.estimate import Estimate
@@ -28,7 +28,7 @@ from ngme.prediction.query import Query
 from ngme.prediction.validation import Recipe, cross_validate
 from ngme.results import sketch, storage, wald
 from ngme.results.anova import anova
-from ngme.results.grid import Covariates, Grid, covariates_of
+from ngme.results.grid import Covariates, ReferenceGrid, covariates_of
 from ngme.results.hypotheses import hypotheses_from
 from ngme.results.marginal import Marginal, marginal
 from ngme.results.summary import ERRORS, Summary, summarise
@@ -46,7 +46,7 @@ class Fit:
         self,
         encoder: Encoder,
         estimate: Estimate,
-        source: Source | None,
+        source: TableSource | None,
         recipe: Recipe,
         progress: bool | None = None,
         known: Mapping[str, Any] | None = None,
@@ -70,7 +70,7 @@ class Fit:
     def _series(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, self._estimate.model.names, copy=True)
 
-    def _data(self, data: Any = None, client: Any = None, query: Query | None = None) -> Source:
+    def _data(self, data: Any = None, client: Any = None, query: Query | None = None) -> TableSource:
         """A cluster gets only the columns that `query` needs."""
         encoder = self._encoder
         if data is None and self._source is None:
@@ -97,7 +97,7 @@ class Fit:
     def _rows(self) -> Pool[Rows]:
         return self._data().tables.derive(self._encoder.rows)
 
-    def _predictor(self, query: Query | None = None, source: Source | None = None) -> Predictor:
+    def _predictor(self, query: Query | None = None, source: TableSource | None = None) -> Predictor:
         if query:
             query.check(self._estimate.model)
         varying = self._varying() if query and (query.target == "rate" or query.scale == "original") else []
@@ -221,7 +221,9 @@ class Fit:
         at: a value, or several, for any column. Other numbers are held at their means over the rows, and the levels of
             other factors are weighted equally.
         """
-        return marginal(Grid(self._encoder, self._covariates()), self._errors(kind), self._varying(), by, at, alpha)
+        return marginal(
+            ReferenceGrid(self._encoder, self._covariates()), self._errors(kind), self._varying(), by, at, alpha
+        )
 
     def marginal_slopes(
         self,
@@ -234,7 +236,7 @@ class Fit:
         alpha: float = 0.05,
     ) -> Marginal:
         """The derivative of `marginal_means` in a column, or their mean slope `between` two of its values."""
-        grid = Grid(self._encoder, self._covariates())
+        grid = ReferenceGrid(self._encoder, self._covariates())
         return marginal(grid, self._errors(kind), self._varying(), by, at, alpha, column, between)
 
     def summary(self, kind: str = "observed", alpha: float = 0.05) -> Summary:
@@ -436,7 +438,7 @@ class Fit:
         self._covariates()
         known = self._known | {"sketch": sketch.as_record(self._sketches(), self.nobs)}
         table = self._encoder.used(self._table()) if include_data else None
-        storage.save(storage.Saved(self._encoder, self._estimate, known, table), path)
+        storage.save(storage.SavedFit(self._encoder, self._estimate, known, table), path)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

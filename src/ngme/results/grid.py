@@ -85,7 +85,7 @@ def _declared_levels(encoder: Encoder, name: str) -> list[Any] | None:
     return encoder.categories.get(name)
 
 
-class Grid:
+class ReferenceGrid:
     """Each point gives some columns a value. Other numbers are at their means, and other factors weighted equally."""
 
     def __init__(self, encoder: Encoder, covariates: Covariates) -> None:
@@ -193,4 +193,4 @@ def any_row(encoder: Encoder, part: str) -> pd.DataFrame:
         for name in encoder.variables(part)
     }
     row |= {name: np.mean(encoder.ranges[name]) for name in row if name in encoder.ranges}
-    return Grid(encoder, Covariates()).frame(pd.DataFrame([row]))
+    return ReferenceGrid(encoder, Covariates()).frame(pd.DataFrame([row]))

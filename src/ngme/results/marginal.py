@@ -12,7 +12,7 @@ import pandas as pd
 from ngme.data.cells import spell
 from ngme.errors import ModelError, NgmeWarning, listed, nearest
 from ngme.prediction import rates
-from ngme.results.grid import Grid, crossed
+from ngme.results.grid import ReferenceGrid, crossed
 from ngme.results.wald import Errors, critical
 from ngme_core.codes import Floats, Ints
 
@@ -34,7 +34,7 @@ class Marginal:
     _points: pd.DataFrame
     _L: Floats
     _by: list[str]
-    _grid: Grid
+    _grid: ReferenceGrid
     _errors: Errors
     _alpha: float
     _remarks: tuple[str, ...]
@@ -139,7 +139,7 @@ def _warn_of(points: pd.DataFrame, lacking: np.ndarray, L: Floats, undefined: st
 
 
 def _values(
-    grid: Grid, by: str | Sequence[str] | None, at: Mapping[str, Any] | None
+    grid: ReferenceGrid, by: str | Sequence[str] | None, at: Mapping[str, Any] | None
 ) -> tuple[list[str], dict[str, Any]]:
     """`by` as a list, and the values of its columns and then of those of `at`."""
     names: list[Any] = list(dict.fromkeys([] if by is None else by if isinstance(by, list | tuple) else [by]))
@@ -151,7 +151,7 @@ def _values(
     return names, {name: grid.chosen(name, at[name]) if name in at else grid.levels(name) for name in [*names, *at]}
 
 
-def _slopes(grid: Grid, points: pd.DataFrame, name: str, between: Any) -> Floats:
+def _slopes(grid: ReferenceGrid, points: pd.DataFrame, name: str, between: Any) -> Floats:
     if between is not None:
         ends = [grid.chosen(name, [end])[0] for end in between] if np.shape(between) == (2,) else []
         if len(set(ends)) != 2 or any(isinstance(end, str) for end in ends) or name in points:
@@ -172,7 +172,7 @@ def _slopes(grid: Grid, points: pd.DataFrame, name: str, between: Any) -> Floats
 
 
 def marginal(
-    grid: Grid,
+    grid: ReferenceGrid,
     errors: Errors,
     varying: Collection[str],
     by: str | Sequence[str] | None,

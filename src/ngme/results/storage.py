@@ -34,7 +34,7 @@ _LISTS = ("held", "boundary", "notes")
 _DESIGN = [field.name for field in dataclasses.fields(Encoder)]
 
 
-class Saved(NamedTuple):
+class SavedFit(NamedTuple):
     encoder: Encoder
     estimate: Estimate
     known: dict[str, Any]  # what was computed after the fit
@@ -117,7 +117,7 @@ def check_savable(encoder: Encoder, estimate: Estimate) -> None:
         raise StorageError("a custom process is code, which a saved fit cannot hold; pickle the fit instead")
 
 
-def save(saved: Saved, path: str | os.PathLike[str]) -> None:
+def save(saved: SavedFit, path: str | os.PathLike[str]) -> None:
     encoder, estimate, known, table = saved
     model = estimate.model
     record = {
@@ -168,7 +168,7 @@ def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
             temporary.unlink()
 
 
-def load(path: str | os.PathLike[str]) -> Saved:
+def load(path: str | os.PathLike[str]) -> SavedFit:
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
             record = json.loads(archive.read("fit.json"), object_hook=_revive)
@@ -184,7 +184,7 @@ def load(path: str | os.PathLike[str]) -> Saved:
             record = MIGRATIONS[version](record)
         encoder = Encoder(**{name: record["design"][name] for name in _DESIGN})
         _check_formula(encoder, f"{path} was not written by ngme, and is not loaded")
-        return Saved(encoder, _estimate(record, encoder), dict(record["known"]), table)
+        return SavedFit(encoder, _estimate(record, encoder), dict(record["known"]), table)
     except StorageError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
