@@ -22,7 +22,7 @@ from ngme_core.codes import Floats
 Columns = dict[str, Floats]
 Predict = Callable[[Target, Estimate, Query], Columns]
 
-_SCORES = np.linspace(-4, 4, 25)  # of the quantiles between which the others are interpolated
+_SCORES = np.linspace(-4, 4, 49)  # of the quantiles between which others are interpolated, to about 1% in heavy tails
 _CORE = (-1.0, 0.0, 1.0)  # those that give the centre and the width, and that tell all about a Normal
 _LEAST_DF = 3.0  # so that a variance exists
 _HALVINGS = 20
