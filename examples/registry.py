@@ -39,4 +39,4 @@ print((data[["Gaussian", "heavy tails"]] > 0.5).sum().to_string())
 person = data.loc[(data["heavy tails"] - data["Gaussian"]).idxmax(), "id"]
 print(f"\nThe models differ most on person {person}:")
 print(data.loc[data["id"] == person, ["years", "hdl", "Gaussian", "heavy tails"]].round(2).to_string(index=False))
-heavy.plot("patient", subject=person, **falling).savefig("registry.png", dpi=120)
+heavy.plot("patient", subject=person, below=falling["below"]).savefig("registry.png", dpi=120)
