@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import pandas as pd
-from common import cohort, in_turns, table
+from common import cohort, hardware, in_turns, table
 
 import ngme
 
@@ -25,4 +25,4 @@ def report(path: str | None) -> str:
         calls = partial(ngme.fit, data=data, **model, progress=False), partial(_summarised, data, model)
         plain, restricted = in_turns(list(calls), 7)
         rows.append([name, f"{plain:.2f}", f"{restricted:.2f}", f"{restricted / plain:.2f}"])
-    return table(["model", "maximum likelihood, s", "REML, s", "ratio"], rows)
+    return table(["model", "maximum likelihood, s", "REML, s", "ratio"], rows) + f"\n\n{hardware()}."
