@@ -3,41 +3,70 @@
 The names exported here, with `ngme.arrays` and `ngme.datasets`, are the public API.
 """
 
-from ngme import arrays, datasets
-from ngme.api import fit
-from ngme.data.readers import read
-from ngme.errors import ConvergenceWarning, NgmeError, NgmeWarning
-from ngme.inference.control import Control
-from ngme.model.density import total_variation
-from ngme.model.families import GAL, NIG, Cauchy, Normal, StudentT
-from ngme.model.processes import CustomProcess, DampedOscillator, Exponential, IntegratedRandomWalk, Matern, RandomWalk
-from ngme.results.comparison import compare
-from ngme.results.fit import Fit, load
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ngme import arrays as arrays
+    from ngme import datasets as datasets
+    from ngme.api import fit as fit
+    from ngme.data.readers import read as read
+    from ngme.errors import ConvergenceWarning as ConvergenceWarning
+    from ngme.errors import NgmeError as NgmeError
+    from ngme.errors import NgmeWarning as NgmeWarning
+    from ngme.inference.control import Control as Control
+    from ngme.model.density import total_variation as total_variation
+    from ngme.model.event import Event as Event
+    from ngme.model.families import GAL as GAL
+    from ngme.model.families import NIG as NIG
+    from ngme.model.families import Cauchy as Cauchy
+    from ngme.model.families import Normal as Normal
+    from ngme.model.families import StudentT as StudentT
+    from ngme.model.processes import CustomProcess as CustomProcess
+    from ngme.model.processes import DampedOscillator as DampedOscillator
+    from ngme.model.processes import Exponential as Exponential
+    from ngme.model.processes import IntegratedRandomWalk as IntegratedRandomWalk
+    from ngme.model.processes import Matern as Matern
+    from ngme.model.processes import RandomWalk as RandomWalk
+    from ngme.results.comparison import compare as compare
+    from ngme.results.fit import Fit as Fit
+    from ngme.results.fit import load as load
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "GAL",
-    "NIG",
-    "Cauchy",
-    "Control",
-    "ConvergenceWarning",
-    "CustomProcess",
-    "DampedOscillator",
-    "Exponential",
-    "Fit",
-    "IntegratedRandomWalk",
-    "Matern",
-    "NgmeError",
-    "NgmeWarning",
-    "Normal",
-    "RandomWalk",
-    "StudentT",
-    "arrays",
-    "compare",
-    "datasets",
-    "fit",
-    "load",
-    "read",
-    "total_variation",
-]
+# Each is imported on first use, so that the command line can give its help without NumPy.
+_EXPORTS = {
+    "api": ["fit"],
+    "data.readers": ["read"],
+    "errors": ["ConvergenceWarning", "NgmeError", "NgmeWarning"],
+    "inference.control": ["Control"],
+    "model.density": ["total_variation"],
+    "model.event": ["Event"],
+    "model.families": ["GAL", "NIG", "Cauchy", "Normal", "StudentT"],
+    "model.processes": [
+        "CustomProcess",
+        "DampedOscillator",
+        "Exponential",
+        "IntegratedRandomWalk",
+        "Matern",
+        "RandomWalk",
+    ],
+    "results.comparison": ["compare"],
+    "results.fit": ["Fit", "load"],
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+_MODULES = ["arrays", "datasets"]
+
+__all__ = sorted([*_HOMES, *_MODULES])
+
+
+def __getattr__(name: str) -> object:
+    if name not in (*__all__, "errors"):
+        raise AttributeError(f"module 'ngme' has no attribute {name!r}")
+    module = importlib.import_module(f"ngme.{_HOMES.get(name, name)}")
+    globals()[name] = value = getattr(module, name) if name in _HOMES else module
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

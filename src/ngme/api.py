@@ -6,21 +6,36 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ngme.data.formula import OPTIONS, words
+from ngme.data.formula import EVENT_PARTS, OPTIONS, two_sides, words
+from ngme.data.joining import by_subject
 from ngme.data.learning import describe, learn
 from ngme.data.readers import as_table
 from ngme.data.table import Table
 from ngme.engine.distributed import DaskSource
-from ngme.engine.partitions import open_data
+from ngme.engine.partitions import open_data, with_subjects
 from ngme.engine.sources import LocalSource, TableSource
 from ngme.errors import ModelError
 from ngme.inference import options
 from ngme.inference.control import Control
 from ngme.inference.estimate import estimate
-from ngme.model.families import Family
+from ngme.inference.events import with_hazard
+from ngme.model.event import Event
+from ngme.model.families import Family, family_for
 from ngme.model.processes import Process
 from ngme.prediction.validation import Recipe
 from ngme.results.fit import Fit
+
+
+def _event_options(event: Event | None, time: str | None) -> tuple[str | None, dict[str, str | None]]:
+    """The time column, given that of the process, and the text of the event's parts of the formula."""
+    if event is None:
+        return time, {}
+    if not isinstance(event, Event):
+        raise ModelError(f"event must be an object such as ngme.Event('died ~ age', end='futime'), not {event!r}")
+    if time and event.time not in (None, time):
+        raise ModelError(f"the process runs in {time!r}, so the event's time cannot be {event.time!r}")
+    happened, terms = two_sides(event.formula, "event")
+    return time or event.time, dict(zip(EVENT_PARTS, (terms, event.entry, event.end, happened.strip()), strict=True))
 
 
 def fit(
@@ -37,6 +52,7 @@ def fit(
     right_censored: str | None = None,
     reml: bool = False,
     cluster: str | None = None,
+    event: Event | None = None,
     fixed: Mapping[str, float] | None = None,
     start: Fit | Mapping[str, float] | None = None,
     seed: int | None = 0,
@@ -46,51 +62,67 @@ def fit(
     client: Any = None,
     control: Control | None = None,
 ) -> Fit:
-    """Fit y = x'beta + d'U + W(t) + Z by maximum likelihood.
+    """Fit `y = x'beta + d'U + W(t) + Z` by maximum likelihood.
 
-    formula: as in lme4, with at most one (terms | group).
-    data: a pandas or polars frame or a file's path; with `client`, also a Dask frame or a folder of Parquet files.
-    process: W, such as IntegratedRandomWalk("time", "nig"), or a list of independent processes that add up to it.
-    effects, noise: the families of U and Z: "normal", "nig", "gal", "t", "cauchy", or an object such as NIG().
-    groups: the column of subjects, when the formula has no random effects.
-    noise_scale: terms in which the log of the noise's scale is linear, such as "~ sex + time".
-    weights: a column or an expression, by which the noise's variance is divided.
-    left_censored, right_censored: a column or an expression. Where it is true, the response lies below or above its
-        value. A cell such as <0.5 or >500 says so itself.
-    reml: maximise the restricted likelihood of a Gaussian model. Tests and intervals then have Satterthwaite's
-        degrees of freedom.
-    cluster: a column, such as the hospital, over which kind="robust" sums the scores, in place of the subjects.
-    fixed: parameters to hold. Holding all gives a model to predict or simulate from.
-    start: an earlier fit, or values, to start from.
-    seed: the same seed gives the same result for any number of threads.
-    threads: by default, every core.
-    progress: by default a bar shows for long work on a terminal or in a notebook.
-    solver: "banded", the default for the built-in processes, or "cholmod".
-    client: a dask.distributed.Client whose workers hold the subjects.
+    Args:
+        formula: As in lme4, with at most one `(terms | group)`.
+        data: A pandas or polars frame, or a file's path. With `client`, also a Dask frame or a folder of Parquet files.
+        process: W, such as `IntegratedRandomWalk("time", "nig")`, or a list of independent processes that add up to it.
+        effects: The family of U: `"normal"`, `"nig"`, `"gal"`, `"t"`, `"cauchy"`, or an object such as `NIG()`.
+        noise: The family of Z, likewise.
+        groups: The column of subjects, when the formula has no random effects.
+        noise_scale: Terms in which the log of the noise's scale is linear, such as `"~ sex + time"`.
+        weights: A column or an expression, by which the noise's variance is divided.
+        left_censored: A column or an expression. Where it is true, the response lies below its value. A cell such as
+            `<0.5` says so itself.
+        right_censored: The same for a response above its value, such as `>500`.
+        reml: Maximise the restricted likelihood of a Gaussian model. Tests and intervals then have Satterthwaite's
+            degrees of freedom.
+        cluster: A column, such as the hospital, over which `kind="robust"` sums the scores, in place of the subjects.
+        event: An `Event`, such as death, whose hazard depends on the signal. It makes this a joint model.
+        fixed: Parameters to hold, by name. Holding all gives a model to predict or simulate from.
+        start: An earlier fit, or values by name, to start from.
+        seed: The same seed gives the same result for any number of threads. `None` takes a new one.
+        threads: By default, every core.
+        progress: Whether to show a bar. By default one shows for long work on a terminal or in a notebook.
+        solver: `"banded"`, the default for the built-in processes, or `"cholmod"`.
+        client: A `dask.distributed.Client` whose workers hold the subjects.
+        control: Settings of the optimiser, which no ordinary fit needs.
     """
     processes = options.processes_from(process)
     engine, control = options.engine_from(solver, threads, processes), options.control_from(control)
     data = as_table(data) if client is None else open_data(data)
-    time = processes[0].time if processes else None
-    given = dict(zip(OPTIONS, (noise_scale, weights, left_censored, right_censored), strict=True))
+    time, given = _event_options(event, processes[0].time if processes else None)
+    given |= zip(OPTIONS, (noise_scale, weights, left_censored, right_censored), strict=True)
     if not isinstance(cluster, str | None):
         raise ModelError("cluster must be the name of a column")
-    if isinstance(data, Table):
-        texts = [text for text in (formula, *given.values()) if isinstance(text, str)]
-        data = data.for_model([*words(" ".join(texts)), *texts[1:], groups, time, cluster]).snapshot()
+    texts = [text for text in (formula, *given.values()) if isinstance(text, str)]
+    wanted = [*words(" ".join(texts)), *texts[1:], groups, time, cluster]
+    data = data.for_model(wanted).snapshot() if isinstance(data, Table) else data
+    subjects = None if event is None or event.data is None else as_table(event.data).for_model(wanted)
     caller = sys._getframe(1)
     # A formula may use its caller's functions and constants, but not those of ngme's own command line.
-    names: Mapping[str, Any] = (
-        {} if caller.f_globals.get("__name__") == "ngme.cli" else ChainMap(caller.f_locals, caller.f_globals)
-    )
-    encoder = replace(describe(formula, data.names, groups, time, names, given), cluster=cluster)
+    from_cli = caller.f_globals.get("__name__") == "ngme.cli.fitting"
+    names: Mapping[str, Any] = {} if from_cli else ChainMap(caller.f_locals, caller.f_globals)
+    columns = data.names + (subjects.names if subjects else [])
+    encoder = replace(describe(formula, columns, groups, time, names, given), cluster=cluster)
+    if not encoder.group and (processes or event or family_for("noise", noise).per_subject):
+        raise ModelError("the model needs to know the subjects: add (1 | id) to the formula, or give groups='id'")
+    if event and not time:
+        encoder = replace(encoder, time=encoder.slope_column())
+    if subjects and encoder.group:
+        own = [name for name in encoder.kinds if name in subjects.names and name != encoder.group]
+        own = [name for name in own if name in encoder.variables(*EVENT_PARTS) or name not in data.names]
+        shared = [name for name in encoder.variables("response", "fixed", "effects", *OPTIONS) if name in own]
+        shared = [name for name in shared if name in data.names]
+        data = with_subjects(client, data, by_subject(subjects, encoder.group, own), encoder.group, shared)
 
     local = LocalSource(data) if isinstance(data, Table) else None
     source: TableSource
     if client is None and local:
         source, working, encoder, skipped = local, engine, learn(encoder, data), 0
     else:
-        source = remote = DaskSource(client, data, encoder.group, encoder.columns, [encoder.group, time])
+        source = remote = DaskSource(client, data, encoder.group, encoder.columns, [encoder.group, encoder.time])
         working = replace(engine, threads=engine.threads or remote.threads)
         encoder = learn(encoder, data if local else remote.sample(encoder))
         encoder.refuse_pooled()
@@ -99,10 +131,10 @@ def fit(
         encoder = replace(encoder, origin=encoder.time_value(origin, "origin"))
 
     model = options.model_from(encoder.names, effects, processes, noise, reml)
-    if not encoder.group and (processes or model.noise.per_subject):
-        raise ModelError("the model needs to know the subjects: add (1 | id) to the formula, or give groups='id'")
-    held, first = options.values_from(fixed, model, "fixed"), options.values_from(start, model, "start")
     rows = source.tables.derive(encoder.rows)
+    if event:
+        model = with_hazard(model, rows, encoder.names["event_terms"][1:], event.association, event.baseline)
+    held, first = options.values_from(fixed, model, "fixed"), options.values_from(start, model, "start")
     result = estimate(rows, model, held, first, control, working, options.seed_from(seed), progress)
     result = replace(result, counts=replace(result.counts, dropped=result.counts.dropped + skipped))
     options.warn_if_unconverged(result)

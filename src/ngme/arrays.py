@@ -1,7 +1,7 @@
 """The interface for wrappers: arrays in, arrays out, and no formula."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ngme.data.design import Rows, arrange, check_size
 from ngme.data.ids import as_ids, id_keys
+from ngme.data.outcomes import extrapolated, follow_up_of, outcomes
 from ngme.data.readers.frames import as_column
 from ngme.engine.pool import LocalPool
 from ngme.engine.shard import Engine
@@ -17,18 +18,41 @@ from ngme.errors import DataError, ModelError, listed
 from ngme.inference import options
 from ngme.inference.control import Control
 from ngme.inference.estimate import Estimate, estimate
+from ngme.inference.events import with_hazard
 from ngme.inference.likelihood import log_likelihood
 from ngme.model.families import Family
 from ngme.model.processes import Process
 from ngme.prediction.distribution import predict_rows
 from ngme.prediction.plan import target_of
-from ngme.prediction.query import Query
+from ngme.prediction.query import PARTICLES, Query
 from ngme.results.hypotheses import hypotheses_from
 from ngme.results.wald import Errors, WaldTest, wald_test
 from ngme_core.checks import floats
 from ngme_core.codes import Floats
 
-__all__ = ["ArrayFit", "fit"]
+__all__ = ["ArrayFit", "Event", "fit"]
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """`ngme.Event` for arrays. Each array has a value for each row, the same throughout a subject.
+
+    Args:
+        happened: 1 for an event at `end`, and 0 for a subject who was last seen then. Predictions need neither.
+        end: The time at which follow-up ended.
+        covariates: (n, w), with no column of ones.
+        association: `"value"`, `"rate"` or a list of both.
+        baseline: `"piecewise"` or `"weibull"`.
+        entry: The time from which a subject was at risk. By default 0.
+    """
+
+    happened: ArrayLike | None = None
+    end: ArrayLike | None = None
+    covariates: ArrayLike | None = None
+    _: KW_ONLY
+    association: str | Sequence[str] = "value"
+    baseline: str = "piecewise"
+    entry: ArrayLike | None = None
 
 
 def _numbers(value: ArrayLike, name: str, shape: tuple[int | None, ...]) -> Floats:
@@ -89,11 +113,43 @@ def _rows(
     return rows.with_origin(None if given is None else float(_numbers(np.asarray(given), "origin", ())))
 
 
+def _slopes(rows: Rows, X_rate: ArrayLike | None, D_rate: ArrayLike | None, use: str) -> tuple[Floats, Floats]:
+    if X_rate is None or (D_rate is None and rows.D.shape[1]):
+        raise ModelError(f"{use} needs X_rate and D_rate, the rates of change of X and D")
+    X, D = (
+        _numbers(X_rate, "X_rate", rows.X.shape),
+        _numbers(rows.D if D_rate is None else D_rate, "D_rate", rows.D.shape),
+    )
+    return X[rows.position], D[rows.position]
+
+
+def _with_event(rows: Rows, event: Any, time: ArrayLike | None, slopes: tuple[Floats, Floats]) -> Rows:
+    if not isinstance(event, Event) or time is None:
+        raise ModelError("a joint model needs time, and an ngme.arrays.Event")
+    n, given = len(rows.y), {"entry": event.entry, "end": event.end, "happened": event.happened}
+    columns = [np.full(n, np.nan) if own is None else _numbers(own, name, (n,)) for name, own in given.items()]
+    W = np.empty((n, 0)) if event.covariates is None else _numbers(event.covariates, "covariates", (n, None))
+    check_size(n, W.shape[1], 0)
+    names = [*given, *(f"the covariate w{i}" for i in range(W.shape[1]))]
+    outcome = outcomes(rows, np.column_stack([*columns, W])[rows.position], names)
+    carried = np.column_stack([rows.time, rows.X, rows.D, *slopes])
+    return replace(rows, outcome=outcome, carried=carried, between=extrapolated)
+
+
 @dataclass(frozen=True)
 class ArrayFit:
-    """The arrays follow `names`: x0, x1, ... for the columns of X, and d0, d1, ... within the effects' names.
+    """The result of `ngme.arrays.fit`. Its arrays follow `names`.
 
-    The columns of `noise_scale` are s0, s1, ...
+    Attributes:
+        names: Of the parameters. The columns of X are x0, x1, ..., those of D d0, ..., those of `noise_scale` s0, ...
+            and the event's covariates w0, ...
+        params: The estimates.
+        bse: Their standard errors.
+        mcse: Their Monte Carlo errors.
+        cov: Their covariance, from the observed information.
+        robust_cov: The sandwich over subjects or clusters.
+        converged: Whether the fit reached a maximum.
+        notes: Why it has not converged, if so; then boundaries and switches of family.
     """
 
     names: list[str]
@@ -103,7 +159,7 @@ class ArrayFit:
     cov: Floats
     robust_cov: Floats
     converged: bool
-    notes: list[str]  # why it has not converged, if so; then boundaries and switches
+    notes: list[str]
     _estimate: Estimate = field(repr=False)
     _rows: Rows = field(repr=False)
     _engine: Engine = field(repr=False)
@@ -115,7 +171,12 @@ class ArrayFit:
         return log_likelihood(LocalPool(self._rows), self._estimate, self._engine, False)
 
     def wald_test(self, contrasts: Any, robust: bool = False) -> WaldTest:
-        """As `Fit.wald_test`. With a row of X's columns for each, its `contrasts` are marginal means or slopes."""
+        """As `Fit.wald_test`.
+
+        Args:
+            contrasts: With a row of X's columns for each, they are marginal means or slopes.
+            robust: Use `robust_cov`.
+        """
         errors = Errors(self._estimate, *((self.robust_cov, "robust") if robust else (self.cov, "observed")))
         return wald_test(errors, hypotheses_from(contrasts, self.names, len(self._estimate.beta)))
 
@@ -137,7 +198,7 @@ class ArrayFit:
         quantiles: Sequence[float] = (),
         draws: int = 0,
         window: float | None = None,
-        particles: int = 1024,
+        particles: int = PARTICLES,
         seed: int = 0,
         processes: str | Sequence[str] | None = None,
         noise_scale: ArrayLike | None = None,
@@ -145,27 +206,23 @@ class ArrayFit:
         left_censored: ArrayLike | None = None,
         right_censored: ArrayLike | None = None,
         uncertainty: bool = False,
+        event: Event | None = None,
+        horizon: float | Sequence[float] | None = None,
     ) -> dict[str, Floats]:
-        """The columns of `Fit.predict`, in the order of the rows. A NaN in y marks a row that is only predicted.
+        """The columns of `Fit.predict`, in the order of the rows.
 
-        target="rate" needs `X_rate`, and `D_rate` if there are random effects: the rates of change of X and D.
-        A fit that had `noise_scale` or `weights` needs them here too.
+        The rows are given as to `ngme.arrays.fit`, and the options are those of `Fit.predict`. A NaN in y marks a row
+        that is only predicted. A fit that had `noise_scale`, `weights` or an `event` needs them here too.
+
+        Args:
+            X_rate: The rate of change of X, for `target="rate"` or an event.
+            D_rate: The same for D, if there are random effects.
+            horizon: For a nowcast of a joint model, add the `event_probability` within it.
         """
-        model = self._estimate.model
-        query = Query(
-            kind,
-            target,
-            level,
-            below,
-            above,
-            quantiles,
-            draws,
-            window,
-            particles=particles,
-            seed=seed,
-            processes=processes,
-            uncertainty=uncertainty,
-        )
+        model, asked = self._estimate.model, (kind, target, level, below, above, quantiles, draws, window)
+        query = Query(*asked, {}, None, particles, seed, processes, uncertainty=uncertainty, horizon=horizon)
+        if query.horizons and (kind != "nowcast" or uncertainty):
+            raise ModelError("horizon= goes with kind='nowcast', and not with uncertainty=True")
         query.check(model)
         rows = _rows(y, X, subject, D, time, model.processes, (noise_scale, weights, left_censored, right_censored))
         if (weights is not None) != model.weighted or rows.S.shape[1] != len(model.scale_names) + model.weighted:
@@ -175,15 +232,11 @@ class ArrayFit:
             raise DataError(f"the fit had {len(model.fixed_names)} columns in X and {len(model.effect_names)} in D")
         if query.causal and time is None:
             raise ModelError(f"a {kind} needs time")
-        slopes = None
-        if target == "rate":
-            if X_rate is None or (D_rate is None and model.effect_names):
-                raise ModelError("target='rate' needs X_rate and D_rate, the rates of change of X and D")
-            D_rate = rows.D if D_rate is None else D_rate
-            slopes = (
-                _numbers(X_rate, "X_rate", rows.X.shape)[rows.position],
-                _numbers(D_rate, "D_rate", rows.D.shape)[rows.position],
-            )
+        if model.event and kind != "population":
+            rows = _with_event(rows, event, time, _slopes(rows, X_rate, D_rate, "an event"))
+            if follow_up_of(rows).W.shape[1] != len(model.event.covariates):
+                raise DataError(f"the fit's event had {len(model.event.covariates)} covariates")
+        slopes = _slopes(rows, X_rate, D_rate, "target='rate'") if target == "rate" else None
         limit = below if above is None else above
         threshold = np.full(len(rows.y), np.nan if limit is None else _numbers(limit, "the threshold", ()))
         wanted = target_of(rows, self._estimate, query, slopes, threshold)
@@ -208,6 +261,9 @@ def fit(
     right_censored: ArrayLike | None = None,
     reml: bool = False,
     cluster: ArrayLike | None = None,
+    event: Event | None = None,
+    X_rate: ArrayLike | None = None,
+    D_rate: ArrayLike | None = None,
     fixed: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     seed: int | None = 0,
@@ -215,10 +271,23 @@ def fit(
     solver: str | None = None,
     control: Control | None = None,
 ) -> ArrayFit:
-    """`ngme.fit` for y (n), X (n, p), subject labels (n), D (n, q) and time (n), in any order of rows.
+    """`ngme.fit` for arrays, in any order of rows. Every value must be finite. The other options are `ngme.fit`'s.
 
-    Every value must be finite. The name that `process` gives its time column is only a label here.
-    `noise_scale` (n, s) has no column of ones. `weights`, `cluster` and the flags of censoring have a value a row.
+    Args:
+        y: The responses (n).
+        X: The columns of the fixed effects (n, p).
+        subject: A label for each row.
+        D: The columns of the random effects (n, q).
+        time: For a process or an event (n). The name that `process` gives its time column is only a label here.
+        noise_scale: (n, s), with no column of ones.
+        weights: A value for each row.
+        left_censored: True or false for each row.
+        right_censored: Likewise.
+        cluster: A label for each row.
+        event: An `ngme.arrays.Event`.
+        X_rate: For an event, the rate of change of X, at which each row goes on until the next. A column whose rate
+            is 0 is carried forward.
+        D_rate: The same for D.
     """
     processes = options.processes_from(process)
     engine = options.engine_from(solver, threads, processes)
@@ -239,6 +308,12 @@ def fit(
     }
     columns |= {"noise_scale": ["Intercept", *columns["noise_scale"]]} | ({} if weights is None else {"weights": []})
     model = options.model_from(columns, effects, processes, noise, reml)
+    if event is not None:
+        rows = _with_event(rows, event, time, _slopes(rows, X_rate, D_rate, "an event"))
+        if event.happened is None or event.end is None:
+            raise ModelError("a fit needs the event's `happened` and `end`")
+        covariates = [f"w{i}" for i in range(follow_up_of(rows).W.shape[1])]
+        model = with_hazard(model, LocalPool(rows), covariates, event.association, event.baseline)
     held, first = options.values_from(fixed, model, "fixed"), options.values_from(start, model, "start")
     result = estimate(
         LocalPool(rows), model, held, first, options.control_from(control), engine, options.seed_from(seed), False

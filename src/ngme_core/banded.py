@@ -30,7 +30,7 @@ class Swept(NamedTuple):
     subjects: Ints
     weights: Floats
     scores: Floats  # a row for each of `subjects`
-    logliks: Floats | None  # log p(y | V) at the last sweep
+    logliks: Floats | None  # log p(y | V) at the last sweep; with an event, an estimate of log p(event | y)
     square: Floats  # sum of E[s s']
     change: Floats  # a row for each probe: sum of E[s(probe) - s]
 
@@ -68,7 +68,9 @@ _RIVAL_START = 0.03  # noise variances that each cell adds to the next row; enou
 def pack(mesh: Mesh, y: Floats, X: Floats, D: Floats, observed: Observed, narrow: bool = False) -> "kernels.Packed":
     arrays = [None if own is None else np.ascontiguousarray(own, dtype=np.float64) for own in (y, X, D, *observed)]
     kinds = [kind.code for kind in mesh.kinds]
-    return (narrow_kernels if narrow else kernels).Packed(kinds, mesh.first, mesh.row, mesh.cells, *arrays)
+    return (narrow_kernels if narrow else kernels).Packed(
+        kinds, mesh.first, mesh.row, mesh.cells, *arrays, nodes=mesh.nodes
+    )
 
 
 class BandedChain:

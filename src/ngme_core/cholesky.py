@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
 
 from ngme_core import _sparse
 from ngme_core.checks import floats
@@ -75,7 +74,7 @@ class Cholesky:
             self._L, self._rotated = factor(np.append(variance[:n], np.maximum(variance[n:], least)))
 
     def _back_solve(self, b: Floats) -> Floats:
-        return spsolve_triangular(self._L.T, b, lower=False) if len(b) else b
+        return sparse.linalg.spsolve_triangular(self._L.T, b, lower=False) if len(b) else b
 
     @cached_property
     def mean(self) -> Floats:
@@ -85,7 +84,7 @@ class Cholesky:
     def solve(self, b: ArrayLike) -> Floats:
         """Q⁻¹ b."""
         b = floats(b, "b", self._rotated.shape)
-        return self._back_solve(spsolve_triangular(self._L.tocsr(), b, lower=True)) if len(b) else b
+        return self._back_solve(sparse.linalg.spsolve_triangular(self._L.tocsr(), b, lower=True)) if len(b) else b
 
     def draw(self, size: int = 1, seed: int | np.random.Generator | None = None) -> Floats:
         """(size, len(mean)) posterior draws."""

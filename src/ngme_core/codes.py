@@ -47,6 +47,7 @@ class Families(NamedTuple):
     noise: str = NORMAL
     shared_noise: bool = False  # one V a subject
     censored: bool = False  # some responses are known only to lie beyond a limit
+    event: bool = False  # an event depends on the signal
 
     @property
     def gaussian(self) -> bool:
@@ -56,7 +57,7 @@ class Families(NamedTuple):
     @property
     def exact(self) -> bool:
         """Whether the banded kernels sample nothing, as they sum out each V of which a subject has one."""
-        return not (self.jumps or self.censored) and (self.noise == NORMAL or self.shared_noise)
+        return not (self.jumps or self.censored or self.event) and (self.noise == NORMAL or self.shared_noise)
 
     @property
     def jumps(self) -> bool:
@@ -81,6 +82,28 @@ class Observed(NamedTuple):
         return Observed(*(None if values is None else values[rows] for values in self))
 
 
+class Nodes(NamedTuple):
+    """Of an event's hazard; see lanes/event/nodes.pxi."""
+
+    of_step: Ints
+    numbers: Floats
+    W: Floats
+    derivatives: tuple[int, ...]  # of each link: 0 for the value, 1 for the rate
+    knots: tuple[float, ...] | None  # None for the Weibull
+
+    @property
+    def parameters(self) -> int:
+        return self.W.shape[1] + len(self.derivatives) + (1 if self.knots is None else len(self.knots))
+
+
+class Ahead(NamedTuple):
+    """The kernels' struct of this name, in questions.pxi."""
+
+    step_of_node: Ints
+    cells: np.ndarray
+    numbers: Floats
+
+
 class Slots(NamedTuple):
     """Where the parameters of a process or the noise lie, counted from the end of the vector."""
 
@@ -94,6 +117,7 @@ class Layout(NamedTuple):
     """Of the kernels' parameter vector, `theta`."""
 
     linear: slice  # beta, and then gamma
+    event: slice
     root: slice  # of the effects: Sigma = root root', by rows
     skew: slice  # their mu
     effects_nu: int  # its log, from the end
@@ -120,13 +144,12 @@ class Layout(NamedTuple):
 
 
 @cache
-def layout_of(p: int, q: int, rates: tuple[int, ...] = ()) -> Layout:
-    """For p linear coefficients, q random effects, and processes with these numbers of rates."""
-    root, skew, effects_nu, size, parts = kernels.layout(p, q, rates)
+def layout_of(p: int, q: int, rates: tuple[int, ...] = (), event: int = 0) -> Layout:
+    """For p linear coefficients, q random effects, processes with these numbers of rates, and an event's parameters."""
+    root, skew, effects_nu, size, parts = kernels.layout(p + event, q, rates)
     *processes, noise = (
         Slots(log_sigma - size, mu - size, log_nu - size, slice(first - size, first - size + count))
         for (log_sigma, mu, log_nu, first), count in zip(parts, (*rates, 0), strict=True)
     )
-    return Layout(
-        slice(0, p), slice(root, skew), slice(skew, skew + q), effects_nu - size, tuple(processes), noise, size
-    )
+    blocks = slice(0, p), slice(p, root), slice(root, skew), slice(skew, skew + q)
+    return Layout(*blocks, effects_nu - size, tuple(processes), noise, size)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.linalg import spsolve, spsolve_triangular
 
 from ngme_core.checks import floats, offsets
 from ngme_core.codes import KINDS, Floats, Ints
@@ -116,7 +115,7 @@ def levels_at_rows(mesh: Mesh, rates: ArrayLike, innovations: Floats) -> Floats:
     """
     if mesh.kinds[0].closed:
         K, _, A, _ = assemble(mesh, rates)
-        return A @ spsolve(K.tocsc(), innovations)
+        return A @ sparse.linalg.spsolve(K.tocsc(), innovations)
     steps, (T, b, _) = len(mesh.row), mesh.transitions(rates)
     T[mesh.first[:-1]] = 0
     pushed = np.zeros((steps, 2))
@@ -125,5 +124,5 @@ def levels_at_rows(mesh: Mesh, rates: ArrayLike, innovations: Floats) -> Floats:
     carry = sparse.bsr_array((-T, before, np.arange(steps + 1)), shape=(2 * steps,) * 2)
     system = sparse.csr_array(carry.tocsr() + sparse.eye_array(2 * steps))
     system.indices, system.indptr = system.indices.astype(np.int32), system.indptr.astype(np.int32)  # see cholesky.py
-    states = spsolve_triangular(system, pushed.ravel(), unit_diagonal=True)
+    states = sparse.linalg.spsolve_triangular(system, pushed.ravel(), unit_diagonal=True)
     return states[2 * mesh.step_of_row]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ngme_core import _mesh
-from ngme_core.codes import Floats, Ints, Kind, Layout, layout_of
+from ngme_core.codes import Floats, Ints, Kind, Layout, Nodes, layout_of
 from ngme_core.lanes import kernels
 
 MAX_STEPS = 100_000_000
@@ -27,6 +27,7 @@ class Mesh:
     first: Ints
     row: Ints  # the row observed at the end of each step, or -1
     cells: np.ndarray  # (steps, processes), with the fields of cells.pxd
+    nodes: Nodes | None = None  # of an event's hazard, which end steps that have no row
 
     def transitions(self, rates: ArrayLike, process: int = 0) -> tuple[Floats, Floats, Floats]:
         """T (steps, 2, 2), b (steps, 2) and h of a process's cells."""
@@ -36,7 +37,7 @@ class Mesh:
         return self.transitions(rates, process)[2]
 
     def layout(self, p: int, q: int) -> Layout:
-        return layout_of(p, q, tuple(kind.rates for kind in self.kinds))
+        return layout_of(p, q, tuple(kind.rates for kind in self.kinds), self.nodes.parameters if self.nodes else 0)
 
     @property
     def step_of_row(self) -> Ints:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
 
 from ngme_core import _sparse
 from ngme_core.cholesky import csr_parts
@@ -86,11 +85,11 @@ class NormalEquations:
     def whiten(self, target: Floats) -> Floats:
         """L⁻¹ B' diag(w) target: `colour` of it is the least-squares fit of B x to the target."""
         gradient = sum_by(self.column, self._entries * (self._weights * target)[self.row], self._shape[1])
-        return spsolve_triangular(self._L, gradient[self._factor.order], lower=True)
+        return sparse.linalg.spsolve_triangular(self._L, gradient[self._factor.order], lower=True)
 
     def colour(self, white: Floats) -> Floats:
         """L'⁻¹ white, which has the covariance Q⁻¹ if `white` is standard Normal."""
-        return spsolve_triangular(self._L.T, white, lower=False)[self._place]
+        return sparse.linalg.spsolve_triangular(self._L.T, white, lower=False)[self._place]
 
     def log_pivots(self) -> Floats:
         """Each column's share of log det Q."""

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ngme_core.codes import Floats
 from ngme_core.elements import Elements
@@ -55,7 +54,7 @@ class Operators:
         parts = [own.elements(np.exp(logs)) for own, logs in zip(self._processes, log_rates, strict=True)]
         K, A = self._stacked(parts)
         try:
-            lu = splu(K.tocsc())
+            lu = sparse.linalg.splu(K.tocsc())
         except RuntimeError as error:
             raise np.linalg.LinAlgError("K is singular") from error
         pivots = np.log(np.abs(lu.U.diagonal()))[lu.perm_c]

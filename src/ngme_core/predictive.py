@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ngme_core.banded import pack
-from ngme_core.codes import Families, Floats, Ints, Observed
+from ngme_core.codes import Ahead, Families, Floats, Ints, Observed
 from ngme_core.lanes import kernels
 from ngme_core.mesh import Mesh
 from ngme_core.threads import share_out
@@ -32,6 +32,7 @@ class Asked(NamedTuple):
     draws: int
     before: bool
     with_noise: bool
+    ahead: Ahead | None = None
 
     @classmethod
     def nothing(cls, subjects: int, state: int) -> "Asked":

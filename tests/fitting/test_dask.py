@@ -36,6 +36,18 @@ def agrees(fit):
     np.testing.assert_allclose(fit.bse, local.bse, rtol=0.1)
 
 
+def test_a_joint_model(client):
+    data, formula = cases.pbc(), "log(bili) ~ years + (years | id)"
+    subjects = data.groupby("id", as_index=False)[["status", "futime", "sex"]].first()
+    event = ngme.Event("status == 2 ~ sex", end="futime / 365.25", data=subjects)
+    lazy = dd.from_pandas(data[["id", "years", "bili"]], npartitions=3)
+    fit, local = ngme.fit(formula, lazy, event=event, client=client), ngme.fit(formula, data, event=event)
+    assert (np.abs(fit.params - local.params) < 4 * np.hypot(fit.mcse, local.mcse) + 0.01 * fit.bse).all()
+    assert fit.llf == pytest.approx(local.llf, abs=0.3)
+    risks = fit.predict_event(data, 2, client=client)
+    assert np.abs(risks - local.predict_event(data, 2)).mean().item() < 0.005
+
+
 def test_a_pandas_frame(client):
     data = cases.pbc().sample(frac=1, random_state=0)
     agrees(ngme.fit(FORMULA, data, process=ngme.IntegratedRandomWalk("years"), noise="t", client=client))

@@ -56,7 +56,7 @@ def reading(command: Command) -> Command:
         if out := options["out"]:
             if not Path(out).expanduser().resolve().parent.is_dir():
                 raise StorageError(f"cannot write {out}: its folder does not exist")
-            inputs = [Path(name) for name in (data, options.get("saved")) if name]
+            inputs = [Path(name) for name in (data, options.get("saved"), options.get("event_data")) if name]
             if Path(out).exists() and any(path.exists() and path.samefile(out) for path in inputs):
                 raise StorageError(f"--out would overwrite the input {out}")
         command(data=read_table(data, table, encoding, decimal, dayfirst), **options)

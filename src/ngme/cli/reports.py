@@ -97,6 +97,3 @@ def slopes(saved: str, column: str, between: tuple[str, str] | None, **given: An
     """Marginal slopes of a saved fit in COLUMN."""
     fit, span = loaded(saved), between and [*map(_value, between)]
     _show("slopes", lambda **options: fit.marginal_slopes(column, between=span, **options), given)
-
-
-COMMANDS = anova, wald_test, means, slopes

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ngme.data.outcomes import Between
 from ngme.errors import DataError, listed
 from ngme_core._subjects import sort_rows, take_rows
 from ngme_core.codes import Floats, Ints
@@ -13,7 +14,7 @@ from ngme_core.codes import Floats, Ints
 MAX_COLUMNS = 300
 MAX_EFFECTS = 30
 MAX_CELLS = 500_000_000
-BY_ROW = ("y", "X", "D", "S", "side", "time", "position")  # the fields of `Rows` that have an entry for each row
+_BY_ROW = ("y", "X", "D", "S", "side", "time", "position", "outcome", "carried")  # fields of `Rows`
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ class Rows:
     resumed: bool = False  # every process, not only a walk, goes on from a known state at the origin
     dropped: int = 0  # rows of the table that had a missing value
     part: int = 0  # which shard of a cohort this is
+    # With an event:
+    outcome: Floats | None = None  # the `FollowUp` of each row's subject
+    carried: np.ndarray | None = None  # what `between` takes from each row
+    between: Between | None = None
 
     @property
     def counts(self) -> Ints:
@@ -43,14 +48,26 @@ class Rows:
     def subject(self) -> Ints:
         return np.repeat(np.arange(len(self.ids)), self.counts)
 
+    def select(self, rows: np.ndarray, starts: Ints) -> "Rows":
+        """These rows of the same subjects, who now own them by `starts`."""
+        columns: dict[str, Any] = {name: own[rows] for name in _BY_ROW if (own := getattr(self, name)) is not None}
+        return replace(self, **columns, starts=starts)
+
+    def after(self, earlier: "Rows") -> "Rows":
+        """For a single subject: these rows, with the earlier ones before them."""
+        names = (name for name in _BY_ROW if getattr(self, name) is not None)
+        columns: dict[str, Any] = {
+            name: np.concatenate([getattr(earlier, name), getattr(self, name)]) for name in names
+        }
+        return replace(self, **columns, starts=np.array([0, len(columns["y"])]))
+
     def take(self, subjects: Ints) -> "Rows":
         """These subjects, which may repeat."""
         counts = self.counts[subjects]
         starts = np.concatenate([[0], np.cumsum(counts)])
         rows = np.arange(starts[-1]) + np.repeat(self.starts[subjects] - starts[:-1], counts)
-        columns = {name: getattr(self, name)[rows] for name in BY_ROW}
         origin, cluster = (None if own is None else own[subjects] for own in (self.origin, self.cluster))
-        return replace(self, **columns, starts=starts, ids=self.ids[subjects], origin=origin, cluster=cluster)
+        return replace(self.select(rows, starts), ids=self.ids[subjects], origin=origin, cluster=cluster)
 
     def with_clusters(self, labels: pd.Series) -> "Rows":
         """`labels` is a factor with a value for each row of the user's table. One row a subject must have it."""

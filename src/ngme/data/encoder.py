@@ -15,9 +15,10 @@ from ngme.data.columns import Use, sides_in, type_of, typed
 from ngme.data.design import Rows, arrange, check_size
 from ngme.data.evaluation import YEAR, Scope, on_clock
 from ngme.data.expression import Expression
-from ngme.data.formula import MixedFormula, parse
+from ngme.data.formula import EVENT_PARTS, MixedFormula, parse
 from ngme.data.ids import id_keys, ids_in
 from ngme.data.levels import with_levels
+from ngme.data.outcomes import FromFormula, outcomes
 from ngme.data.table import Table
 from ngme.data.terms import Values, as_values, coded, columns_by_term
 from ngme.data.vocabulary import Declared
@@ -50,7 +51,7 @@ class Encoder:
     ranges: dict[str, list[float]] = field(default_factory=dict)  # of the columns that are not factors
     pooled: list[str] = field(default_factory=list)  # expressions that need the fit's other rows
     counting: bool = True  # see Scope
-    options: dict[str, str] = field(default_factory=dict)  # see formula.OPTIONS
+    options: dict[str, str] = field(default_factory=dict)  # see formula.OPTIONS and EVENT_PARTS
     cluster: str | None = None  # the column over which robust errors sum
 
     @property
@@ -79,6 +80,13 @@ class Encoder:
         given = [self.formula.parts[part] for part in parts if part in self.formula.parts]
         found = (name for part in given for expression in part.expressions for name in expression.names)
         return [name for name in dict.fromkeys(found) if name in self.kinds]
+
+    def slope_column(self) -> str:
+        """A model with no process has no time of its own, and borrows that of its random slope."""
+        slopes = [name for name in self.variables("effects") if self.kinds[name] != "factor"]
+        if len(slopes) != 1:
+            raise ModelError("the model has no process, so say which column is the time: give time=")
+        return slopes[0]
 
     def time_value(self, value: Any, what: str) -> float:
         """A time that the user gave, as a number on the scale of the time column."""
@@ -263,6 +271,26 @@ class Encoder:
             columns.append(-np.log(weights) / 2)
         return np.hstack(columns)
 
+    def with_outcomes(self, rows: Rows, frame: pd.DataFrame, table: Table) -> Rows:
+        """`frame` has the event's covariates and its entry. Its end and the event itself may be missing."""
+        self.refuse_pooled()
+        frame, dated = frame.loc[rows.position], is_date(self.kinds[str(self.time)])
+        columns, names = np.full((len(frame), 3), np.nan), []
+        for i, part in enumerate(EVENT_PARTS[1:]):
+            names.append(repr(self.options.get(part, part).strip()))
+            if part in self.options and set(variables := self.variables(part)) <= set(frame):
+                if part != "event" and self.names[part] == variables and is_date(self.kinds[variables[0]]) != dated:
+                    raise DataError(
+                        f"the event's {part} {names[i]} and the time {self.time!r} must both be dates, or neither"
+                    )
+                known = frame[variables].notna().all(axis=1).to_numpy()
+                columns[known, i] = self.matrix(part, frame[known], table)[:, 0]
+        columns = np.hstack([columns, self.matrix("event_terms", frame, table)[:, 1:]])
+        names += [f"the event's covariate {name!r}" for name in self.names["event_terms"][1:]]
+        between = FromFormula(self)
+        outcome = outcomes(rows, columns, names, dated)
+        return replace(rows, outcome=outcome, carried=between.carried(frame), between=between)
+
     def rows(self, table: Table) -> Rows:
         frame, labels = self.complete(table)
         check_size(len(frame), len(self.names["fixed"]), len(self.names["effects"]))
@@ -272,6 +300,7 @@ class Encoder:
             y[:, 0], X, D, labels, time, frame.index.to_numpy(), self.scales(frame, table), self.sides(frame, table)
         )
         rows = rows.with_clusters(id_keys(ids_in(table, self.cluster))) if self.cluster else rows
+        rows = self.with_outcomes(rows, frame, table) if "event" in self.options else rows
         return replace(rows, dropped=len(table.frame) - len(frame), part=table.part).with_origin(self.origin)
 
 

@@ -16,7 +16,11 @@ from ngme.errors import FormulaError
 _NAME = r"(?<![\w.])[^\W\d][\w.]*"
 # The arguments of `fit` that add a part to the formula. All but the first are one column or expression.
 OPTIONS = ("noise_scale", "weights", "left_censored", "right_censored")
+# And the parts that an `Event` adds. The first are its covariates.
+EVENT_PARTS = ("event_terms", "entry", "end", "event")
+_WITH_TERMS = {"noise_scale": ("noise_scale", "noise.sigma"), "event_terms": ("the event's formula", "event.Intercept")}
 _R_SPELLINGS = {
+    "Surv": "the event's column alone, as in Event('died ~ x', end='futime')",
     "factor": "C(x)",
     "as.factor": "C(x)",
     "as.numeric": "the column itself, converted to numbers beforehand",
@@ -40,7 +44,7 @@ class FormulaPart:
 
 @dataclass(frozen=True)
 class MixedFormula:
-    parts: dict[str, FormulaPart]  # "response", "fixed" and "effects", and those of the `OPTIONS` that are given
+    parts: dict[str, FormulaPart]  # "response", "fixed" and "effects", and those of `OPTIONS` and the event's
     group: str | None
 
     @cached_property
@@ -70,19 +74,27 @@ def as_meant(text: str, columns: Collection[str]) -> str:
 
 @lru_cache(maxsize=64)
 def parse(text: str, options: tuple[tuple[str, str], ...] = ()) -> MixedFormula:
-    """Nothing in the formula is evaluated. `options` are pairs of a name of `OPTIONS` and its text."""
-    sides = _split(text, "~")
-    if len(sides) != 2 or not all(side.strip() for side in sides):
-        raise FormulaError(f"the formula {text!r} must have the form 'response ~ terms'")
+    """Nothing in the formula is evaluated. `options` are pairs of a part's name and its text."""
+    sides = two_sides(text, "response")
     fixed, effects, group = _take_random_term(sides[1])
     parts = {"response": _one_column(sides[0]), "fixed": _part(fixed), "effects": _part(effects)}
-    parts |= {name: _scale_terms(own) if name == "noise_scale" else _one_column(own) for name, own in options}
+    parts |= {
+        name: _fixed_terms(own, *_WITH_TERMS[name]) if name in _WITH_TERMS else _one_column(own)
+        for name, own in options
+    }
     formula = MixedFormula(parts, group)
     for expression in formula.expressions:
         if any(isinstance(node, ast.BitXor) for node in ast.walk(expression.tree)):
             spelled = expression.text.replace(" ^ ", "**")
             raise FormulaError(f"in {expression.text}, ^ is Python's exclusive or; for a power write {spelled}")
     return formula
+
+
+def two_sides(text: str, left: str) -> list[str]:
+    sides = _split(text, "~")
+    if len(sides) != 2 or not all(side.strip() for side in sides):
+        raise FormulaError(f"the formula {text!r} must have the form '{left} ~ terms'")
+    return sides
 
 
 def words(text: str) -> list[str]:
@@ -155,13 +167,13 @@ def _take_random_term(right: str) -> tuple[str, str, str | None]:
     return rest, random[0][0], groups[0].strip("`")
 
 
-def _scale_terms(text: str) -> FormulaPart:
+def _fixed_terms(text: str, what: str, intercept: str) -> FormulaPart:
     *left, right = _split(text, "~")
     if "".join(left).strip() or "|" in _outside_quotes(right) and _take_random_term(right)[2]:
-        raise FormulaError(f"noise_scale takes fixed terms with no left side, as in '~ sex + time', not {text!r}")
+        raise FormulaError(f"{what} takes fixed terms alone after its ~, as in '~ sex + age', not {text!r}")
     part = _part(right)
     if not (len(part.terms) and str(part.terms[0]) == "1"):
-        raise FormulaError("noise_scale always has an intercept, which is noise.sigma; leave out the 0 or the - 1")
+        raise FormulaError(f"{what} always has an intercept, which is {intercept}; leave out the 0 or the - 1")
     return part
 
 

@@ -15,7 +15,7 @@ from ngme.data.design import MAX_COLUMNS, check_size
 from ngme.data.encoder import CENSORING, Encoder, pooled_problem
 from ngme.data.evaluation import beyond_vocabulary
 from ngme.data.expression import Expression, is_plain
-from ngme.data.formula import as_meant, parse
+from ngme.data.formula import EVENT_PARTS, as_meant, parse
 from ngme.data.levels import warn_of_slips, with_levels
 from ngme.data.table import Table
 from ngme.data.terms import Numbers, Values, take
@@ -135,7 +135,11 @@ def _with_types(encoder: Encoder, table: Table) -> Encoder:
 def _single_columns(encoder: Encoder) -> dict[str, Expression]:
     """The parts of the formula that are one expression."""
     parts = encoder.formula.parts
-    return {name: parts[name].expressions[0] for name in ("response", "weights", *CENSORING) if name in parts}
+    return {
+        name: parts[name].expressions[0]
+        for name in ("response", "weights", *CENSORING, *EVENT_PARTS[1:])
+        if name in parts
+    }
 
 
 def _merges(table: Table, name: str) -> bool:
@@ -196,6 +200,6 @@ def _check_widths(encoder: Encoder, values: dict[str, Values], rows: int) -> Non
         name: sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in part.terms)
         for name, part in encoder.formula.parts.items()
     }
-    fixed, effects = sizes["fixed"] + sizes.get("noise_scale", 0), sizes["effects"]
+    fixed, effects = sizes["fixed"] + sizes.get("noise_scale", 0) + sizes.get("event_terms", 0), sizes["effects"]
     widest = max(widths, key=lambda text: widths[text])
     check_size(rows, fixed, effects, f". {widest} alone gives {widths[widest]:,}" * (widths[widest] > 20))

@@ -23,11 +23,18 @@ _DAY = 1 / 365.25
 _PIECE = 7  # days: the process takes a step at least this often
 
 
-def simulate_renal(subjects: int = 22_910, seed: int = 0, *, truth: bool = False) -> pd.DataFrame:
+def simulate_renal(subjects: int = 22_910, seed: int = 0, *, truth: bool = False, events: bool = False) -> pd.DataFrame:
     """A simulated cohort with about 17 visits a subject, and the columns id, egfr, sex, bage, fu and pwl.
 
     It follows `RENAL_FORMULA` with the values of `RENAL_TRUTH`: a Normal intercept, an NIG integrated random walk
-    in `fu` (years) and NIG noise. With `truth`, `signal` is log eGFR without noise and `rate` is its slope.
+    in `fu` (years) and NIG noise.
+
+    Args:
+        subjects: How many.
+        seed: Of the random numbers.
+        truth: Add `signal`, which is log eGFR without noise, and `rate`, its slope.
+        events: Let patients die, at a hazard of `exp(0.2 + 0.3 sex - signal)` a year, and leave out their later visits.
+            `died` says whether they did by `end`. The others were followed for up to a year after their last visit.
     """
     if not isinstance(subjects, int | np.integer) or subjects < 1:
         raise ModelError(f"subjects must be a positive whole number, not {subjects!r}")
@@ -70,6 +77,23 @@ def simulate_renal(subjects: int = 22_910, seed: int = 0, *, truth: bool = False
     signal += true["effects.sd[Intercept]"] * rng.standard_normal(subjects)[subject]
     noise = true["noise.sigma"] * np.sqrt(rng.wald(1, true["noise.nu"], len(fu))) * rng.standard_normal(len(fu))
     frame.insert(1, "egfr", np.exp(signal + noise))
+    if events:
+        frame["died"], frame["end"] = (own[subject] for own in _deaths(frame, signal, slope, first, rng))
     if truth:
         frame["signal"], frame["rate"] = signal, slope + true["fu"] + true["pwl"] * (frame["pwl"] > 0)
-    return frame
+    return frame[frame["fu"] <= frame["end"]].reset_index(drop=True) if events else frame
+
+
+def _deaths(
+    frame: pd.DataFrame, signal: pd.Series, slope: np.ndarray, first: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each patient's `died` and `end`. The signal runs straight between visits, and keeps its slope after the last."""
+    fu, last = frame["fu"].to_numpy(), np.append(first[1:], len(frame)) - 1
+    gap, log_hazard = np.diff(fu, append=0), (0.2 + 0.3 * frame["sex"] - signal).to_numpy()
+    gap[last] = rng.random(len(last))
+    trend = np.diff(log_hazard, append=0) / gap
+    trend[last] = -(slope + RENAL_TRUTH["fu"] + RENAL_TRUTH["pwl"] * (frame["pwl"].to_numpy() > 0))[last]
+    with np.errstate(invalid="ignore"):  # a falling hazard may never add up to the draw
+        wait = np.log1p(trend * rng.exponential(size=len(fu)) * np.exp(-log_hazard)) / trend
+    death = np.minimum.reduceat(np.where(wait < gap, fu + wait, np.inf), first)
+    return np.isfinite(death).astype(int), np.minimum(death, (fu + gap)[last])

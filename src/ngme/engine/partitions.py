@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ngme.data.ids import as_ids, id_keys
+from ngme.data.joining import check_subjects, joined, keys_in
 from ngme.data.levels import merged_levels
 from ngme.data.readers import as_table
 from ngme.data.readers.parquet import folder_keys
@@ -45,6 +46,23 @@ def open_data(data: Any) -> Table | LazyTable:
         except (OSError, ValueError) as error:
             raise DataError(f"cannot read {data} as a folder of Parquet files: {error}") from error
     return LazyTable(data) if type(data).__module__.startswith("dask") else as_table(data)
+
+
+def with_subjects(
+    client: Any, data: Table | LazyTable, subjects: pd.DataFrame, group: str, shared: list[str]
+) -> Table | LazyTable:
+    """See `joined`. Both must have the same subjects."""
+    if isinstance(data, Table):
+        check_subjects(keys_in(data, group), subjects)
+        return joined(data, subjects, group, shared)
+    ids = client.compute(data.frame[[group]].drop_duplicates()).result()
+    check_subjects(keys_in(Table(ids, data.untyped), group), subjects)
+
+    def join(part: pd.DataFrame) -> pd.DataFrame:
+        return joined(Table(part, data.untyped), subjects, group, shared).frame
+
+    frame = data.frame.map_partitions(join, meta=join(data.frame._meta), enforce_metadata=False)
+    return LazyTable(frame, data.untyped - (set(subjects) - set(shared)))
 
 
 def _levels(part: pd.DataFrame) -> dict[str, tuple[list[Any], bool]]:

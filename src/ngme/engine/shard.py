@@ -10,7 +10,9 @@ from ngme.data.design import Rows
 from ngme.engine.batches import Batches, Spread
 from ngme.engine.subsample import GroupedSampler, SimpleSampler
 from ngme.model.coordinates import Basis
+from ngme.model.joint import Joint
 from ngme.model.model import Model, Units
+from ngme.model.quadrature import over_follow_up
 from ngme_core.banded import BandedChain, Chain, Run
 from ngme_core.checks import stream_key
 from ngme_core.codes import Families, Floats, Observed
@@ -98,7 +100,14 @@ class Shard:
         S, side = rows.S - units.scale_centre, rows.side if model.censored else None
         observed = Observed(S @ basis.scale, S @ basis.scale_origin, side) if S.shape[1] else Observed(side=side)
         self._linear = self._X.shape[1] + observed.width
-        self.chain = chain_of(rows, model, units, engine, y, self._X, rows.D @ basis.effects, observed)
+        arrays = y, self._X, rows.D @ basis.effects
+        self.chain: Chain
+        if model.event:
+            joint = Joint(model, units, basis.origin, basis.fixed, basis.effects)
+            mesh = joint.mesh(rows, over_follow_up(rows, units.span))
+            self.chain = BandedChain(mesh, *arrays, engine.thread_count, observed)
+        else:
+            self.chain = chain_of(rows, model, units, engine, *arrays, observed)
         self._subjects, self._cluster = len(rows.ids), rows.cluster
         self._warm: Sampling | None = None  # the subjects whose chains have burnt in
         self._samplers: dict[Sampling, SimpleSampler | GroupedSampler] = {}

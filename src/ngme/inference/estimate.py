@@ -15,6 +15,7 @@ from ngme.errors import ModelError, listed
 from ngme.inference.boundaries import ridge_notes, settle_boundaries
 from ngme.inference.clusters import cluster_meat, count_clusters
 from ngme.inference.control import Control
+from ngme.inference.events import check_events
 from ngme.inference.exact import fit_exactly, off_zero, start_from, starting_points
 from ngme.inference.newton import Optimum
 from ngme.inference.progress import Tracker, progress_bar
@@ -23,6 +24,7 @@ from ngme.inference.rounding import rounding_of
 from ngme.inference.scaling import RowCounts, check_and_scale
 from ngme.inference.switching import Search
 from ngme.model.coordinates import Coordinates
+from ngme.model.joint import Joint
 from ngme.model.model import Model, Units
 from ngme_core.codes import Floats, Observed
 from ngme_core.threads import one_blas_thread
@@ -70,6 +72,15 @@ class Estimate:
     def with_censoring(self, censored: bool) -> "Estimate":
         """For other rows than the fit's, which may have censored ones or none."""
         return replace(self, model=replace(self.model, censored=censored))
+
+    def without_event(self) -> "Estimate":
+        """The model of the measurements alone, at the same parameters. The covariances stay those of the whole."""
+        model = replace(self.model, event=None)
+        return replace(self, model=model, params=self.params[: len(model.names)])
+
+    @property
+    def joint(self) -> Joint:
+        return Joint.at(self.model, self.units, self.beta)
 
     def centred(self, rows: Rows) -> Floats:
         """y less its fixed effects, in the kernels' unit."""
@@ -119,6 +130,11 @@ def estimate(
         counts, units, basis = check_and_scale(pool, model, held)
         counts = replace(counts, clusters=count_clusters(pool))
         model = replace(model, censored=counts.left + counts.right > 0)
+        if model.event:
+            if engine.solver != "banded":
+                raise ModelError("a joint model needs solver='banded'")
+            counts, event_units = check_events(pool, model, held, counts)
+            units = replace(units, event=event_units)
         if model.reml and model.censored:
             raise ModelError("REML is not defined with censored responses; leave out reml=True")
         coords, tracker = Coordinates(model, units, basis, held), Tracker(bar)

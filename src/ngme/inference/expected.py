@@ -8,6 +8,7 @@ from ngme.data.design import Rows
 from ngme.engine.cohort import Cohort
 from ngme.engine.pool import Pool
 from ngme.engine.shard import Engine, Shard
+from ngme.errors import ModelError
 from ngme.inference.boundaries import settle_boundaries
 from ngme.inference.estimate import Estimate
 from ngme.inference.louis import louis_information
@@ -42,6 +43,11 @@ def _replicated(rows: Rows, estimate: Estimate, copies: int, mirrored: bool) -> 
 
 def expected_covariance(pool: Pool[Rows], estimate: Estimate, engine: Engine) -> Floats:
     model, counts, gaussian = estimate.model, estimate.counts, estimate.model.families.gaussian
+    if model.event:
+        raise ModelError(
+            "the expected information of a joint model depends on the visits that subjects would have had after their "
+            "event, which the data lack. Use kind='observed' or 'robust'"
+        )
     held = {name: estimate.values[name] for name in estimate.held}
     with one_blas_thread():
         coords = Coordinates(model, estimate.units, check_and_scale(pool, model, held)[2], held)

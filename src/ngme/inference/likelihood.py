@@ -7,13 +7,15 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ngme.data.design import Rows
+from ngme.data.outcomes import follow_up_of
 from ngme.engine.pool import Pool, added
 from ngme.engine.shard import Engine, chain_of
 from ngme.inference.estimate import Estimate
 from ngme.inference.progress import progress_bar, watcher
 from ngme.model.families import NIG, Cauchy
 from ngme.model.model import Model
-from ngme_core.banded import Chain, Run
+from ngme.model.quadrature import over_follow_up
+from ngme_core.banded import BandedChain, Chain, Run
 from ngme_core.checks import stream_key
 from ngme_core.codes import Families, Floats
 from ngme_core.predictive import Posterior
@@ -27,12 +29,14 @@ _RUNS = 8  # independent filters for each subject
 _PILOT_PARTICLES = 128
 _PARTICLES = (256, 1024, 4096, 16_384, 65_536)
 _PATH_NODES = 24
+# For the chance of the event: the steps that any data get, the range of a run's sweeps, and the burn-in.
+_EVENT_WORK, _EVENT_SWEEPS, _EVENT_BURN = 4e7, (60, 5000), 100
 
 Path = Callable[[float], Floats]  # the kernels' parameters, from 0 to 1
 
 
 def log_likelihood(pool: Pool[Rows], estimate: Estimate, engine: Engine, progress: bool | None) -> tuple[float, float]:
-    method = _by_filter if estimate.model.can_filter else _by_path
+    method = _with_event if estimate.model.event else _by_filter if estimate.model.can_filter else _by_path
     with one_blas_thread():
         value, variance = added(pool.map(method, estimate, engine, progress))
     exact = estimate.counts.rows - estimate.counts.left - estimate.counts.right  # a chance has no unit
@@ -66,10 +70,44 @@ def _by_filter(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | 
                 _PARTICLES[index], stream_key(rng), np.repeat(subjects, _RUNS), watch=watcher(bar)
             )
             runs[subjects] = logliks.reshape(-1, _RUNS)
+    return _jackknife(runs)
+
+
+def _jackknife(runs: Floats) -> tuple[float, float]:
+    """The sum over subjects of the log of their runs' expectation, and its variance. `runs` are logs."""
     whole = logsumexp(runs, axis=1) - np.log(_RUNS)
     without = np.column_stack([logsumexp(np.delete(runs, r, axis=1), axis=1) for r in range(_RUNS)]) - np.log(_RUNS - 1)
     value = _RUNS * whole - (_RUNS - 1) * without.mean(axis=1)
     return float(value.sum()), float((_RUNS - 1) * without.var(axis=1).sum())
+
+
+def _with_event(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None) -> tuple[float, float]:
+    """log p(y) + log p(event | y). The latter is the mean of S over the posterior that ignores the event."""
+    rng, plain, units = np.random.default_rng([estimate.seed, rows.part, 4]), estimate.without_event(), estimate.units
+    arrays, observed = (estimate.centred(rows), rows.X[:, :0], rows.D), estimate.observed(rows)
+    if plain.model.families.exact:
+        chain = chain_of(rows, plain.model, units, engine, *arrays, observed)
+        value, variance = _logliks(chain, plain.model.families, plain.theta, Run()).sum(), 0.0
+    else:
+        value, variance = _by_filter(rows, plain, engine, progress)
+    mesh = estimate.joint.mesh(rows, over_follow_up(rows, units.span))
+    chain, share = BandedChain(mesh, *arrays, engine.thread_count, observed), len(rows.y) / estimate.counts.rows
+    sweeps, runs = int(np.clip(_EVENT_WORK * share / (_RUNS * chain.steps), *_EVENT_SWEEPS)), []
+    with progress_bar(progress, "likelihood of the events", "runs", _RUNS) as bar:
+        for burn in [_EVENT_BURN] + [0] * (_RUNS - 1):
+            runs.append(
+                _logliks(chain, estimate.model.families, estimate.theta, Run(sweeps, burn, key=stream_key(rng)))
+            )
+            bar.update()
+    own, own_variance = _jackknife(np.column_stack(runs))
+    assert units.event
+    return value + own - follow_up_of(rows).happened.sum() * np.log(units.event.time), variance + own_variance
+
+
+def _logliks(chain: Chain, families: Families, theta: Floats, run: Run) -> Floats:
+    logliks = chain.sweep(families, theta[None], run._replace(loglik=True)).logliks
+    assert logliks is not None
+    return logliks
 
 
 def _by_path(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None) -> tuple[float, float]:
@@ -88,9 +126,7 @@ def _by_path(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | No
         pieces.append(_by_filter(rows, bare, engine, progress))
         pieces.append(_integral(chain, normal._replace(censored=True), to_process, sweeps, rng, progress))
     else:
-        exact = chain.sweep(normal, to_tails(0)[None], Run(loglik=True)).logliks
-        assert exact is not None
-        pieces.append((float(exact.sum()), 0.0))
+        pieces.append((float(_logliks(chain, normal, to_tails(0), Run()).sum()), 0.0))
     if model.families._replace(censored=False) != normal:
         pieces.append(_integral(chain, model.families, to_tails, sweeps, rng, progress))
     value, variance = added(pieces)

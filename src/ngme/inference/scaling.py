@@ -12,6 +12,7 @@ from ngme.data.design import Rows
 from ngme.engine.pool import Pool, added
 from ngme.errors import DataError, listed
 from ngme.model.coordinates import Basis
+from ngme.model.families import Normal
 from ngme.model.model import Model, Role, Units
 from ngme_core.codes import Floats
 
@@ -27,6 +28,7 @@ class RowCounts:
     left: int = 0  # rows that are censored
     right: int = 0
     clusters: int = 0  # if the user named any
+    events: int = 0
 
     @property
     def independent(self) -> int:
@@ -121,7 +123,7 @@ def _without_outliers(
     return beta, typical, float(np.clip(within / typical, 0.05, 1))
 
 
-def _whitener(R: Floats, names: list[str], n: int, what: str) -> Floats:
+def whitener(R: Floats, names: list[str], n: int, what: str) -> Floats:
     """M such that the columns times M are orthogonal with mean square 1."""
     norms = np.linalg.norm(R, axis=0)
     centred = np.linalg.norm(R[1:], axis=0) if names[:1] == ["Intercept"] else norms
@@ -152,7 +154,7 @@ def _scale_basis(R: Floats, model: Model, held: Mapping[str, float], n: int) -> 
     if free:
         labels = ["Intercept"] * centred + [model.scale_names[i] for i in free]
         own = triangle(R[:, [0] * centred + [1 + i for i in free]])
-        scale[free] = _whitener(own, labels, n, "noise_scale")[int(centred) :, int(centred) :]
+        scale[free] = whitener(own, labels, n, "noise_scale")[int(centred) :, int(centred) :]
     return centre, origin, scale
 
 
@@ -187,7 +189,7 @@ def check_and_scale(pool: Pool[Rows], model: Model, held: Mapping[str, float]) -
     size = np.linalg.norm(R[:, -1])
     R = triangle(R[:, free], (R[:, -1] - R[:, :-1] @ origin)[:, None])
     fixed = np.zeros((len(origin), len(free)))
-    fixed[free] = _whitener(R[:-1, :-1], [model.fixed_names[i] for i in free], n, "fixed-effects")
+    fixed[free] = whitener(R[:-1, :-1], [model.fixed_names[i] for i in free], n, "fixed-effects")
     origin[free] = solve_triangular(R[:-1, :-1], R[:-1, -1]) if free else []
     scale = abs(R[-1, -1]) / np.sqrt(n)
     if abs(R[-1, -1]) <= 1e-13 * size:
@@ -201,13 +203,14 @@ def check_and_scale(pool: Pool[Rows], model: Model, held: Mapping[str, float]) -
         norms = np.linalg.norm(R_effects, axis=0)
         effects = np.diag(np.sqrt(n) / np.where(norms > 0, norms, np.sqrt(n)))
     else:
-        effects = _whitener(R_effects, list(model.effect_names), n, "random-effects") if q else np.empty((0, 0))
+        effects = whitener(R_effects, list(model.effect_names), n, "random-effects") if q else np.empty((0, 0))
 
     pairs = n - counts.subjects
     within = np.sqrt(sum(pool.map(_roughness, origin, bool(model.processes))) / pairs) / scale if pairs else 1.0
     if within < 1e-7 and "noise.sigma" in free_names and len(model.parts) > 1:
         raise DataError("the response never changes within a subject, so there is no noise to estimate")
-    robust = None if model.families._replace(censored=False).gaussian else _without_outliers(pool, origin, fixed, scale)
+    heavy = any(not isinstance(family, Normal) for family in model.parts.values())
+    robust = _without_outliers(pool, origin, fixed, scale) if heavy else None
     origin, scale, within = robust or (origin, scale, within)
     span = counts.follow_up / counts.followed if counts.followed else 1.0
     gap = counts.followed / counts.gaps if counts.gaps else 1.0
@@ -219,4 +222,8 @@ def check_and_scale(pool: Pool[Rows], model: Model, held: Mapping[str, float]) -
     within = within if within > 1e-7 else 1.0
     units = Units(float(scale), float(within), float(span), float(gap), steps, hints, tuple(centre.tolist()))
     found = RowCounts(n, counts.subjects, counts.dropped, f"{counts.hashed % 2**64:016x}", counts.left, counts.right)
-    return found, units, Basis(origin, fixed, effects, scale_origin, scales, robust is not None)
+    return (
+        found,
+        units,
+        Basis(origin, fixed, effects, scale_origin, scales, robust is not None, len(model.named("event"))),
+    )

@@ -6,6 +6,7 @@ They are chosen so that the likelihood is nearly quadratic and has no edges:
 - A scale is linear in z near zero and logarithmic far from it. Zero is then an ordinary stationary point.
 - A part's scale is the width of its core, skew included, so it stays put as nu, mu or a rate moves.
 - Skew is an angle: mu takes the share sin² of the variance. Its limit, too, is a stationary point.
+- The event's are those of the kernels, whose covariates are standardised. Its intercept counts from the crude rate.
 
 A part in which the user holds a scale, a correlation or a mu gets the plain parameters as coordinates.
 Every map takes a batch of points, one in each row.
@@ -41,6 +42,7 @@ class Basis:
     scale_origin: Floats
     scale: Floats
     robust: bool  # outliers are so large that the origin and units ignore them, and a Gaussian fit is no guide
+    event: int = 0  # how many parameters the kernels have for an event
 
 
 class _Shape(NamedTuple):
@@ -162,6 +164,28 @@ class _PartCoordinates:
         return {name: float(z[name]) for name in self.labels}
 
 
+class _EventCoordinates:
+    def __init__(self, model: Model, units: Units, held: Mapping[str, float]) -> None:
+        assert model.event and units.event
+        self._hazard, self._units, self.names = model.event, (units.event, units.y, units.span), model.named("event")
+        self.labels, self._free = [name for name in self.names if name not in held], ~np.isin(self.names, list(held))
+        self._held = np.array([held.get(name, 1.0) for name in self.names])
+        self._zero = np.eye(len(self.names))[0] * units.event.crude
+
+    def natural(self, z: Floats) -> Floats:
+        """`z` has the event's coordinates last."""
+        theta = np.tile(self._hazard.to_kernel(self._held[None], *self._units), (len(z), 1))
+        theta[:, self._free] = z[:, z.shape[1] - len(self.labels) :] + self._zero[self._free]
+        return np.where(self._free, self._hazard.from_kernel(theta, *self._units), self._held)
+
+    def theta(self, z: Floats) -> Floats:
+        return self._hazard.to_kernel(self.natural(z), *self._units)
+
+    def encode(self, natural: Mapping[str, float]) -> Floats:
+        theta = self._hazard.to_kernel(np.array([[natural[name] for name in self.names]]), *self._units)[0]
+        return (theta - self._zero)[self._free]
+
+
 class Coordinates:
     """Each coordinate bears the name of the parameter that it chiefly moves; the fixed effects come first, and then
     the terms of the noise's scale. The kernels take those two blocks as they are.
@@ -172,12 +196,13 @@ class Coordinates:
     def __init__(self, model: Model, units: Units, basis: Basis, held: Mapping[str, float]) -> None:
         self.model, self.units, self.basis = model, units, basis
         self.held = {name: value for name, value in held.items() if name in model.names}
-        self.layout = model.layout(basis.fixed.shape[1] + basis.scale.shape[1])
+        self.layout = model.layout(basis.fixed.shape[1] + basis.scale.shape[1], basis.event)
         self.parts = {
             part: _PartCoordinates(part, model, units, basis.effects if part == "effects" else np.eye(1), self.held)
             for part in model.parts
         }
-        self._curved = [name for part in self.parts.values() for name in part.labels]
+        self._event = _EventCoordinates(model, units, self.held) if model.event else None
+        self._curved = [name for part in (*self.parts.values(), self._event) if part for name in part.labels]
         self.labels = [name for name in (*model.fixed_names, *model.named("scale")) if name not in held] + self._curved
         self.size = len(self.labels)
 
@@ -194,6 +219,8 @@ class Coordinates:
         layout = self.layout
         theta = np.zeros((len(z), layout.size))
         theta[:, layout.linear] = z[:, layout.linear]
+        if self._event:
+            theta[:, layout.event] = self._event.theta(z)
         for part, shape in self._shapes(z).items():
             theta[:, self.model.nu_slot(part)] = np.log(shape.nu)
             if part == "effects":
@@ -240,6 +267,8 @@ class Coordinates:
             values |= self.parts[part].natural(shape)
         for name in self.parts["noise"].sds + self.parts["noise"].mus:
             values[name] = values[name] * np.exp(-gamma @ self.units.scale_centre)
+        if self._event:
+            values |= zip(self._event.names, self._event.natural(z).T, strict=True)
         values |= {name: np.full(len(z), value) for name, value in self.held.items()}
         return np.column_stack([values[name] for name in self.model.names])
 
@@ -261,7 +290,7 @@ class Coordinates:
             free = columns.any(axis=1)
             linear.append(np.linalg.solve(columns[free], coefficients[free]))
         curved = [value for part in self.parts.values() for value in part.encode(natural).values()]
-        return np.concatenate([*linear, curved])
+        return np.concatenate([*linear, curved, self._event.encode(natural) if self._event else []])
 
     def with_model(self, model: Model) -> "Coordinates":
         return Coordinates(model, self.units, self.basis, self.held)

@@ -1,7 +1,7 @@
 """The families' densities, and how far each is from its limits."""
 
 import numpy as np
-from scipy import optimize, stats
+import scipy
 
 from ngme.errors import ModelError
 from ngme.model.families import Family, Normal, family_for
@@ -27,7 +27,7 @@ def _mixture(family: Family, nu: float, h: float) -> tuple[Floats, Floats]:
 def density(family: Family, x: Floats, sigma: float = 1.0, mu: float = 0.0, nu: float = 1.0, h: float = 1.0) -> Floats:
     """Of mu (V - h) + sigma sqrt(V) N."""
     V, weight = _mixture(family, nu, h)
-    return stats.norm.pdf(x[:, None], mu * (V - h), sigma * np.sqrt(V)) @ weight
+    return scipy.stats.norm.pdf(x[:, None], mu * (V - h), sigma * np.sqrt(V)) @ weight
 
 
 def total_variation(family: Family | str, nu: float, limit: str = "normal") -> float:
@@ -36,15 +36,17 @@ def total_variation(family: Family | str, nu: float, limit: str = "normal") -> f
     It is the largest difference between the probabilities that the two give to any event.
     """
     family = family_for("noise", family)
-    limits = {"normal": stats.norm, "cauchy": stats.cauchy}
+    limits = {"normal": scipy.stats.norm, "cauchy": scipy.stats.cauchy}
     if limit not in limits or not 0 < nu < np.inf:
         raise ModelError("nu must be positive, and the limit 'normal' or 'cauchy'")
     V, weight = _mixture(family, nu, 1.0)
     core = float(np.exp(weight @ np.log(V) / 2))
     edges = core * np.append(0, np.sinh(np.linspace(0, 14, 1500)[1:]))
-    masses = -np.diff(stats.norm.sf(edges[:, None] / np.sqrt(V)) @ weight, append=0)
+    masses = -np.diff(scipy.stats.norm.sf(edges[:, None] / np.sqrt(V)) @ weight, append=0)
 
     def distance(log_scale: float) -> float:
         return float(np.abs(masses + np.diff(limits[limit].sf(edges / core * np.exp(-log_scale)), append=0)).sum())
 
-    return float(optimize.minimize_scalar(distance, bounds=(-4, 4), method="bounded", options={"xatol": 1e-8}).fun)
+    return float(
+        scipy.optimize.minimize_scalar(distance, bounds=(-4, 4), method="bounded", options={"xatol": 1e-8}).fun
+    )

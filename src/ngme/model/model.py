@@ -11,6 +11,7 @@ import numpy as np
 
 from ngme.data.design import Rows
 from ngme.errors import ModelError, nearest
+from ngme.model.event import EventUnits, Hazard
 from ngme.model.families import Family, Normal
 from ngme.model.processes import Process, Walk
 from ngme_core.codes import NORMAL, Families, Floats, Layout, Observed, Slots, layout_of
@@ -18,18 +19,18 @@ from ngme_core.mesh import Mesh, summed
 
 
 class Role(StrEnum):
-    COEFFICIENT = "coefficient"  # of the fixed effects, or of the noise's log scale
+    COEFFICIENT = "coefficient"  # of the fixed effects, of the noise's log scale, or of the log hazard
     SD = "sd"  # or a sigma
     CORR = "corr"
     MU = "mu"
     NU = "nu"
-    RATE = "rate"  # of a process's dynamics, such as kappa
+    RATE = "rate"  # of a process's dynamics, such as kappa; or the shape of a Weibull baseline
 
 
 class Parameter(NamedTuple):
     """Its unit is that of the response and that of time, to these powers."""
 
-    block: str  # "fixed", "scale", or a part of the model
+    block: str  # "fixed", "scale", "event", or a part of the model
     label: str
     role: Role
     y_power: float = 0.0
@@ -53,6 +54,7 @@ class Units:
     steps: dict[str, float] = field(default_factory=dict)  # the widest mesh cell of each process, over `span`
     hints: dict[str, float] = field(default_factory=dict)  # and its Process.size_hint
     scale_centre: tuple[float, ...] = ()  # the row of S at which the kernels' noise has its own sigma
+    event: EventUnits | None = None
 
     def least_sigma(self, part: str) -> float:
         """What stands for a sigma of zero. The kernels divide by the noise's, and lose digits below this."""
@@ -76,6 +78,7 @@ class Model:
     weighted: bool = False  # then -log(weight) / 2 is one more, whose coefficient is 1
     censored: bool = False  # whether some of the rows at hand are
     reml: bool = False  # whether its likelihood is the restricted one
+    event: Hazard | None = None
 
     @classmethod
     def of(
@@ -99,7 +102,8 @@ class Model:
     @cached_property
     def families(self) -> Families:
         effects, drivers = self.effects.name if self.effect_names else NORMAL, (p.family.name for p in self.processes)
-        return Families(effects, tuple(drivers), self.noise.name, self.noise.per_subject, self.censored)
+        noise = self.noise
+        return Families(effects, tuple(drivers), noise.name, noise.per_subject, self.censored, self.event is not None)
 
     @property
     def has_walk(self) -> bool:
@@ -120,8 +124,8 @@ class Model:
         return replace(self, effects=family) if part == "effects" else replace(self, noise=family)
 
     def as_gaussian(self) -> "Model":
-        """With Normal parts, and limits taken for responses."""
-        model = replace(self, censored=False)
+        """With Normal parts, limits taken for responses, and no event."""
+        model = replace(self, censored=False, event=None)
         for part in self.parts:
             model = model.with_family(part, Normal(skew=False))
         return model
@@ -143,12 +147,17 @@ class Model:
         own += [Parameter(part, "mu", Role.MU, 1, -order)] * bool(family.skew)
         return own + [Parameter(part, "nu", Role.NU, 0, -1 if process else 0)] * family.has_shape
 
+    def _event_parameters(self) -> list[Parameter]:
+        own = [Parameter("event", label, Role.COEFFICIENT) for label in (self.event.labels if self.event else ())]
+        return [*own[:-1], own[-1]._replace(role=Role.RATE)] if self.event and self.event.knots is None else own
+
     @cached_property
     def parameters(self) -> list[Parameter]:
         return [
             *(Parameter("fixed", name, Role.COEFFICIENT, 1) for name in self.fixed_names),
             *(own for part, family in self.parts.items() for own in self._parameters_of(part, family)),
             *(Parameter("scale", name, Role.COEFFICIENT) for name in self.scale_names),
+            *self._event_parameters(),
         ]
 
     @cached_property
@@ -178,8 +187,10 @@ class Model:
 
     # For the kernels
 
-    def layout(self, linear: int = 0) -> Layout:
-        return layout_of(linear, len(self.effect_names), tuple(len(process.rates) for process in self.processes))
+    def layout(self, linear: int = 0, event: int = 0) -> Layout:
+        """`event` keeps so many places for an event that the rows have, and this model ignores."""
+        rates = tuple(len(process.rates) for process in self.processes)
+        return layout_of(linear, len(self.effect_names), rates, len(self.named("event")) or event)
 
     @cached_property
     def slots(self) -> dict[str, Slots]:
@@ -224,6 +235,9 @@ class Model:
         for part, at in self.slots.items():
             theta[at.log_sigma] = np.log(own(part, Role.SD)[0] or units.least_sigma(part))
             theta[at.mu], theta[at.log_rates] = sum(own(part, Role.MU)), np.log(own(part, Role.RATE))
+        if self.event and units.event:
+            natural = np.array([[values[name] for name in self.named("event")]])
+            theta[layout.event] = self.event.to_kernel(natural, units.event, units.y, units.span)[0]
         return theta
 
 

@@ -9,7 +9,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ngme.data.design import Rows
 from ngme.errors import DataError, ModelError, listed
@@ -109,7 +108,7 @@ class Process:
         """What changes over one unit of time, and that change's weight on each increment, with the increment's h."""
         lag = min(1.0, _MEMORY / rates[0])
         K, h, A, _ = assemble(build_mesh(self.kind, np.array([0, lag]), np.array([0, 2]), lag / _CHANGE_CELLS), rates)
-        return "change", splu(K.T.tocsc()).solve(np.diff(A.toarray(), axis=0)[0]), h
+        return "change", sparse.linalg.splu(K.T.tocsc()).solve(np.diff(A.toarray(), axis=0)[0]), h
 
     def mesh(self, rows: Rows, span: float, step: float, exact: bool = False) -> Mesh:
         first = rows.time[rows.starts[:-1]]
@@ -320,7 +319,7 @@ class CustomProcess(Process):
     def size_hint(self, rows: Rows, span: float) -> float:
         terms, h, A = self._checked(rows.time[: rows.starts[1]], rows.ids[0])
         try:
-            lu = splu(_polynomial(terms, self.kappa or 1.0).tocsc())
+            lu = sparse.linalg.splu(_polynomial(terms, self.kappa or 1.0).tocsc())
         except RuntimeError:
             raise ModelError(f"the custom process's K is singular for subject {rows.ids[0]}") from None
         normals = np.random.default_rng(0).standard_normal((len(h), 64))
@@ -335,7 +334,7 @@ class CustomProcess(Process):
 
     def simulate(self, rows: Rows, span: float, step: float, rates: Floats, draw: Callable[[Floats], Floats]) -> Floats:
         K, h, A, _ = self.elements(rows, span, step)(rates)
-        return A @ splu(K.tocsc()).solve(draw(h))
+        return A @ sparse.linalg.splu(K.tocsc()).solve(draw(h))
 
 
 def _polynomial(terms: Sequence[sparse.csr_array], kappa: float) -> sparse.csr_array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from ngme.data.design import Rows
 from ngme.data.table import Table
@@ -42,7 +42,9 @@ def one_step_scores(table: Table, predictor: Predictor, query: Query) -> pd.Data
     )
     if gaussian:
         z = (rows.y - out["mean"]) / out["sd"]
-        crps = out["sd"] * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
+        crps = out["sd"] * (
+            z * (2 * special.ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - 1 / np.sqrt(np.pi)
+        )
     else:
         misses = [rows.y - out[f"q{level:g}"] for level in levels]
         misses = [np.where(rows.side * miss < 0, 0, miss) for miss in misses]
@@ -112,6 +114,8 @@ def _stretches(rows: Rows, plan: Plan, process: int, ratios: Floats) -> pd.DataF
     """The sum of V over the sum of h, between each visit and the one before."""
     mesh = plan.mesh
     h = np.where(mesh.cells["width"] < 0, 0, mesh.cells["mass"])[:, process]
+    after_rows = np.repeat(mesh.step_of_row[rows.starts[1:] - 1], np.diff(mesh.first)) < np.arange(len(h))
+    h = np.where(after_rows, 0, h)  # on the way to an event
     ending = np.minimum(np.searchsorted(mesh.step_of_row, np.arange(len(h))), len(rows.y) - 1)
     start = np.roll(rows.time, 1)
     from_origin = rows.origin is not None and not mesh.kinds[process].stationary

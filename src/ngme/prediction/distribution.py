@@ -95,6 +95,7 @@ def _predict_alike(
     progress: bool | None,
     cloud: Floats | None,
 ) -> Columns:
+    estimate = estimate.without_event() if query.kind == "population" else estimate
     estimate, cloud = sampled_as_needed(estimate, rows, query, cloud)
     rows, model = anchored(rows, estimate, query), estimate.model
     levels = quantile_levels(estimate, query)
@@ -133,6 +134,7 @@ def _predict_alike(
     }
     if query.below is not None or query.above is not None:
         columns |= {"probability": probability, "log_density": log_density}
+    columns |= {name: posterior.questions.risks[:, node] for name, node in plan.horizons.items()}
     return columns | {f"draw_{i}": draw for i, draw in enumerate(spread.T[len(levels) :])}
 
 

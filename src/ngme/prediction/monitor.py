@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ngme.data.design import BY_ROW, Rows
+from ngme.data.design import Rows
 from ngme.data.ids import id_key
 from ngme.data.readers import as_table
 from ngme.data.table import Table
 from ngme.errors import DataError, ModelError
+from ngme.model.quadrature import up_to_each_row
 from ngme.prediction.distribution import sampled_as_needed
 from ngme.prediction.plan import Target
 from ngme.prediction.predictor import Predictor
@@ -23,7 +24,10 @@ from ngme_core.predictive import Posterior
 
 @dataclass(frozen=True)
 class _Patient:
-    """The filter's cloud at some visit, and the results since. Only a window makes it keep any."""
+    """The filter's cloud at some visit, and the results since. Only a window makes it keep any.
+
+    With an event it also keeps that visit's row, with no response, for the columns that are carried forward.
+    """
 
     latest: float = -np.inf
     cloud: Floats | None = None
@@ -66,12 +70,7 @@ class Monitor:
                 f"the result in {table.where(new.position[:1])} is earlier than one that subject {new.ids[0]} "
                 "already has; a monitor takes results in order of time"
             )
-        rows = new
-        if patient.recent is not None:
-            joined: dict[str, Any] = {
-                name: np.concatenate([getattr(patient.recent, name), getattr(new, name)]) for name in BY_ROW
-            }
-            rows = replace(new, **joined, starts=np.array([0, len(joined["y"])]))
+        rows = new if patient.recent is None else new.after(patient.recent)
         if patient.cloud is not None:
             rows = replace(rows, origin=np.array([patient.cloud_time]), resumed=True)
         old = len(rows.y) - count
@@ -91,20 +90,26 @@ class Monitor:
         settled = seen & (rows.time <= latest - (query.window or 0))
 
         def only(keep: np.ndarray) -> Rows:
-            return replace(
-                rows, **{name: getattr(rows, name)[keep] for name in BY_ROW}, starts=np.array([0, keep.sum()])
-            )
+            return rows.select(keep, np.array([0, keep.sum()]))
 
-        patient = replace(patient, latest=latest, recent=only(seen & ~settled), updates=patient.updates + 1)
+        patient = replace(patient, latest=latest, updates=patient.updates + 1)
+        joint, kept = self._predictor.estimate.model.event is not None, seen.copy()
+        kept[0] |= joint and rows.resumed
         if not settled.any():
-            return patient
-        past = only(settled)
+            return replace(patient, recent=only(kept))
+        past, recent = only(kept & (rows.time <= rows.time[settled][-1])), only(seen & ~settled)
+        if joint:
+            recent = recent.after(replace(past.select(np.array([-1]), np.array([0, 1])), y=np.full(1, np.nan)))
         estimate, cloud = sampled_as_needed(self._predictor.estimate, past, query, patient.cloud)
         model, particles = estimate.model, query.components(estimate.model)
         arrays = estimate.centred(past), past.D, estimate.observed(past)
-        posterior = Posterior(model.mesh(past, estimate.units, exact=True), *arrays, model.families, estimate.theta, 1)
+        if joint:
+            mesh = estimate.joint.mesh(past, up_to_each_row(past, estimate.units.span), exact=True)
+        else:
+            mesh = model.mesh(past, estimate.units, exact=True)
+        posterior = Posterior(mesh, *arrays, model.families, estimate.theta, 1)
         cloud = posterior.new_state(particles) if cloud is None else cloud.copy()
         posterior.filter(
             particles, stream_key(np.random.default_rng(query.seed)), None, cloud, patient.cloud is not None
         )
-        return replace(patient, cloud=cloud, cloud_time=past.time[-1])
+        return replace(patient, cloud=cloud, cloud_time=past.time[-1], recent=recent)

@@ -1,12 +1,13 @@
 """From rows and a target to the mesh and the questions that the kernels answer."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ngme.data.design import BY_ROW, Rows
+from ngme.data.design import Rows
 from ngme.inference.estimate import Estimate
+from ngme.model.quadrature import over_follow_up, up_to_each_row
 from ngme.prediction.query import Query
 from ngme_core.codes import Floats, Ints
 from ngme_core.mesh import TIE, Mesh
@@ -40,6 +41,7 @@ class Plan:
     opening: Ints
     mesh: Mesh
     asked: Asked
+    horizons: dict[str, int]  # the column of the kernels' risks for each of the query's
 
 
 def anchored(rows: Rows, estimate: Estimate, query: Query) -> Rows:
@@ -72,13 +74,12 @@ def _with_windows(rows: Rows, window: float) -> tuple[Rows, Ints, Ints]:
     order = np.lexsort((time, np.tile(rows.subject, 2)))
     source, place = order % n, np.argsort(order)
     y = np.where(order < n, np.nan, rows.y[source])
-    columns: dict[str, Any] = {name: getattr(rows, name)[source] for name in BY_ROW} | {"y": y, "time": time[order]}
-    wider = replace(rows, **columns, starts=2 * rows.starts)
+    wider = replace(rows.select(source, 2 * rows.starts), y=y, time=time[order])
     return wider, place[n:], place[:n]
 
 
 def make_plan(rows: Rows, target: Target, estimate: Estimate, query: Query, levels: Floats) -> Plan:
-    model, units, first = estimate.model, estimate.units, rows.starts
+    model, units, given = estimate.model, estimate.units, rows
     asking = opening = np.arange(len(rows.y))
     log_scale = estimate.observed(rows).log_scale if query.target == "response" else None
     if model.processes and query.window:
@@ -95,13 +96,18 @@ def make_plan(rows: Rows, target: Target, estimate: Estimate, query: Query, leve
         elif part in chosen:
             own[0] = 1 / (query.window or 1)
         load.extend(own)
-    mesh = model.mesh(rows, units, exact=True)
+    if model.event:
+        nodes = (up_to_each_row if query.causal else over_follow_up)(given, units.span)
+        mesh = estimate.joint.mesh(given, nodes, True, rows)
+    else:
+        mesh = model.mesh(rows, units, exact=True)
+    ahead, ends = estimate.joint.ahead(given, np.array([*query.horizons.values()])) if query.horizons else (None, [])
     earliest, latest = tie_groups(rows, units.span)
     step = mesh.step_of_row
     threshold = np.full((len(asking), 2), np.nan)
     threshold[:, int(query.above is not None)] = target.threshold / units.y
     asked = Asked(
-        first=first,
+        first=given.starts,
         at=step[(earliest if query.kind == "forecast" else latest)[asking]],
         opens=step[earliest[opening]],
         load=np.ascontiguousarray(np.hstack([np.tile(load, (len(asking), 1)), target.effects])),
@@ -113,5 +119,6 @@ def make_plan(rows: Rows, target: Target, estimate: Estimate, query: Query, leve
         draws=query.draws,
         before=query.kind == "forecast",
         with_noise=query.target == "response",
+        ahead=ahead,
     )
-    return Plan(rows, asking, opening, mesh, asked)
+    return Plan(rows, asking, opening, mesh, asked, dict(zip(query.horizons, ends, strict=True)))

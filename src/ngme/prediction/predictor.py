@@ -9,12 +9,13 @@ import pandas as pd
 
 from ngme.data.design import Rows, arrange
 from ngme.data.encoder import ANY_TIME, CENSORING, SCALE, Encoder
+from ngme.data.formula import EVENT_PARTS
 from ngme.data.ids import ids_in
 from ngme.data.readers.finished import plain_frame
 from ngme.data.table import Table
 from ngme.errors import ModelError, NgmeWarning, NoRows, listed, nearest
 from ngme.inference.estimate import Estimate
-from ngme.model.simulate import simulate_variation
+from ngme.model.simulate import simulate_events, simulate_variation
 from ngme.prediction import rates
 from ngme.prediction.distribution import Columns, predict_rows, quantile_levels
 from ngme.prediction.plan import Target, anchored, target_of
@@ -34,24 +35,22 @@ class Predictor:
     varying: tuple[str, ...] = ()  # columns that changed within a subject in the fit
 
     def encoder_for(self, query: Query) -> Encoder:
-        """A model with no process has no time of its own, and borrows that of its random slope."""
+        """With a time column, if the query needs one."""
         encoder = self.encoder
         if query.time and encoder.time and query.time != encoder.time:
-            raise ModelError(f"the process runs in {encoder.time!r}, so time= cannot be {query.time!r}")
+            raise ModelError(f"the model runs in {encoder.time!r}, so time= cannot be {query.time!r}")
         if encoder.time or not (query.causal or query.target == "rate"):
             return encoder
-        slopes = [name for name in encoder.variables("effects") if encoder.kinds[name] != "factor"]
-        if not query.time and len(slopes) != 1:
-            raise ModelError("the model has no process, so say which column is the time: give time=")
-        time = query.time or slopes[0]
+        time = query.time or encoder.slope_column()
         if encoder.kinds.get(time) == "factor":
             raise ModelError(f"time= must name a column of numbers or dates, and {time!r} is a factor in the fit")
         return replace(encoder, time=time, kinds={time: ANY_TIME} | encoder.kinds)
 
-    def rows(self, table: Table, query: Query) -> tuple[Rows, Target]:
-        """The rows that have their covariates. A missing response is NaN."""
+    def rows(self, table: Table, query: Query, with_end: bool = False) -> tuple[Rows, Target]:
+        """The rows that have their covariates, and `with_end` that of their follow-up. A missing response is NaN."""
         encoder = self.encoder_for(query)
-        parts = ("fixed", "effects", *SCALE * (query.target == "response"))
+        joint = "event" in encoder.options and (query.kind != "population" or with_end)
+        parts = ("fixed", "effects", *SCALE * (query.target == "response"), *EVENT_PARTS[: (2 + with_end) * joint])
         needed = [*encoder.variables(*parts), *([encoder.time] if encoder.time else [])]
         scale = original_scale(encoder, self.varying) if query.scale == "original" else None
         frame = encoder.frame(table, dict.fromkeys(needed + (scale.other_columns if scale else [])))
@@ -67,6 +66,12 @@ class Predictor:
         time = frame[encoder.time].to_numpy() if encoder.time else np.zeros(len(frame))
         rows = arrange(y, X, D, labels[frame.index], time, frame.index.to_numpy(), S, side)
         rows = replace(rows, part=table.part).with_origin(encoder.origin)
+        if joint:
+            outcome = encoder.variables("end", "event")
+            if query.kind == "smooth" and set(outcome) <= set(table.names):  # the others must not see the future
+                frame = frame.join(encoder.frame(table, [name for name in outcome if name not in frame]))
+            seen = replace(rows, y=np.full(len(y), np.nan)) if with_end else rows  # a design may go on past its end
+            rows = replace(encoder.with_outcomes(seen, frame, table), y=rows.y)
         if anonymous and rows.origin is None and self.estimate.model.has_walk:
             # Rows of no subject have no first visit, and take the fit's earliest. Format 1 did not keep that.
             start = encoder.ranges.get(encoder.time or "")
@@ -140,7 +145,8 @@ class Predictor:
                 "(NaN or inf) does not exist; use the median and the interval"
             )
             warnings.warn(message, NgmeWarning, stacklevel=2)
-        return {name: np.where(void, np.nan, values) for name, values in columns.items() if name != "log_density"}
+        risks = {name: columns.pop(name) for name in query.horizons}
+        return {name: np.where(void, np.nan, own) for name, own in columns.items() if name != "log_density"} | risks
 
     def _original(self, rows: Rows, target: Target, query: Query, cloud: Floats | None) -> Columns:
         """Quantiles, draws and probabilities carry over to the response's own unit. Moments do not."""
@@ -158,7 +164,11 @@ class Predictor:
                 outside, (target.threshold > 0) == (own.above is None), found["probability"]
             )
         draws = (f"draw_{i}" for i in range(query.draws))
-        return columns | {name: scale.back(found[name], target.operands) for name in draws}
+        return (
+            columns
+            | {name: scale.back(found[name], target.operands) for name in draws}
+            | {name: found[name] for name in query.horizons}
+        )
 
 
 def _measurements(encoder: Encoder, table: Table, frame: pd.DataFrame, query: Query) -> tuple[Floats, Floats, Floats]:
@@ -220,10 +230,22 @@ def predict(table: Table, predictor: Predictor, query: Query, only_observed: boo
     return _laid_out(columns, found[0], table, only_observed)
 
 
-def simulate(table: Table, predictor: Predictor, seed: int | None, only_observed: bool) -> pd.DataFrame:
-    query, estimate = Query("population", "response"), predictor.estimate
-    found = predictor.rows(table, query)
-    rows = anchored(found[0], estimate, query)
-    rng = np.random.default_rng(None if seed is None else [seed, rows.part])
-    y = found[1].offset + simulate_variation(rows, estimate.model, estimate.units, estimate.values, rng)
-    return _laid_out({predictor.encoder.names["response"][0]: y}, rows, table, only_observed)
+def predict_event(table: Table, predictor: Predictor, query: Query, only_observed: bool) -> pd.DataFrame:
+    rows, target = predictor.rows(table, query)
+    columns = predict_rows(rows, target, predictor.estimate, query, predictor.threads, predictor.progress)
+    risks = {name.removeprefix("event_"): columns[name] for name in query.horizons}
+    return _laid_out(risks, rows, table, only_observed)
+
+
+def simulate(table: Table, predictor: Predictor, seed: int | None, only_observed: bool, events: bool) -> pd.DataFrame:
+    query, estimate, names = Query("population", "response"), predictor.estimate, predictor.encoder.names
+    rows, target = predictor.rows(table, query, events)
+    rows, rng = anchored(rows, estimate, query), np.random.default_rng(None if seed is None else [seed, rows.part])
+    if not events:
+        y = target.offset + simulate_variation(rows, estimate.model, estimate.units, estimate.values, rng)
+        return _laid_out({names["response"][0]: y}, rows, table, only_observed)
+    variation, *outcome = simulate_events(rows, estimate.joint, estimate.values, rng)
+    happened, end = (own[rows.subject] for own in outcome)
+    y = np.where(rows.time > end, np.nan, target.offset + variation)
+    columns = {names["response"][0]: y, names["event"][0]: happened, names["end"][0]: end}
+    return _laid_out(columns, rows, table, only_observed)

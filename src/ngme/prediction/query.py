@@ -15,6 +15,8 @@ from ngme.model.model import Model
 KINDS = ("smooth", "nowcast", "forecast", "population")
 TARGETS = ("signal", "response", "rate", "process")
 SCALES = ("model", "original")
+RISK = "event_probability"
+PARTICLES = 1024
 _MOST_PARTICLES = 2**20
 WIDEST = 16  # particles that the widest kernel takes at once
 
@@ -33,11 +35,12 @@ class Query:
     window: float | None = None
     derivatives: Mapping[str, Any] = field(default_factory=dict)
     time: str | None = None
-    particles: int = 1024
+    particles: int = PARTICLES
     seed: int = 0
     processes: str | Sequence[str] | None = None
     scale: str = "model"
     uncertainty: bool = False
+    horizon: float | Sequence[float] | None = None  # also give the event's probability within it
 
     def __post_init__(self) -> None:
         for name, choices in (("kind", KINDS), ("target", TARGETS), ("scale", SCALES)):
@@ -58,6 +61,9 @@ class Query:
                 f"scale='original' is for the signal and the response, not the {self.target}. Of a log, the rate is "
                 "already relative: -0.05 is a loss of about 5% in a unit of time"
             )
+        lengths = [] if self.horizon is None else np.atleast_1d(self.horizon).tolist() or [None]
+        if not all(isinstance(length, Real) and 0 < length < np.inf for length in lengths):
+            raise ModelError(f"horizon must be a positive length of time, or several, not {self.horizon!r}")
         whole_number(self.seed, "seed", 0)
         if max(whole_number(self.particles, "particles", 1), whole_number(self.draws, "draws", 0)) > _MOST_PARTICLES:
             raise ModelError(f"particles and draws can be at most {_MOST_PARTICLES:,}")
@@ -65,6 +71,13 @@ class Query:
     @property
     def causal(self) -> bool:
         return self.kind in ("nowcast", "forecast")
+
+    @property
+    def horizons(self) -> dict[str, float]:
+        """By the names of their columns."""
+        if self.horizon is None:
+            return {}
+        return {RISK + f"_{own:g}" * (np.ndim(self.horizon) > 0): own for own in np.atleast_1d(self.horizon).tolist()}
 
     def columns(self, names: list[str]) -> list[str] | None:
         """Those of `names` that the threshold or a derivative may use. None if a function might use any."""
@@ -96,6 +109,8 @@ class Query:
 
     def check(self, model: Model) -> None:
         chosen = [model.process_parts[part] for part in self.chosen(model)]
+        if self.horizons and not model.event:
+            raise ModelError("the model has no event to predict; fit it with event=ngme.Event(...)")
         if self.target == "process" and not chosen:
             raise ModelError("the model has no process to predict" + " among those chosen" * bool(model.processes))
         if self.target == "response" and len(chosen) < len(model.processes):

@@ -1,17 +1,19 @@
 """Cross-validation by subject."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from ngme.data.design import Rows
 from ngme.data.table import Table
 from ngme.engine.pool import LocalPool
 from ngme.engine.shard import Engine
 from ngme.errors import ConvergenceWarning, DataError, ModelError
 from ngme.inference.control import Control, whole_number
-from ngme.inference.estimate import estimate
+from ngme.inference.estimate import Estimate, estimate
 from ngme.model.model import Model
 from ngme.prediction.diagnostics import one_step_scores
 from ngme.prediction.predictor import Predictor
@@ -27,13 +29,13 @@ class Recipe:
     engine: Engine = Engine()
 
 
-def cross_validate(table: Table, predictor: Predictor, query: Query, recipe: Recipe, folds: int) -> pd.DataFrame:
-    """The design's levels and knots are those of the whole fit. Every estimate is made anew."""
-    rows, whole = replace(predictor.encoder, cluster=None).rows(table), predictor.estimate
+def refits(rows: Rows, predictor: Predictor, recipe: Recipe, folds: int, seed: int) -> Iterator[tuple[Rows, Estimate]]:
+    """Each fold's rows, and the fit without them. The design's levels and knots are those of the whole fit."""
+    rows, whole = replace(rows, cluster=None), predictor.estimate
     if whole_number(folds, "folds", 2) > len(rows.ids):
         raise ModelError(f"{folds} folds need as many subjects, and there are {len(rows.ids)}")
-    fold = np.random.default_rng(query.seed).permutation(len(rows.ids)) % folds
-    held, scores = {name: whole.values[name] for name in whole.held}, []
+    fold = np.random.default_rng(seed).permutation(len(rows.ids)) % folds
+    held = {name: whole.values[name] for name in whole.held}
     for number in range(folds):
         training = LocalPool(rows.take(np.flatnonzero(fold != number)))
         try:
@@ -46,7 +48,12 @@ def cross_validate(table: Table, predictor: Predictor, query: Query, recipe: Rec
             warnings.warn(
                 f"the fit without fold {number} has not converged: {refit.failure}", ConvergenceWarning, stacklevel=2
             )
-        positions = rows.position[fold[rows.subject] == number]
-        scored = one_step_scores(table.take(positions), replace(predictor, estimate=refit), query)
-        scores.append(scored.set_axis(positions[scored.index]).assign(fold=number))
+        yield rows.take(np.flatnonzero(fold == number)), refit
+
+
+def cross_validate(table: Table, predictor: Predictor, query: Query, recipe: Recipe, folds: int) -> pd.DataFrame:
+    scores = []
+    for number, (rows, refit) in enumerate(refits(predictor.encoder.rows(table), predictor, recipe, folds, query.seed)):
+        scored = one_step_scores(table.take(rows.position), replace(predictor, estimate=refit), query)
+        scores.append(scored.set_axis(rows.position[scored.index]).assign(fold=number))
     return pd.concat(scores)

@@ -22,6 +22,7 @@ def anova(encoder: Encoder, errors: Errors) -> pd.DataFrame:
     estimate, tests = errors.estimate, {}
     model, V, encoder = estimate.model, estimate.covariance, replace(encoder, pooled=[])
     parts = {"fixed": (list(model.fixed_names), "{}"), "noise_scale": (["", *model.named("scale")], "noise.scale[{}]")}
+    parts["event_terms"] = model.named("event"), "event.{}"
     for part in (part for part in parts if part in encoder.names):
         names, label = parts[part]
         terms = {
@@ -36,4 +37,8 @@ def anova(encoder: Encoder, errors: Errors) -> pd.DataFrame:
                 R[:, above] = -np.linalg.solve(V[np.ix_(above, above)], V[np.ix_(above, own)]).T
                 test = wald_test(errors, Hypotheses(R, np.zeros(len(own))))
                 tests[label.format(":".join(factors))] = [getattr(test, column) for column in _COLUMNS]
+    for name in (f"event.{link}" for link in (model.event.links if model.event else ())):
+        if name not in estimate.held:
+            test = wald_test(errors, Hypotheses(np.eye(len(V))[[model.names.index(name)]], np.zeros(1)))
+            tests[name] = [getattr(test, column) for column in _COLUMNS]
     return pd.DataFrame(list(tests.values()), pd.Index(list(tests), name="term"), _COLUMNS)

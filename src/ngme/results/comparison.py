@@ -55,12 +55,22 @@ def compare(*fits: "Fit", names: list[str] | None = None) -> pd.DataFrame:
     Where a fit and the one before it are nested, either way round, the row also has their likelihood-ratio test. That
     is told from their groups and the spans of their columns, whatever those are called.
     A variance of zero, or a Normal or Cauchy limit, is on the boundary, and gets a mixture of chi-squares.
+
+    Args:
+        *fits: Two or more, of the same rows.
+        names: A label for each. By default their families.
     """
     if len(fits) < 2 or not all(hasattr(fit, "_estimate") for fit in fits) or len(names or fits) != len(fits):
         raise ModelError("compare takes two or more fits, and as many names if any")
     first, table = fits[0]._estimate.counts, []
     for number, fit in enumerate(fits, 1):
         counts = fit._estimate.counts
+        events = [bool(own._estimate.model.event) for own in (fits[0], fit)]
+        if any(events) and counts.rows == first.rows and counts.fingerprint != first.fingerprint:
+            raise ModelError(
+                f"fits 1 and {number} are not of the same responses and events, so their likelihoods cannot be "
+                "compared. To test the association, compare with a joint fit that has fixed={'event.value': 0}"
+            )
         if (counts.rows, counts.fingerprint) != (first.rows, first.fingerprint):
             raise ModelError(
                 f"fits 1 and {number} are of different rows or responses ({first.rows:,} and {counts.rows:,} rows), so "

@@ -45,6 +45,11 @@ def fit_content(fit: Fit, errors: str) -> dict[str, Any]:
         "errors": errors,
         "reml": fit._estimate.model.reml,
         "clusters": fit._estimate.counts.clusters or None,
+        "events": fit._estimate.counts.events if fit._estimate.model.event else None,
+        "hazard_ratios": summary.hazard_ratios.rename_axis("name").reset_index().to_dict("records"),
+        "covariance": fit.cov_params(errors).to_numpy().tolist(),
+        "df": fit.df,
+        "summary": str(summary),
         "tails": summary.tails.reset_index().to_dict("records"),
         "parameters": summary.table.rename_axis("name").reset_index().to_dict("records"),
     }

@@ -45,4 +45,10 @@ def _from_1(record: Record) -> Record:
     }
 
 
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_1}
+def _from_2(record: Record) -> Record:
+    sketches = {way: own | {"W": own["X"][:, :0]} for way, own in record["known"].get("sketch", {}).items()}
+    known = record["known"] | {"sketch": sketches}
+    return record | {part: record[part] | {"event": None} for part in ("model", "units")} | {"known": known}
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_1, 2: _from_2}

@@ -1,7 +1,8 @@
 """P-values and intervals that hold for a family of contrasts at once."""
 
 import numpy as np
-from scipy import optimize, special, stats
+import scipy
+from scipy import special
 
 from ngme.results.wald import critical, f_tail, two_sided
 from ngme_core.codes import Floats
@@ -41,7 +42,7 @@ class _LargestT:
         values, vectors = np.linalg.eigh(covariance / np.outer(se, se))
         A = (vectors * np.sqrt(values.clip(0)))[:, values > 1e-10]
         self._count, self._rank = A.shape
-        u = special.ndtri(stats.qmc.Sobol(self._rank, seed=0).random(_DIRECTIONS).clip(1e-12))
+        u = special.ndtri(scipy.stats.qmc.Sobol(self._rank, seed=0).random(_DIRECTIONS).clip(1e-12))
         u /= np.linalg.norm(u, axis=1, keepdims=True)
         reach = np.concatenate([np.abs(some @ A.T).max(axis=1) for some in np.split(u, 64)])
         self._reach = np.sort(reach).reshape(_NODES, -1).mean(axis=1)
@@ -50,4 +51,6 @@ class _LargestT:
         return float(f_tail((t / self._reach) ** 2 / self._rank, self._rank, df).mean())
 
     def quantile(self, alpha: float, df: float) -> float:
-        return float(optimize.brentq(lambda t: self.tail(t, df) - alpha, 0, 2 * critical(alpha / self._count, df)))
+        return float(
+            scipy.optimize.brentq(lambda t: self.tail(t, df) - alpha, 0, 2 * critical(alpha / self._count, df))
+        )

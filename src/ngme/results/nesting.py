@@ -45,6 +45,29 @@ def _scale(estimate: Estimate, sketch: Sketch) -> tuple[Floats, Floats]:
     ]
 
 
+def _event(estimate: Estimate, sketch: Sketch) -> tuple[Floats, Floats]:
+    """The same for the intercept and the covariates of a log hazard."""
+    W = np.column_stack([sketch.ones, sketch.W])
+    names = estimate.model.named("event")[: W.shape[1]]
+    held = np.isin(names, estimate.held)
+    return W[:, ~held], W[:, held] @ np.array([estimate.values[name] for name in names])[held]
+
+
+def _hazards_nest(small: Estimate, large: Estimate, by_name: bool) -> bool:
+    """In their links and baselines, and `by_name` in their covariates too."""
+    inner, outer = small.model.event, large.model.event
+    if not (inner and outer):
+        return inner is outer
+    names, wider = (
+        own.model.named("event")[0 if by_name else 1 + len(hazard.covariates) :]
+        for own, hazard in ((small, inner), (large, outer))
+    )
+    free = {name for name in names if name not in small.held}
+    kept = all(small.values.get(name, 0.0) == large.values[name] for name in wider if name in large.held)
+    absent = all(small.values[name] == 0 for name in names if name not in wider)
+    return inner.knots == outer.knots and free <= set(wider) - set(large.held) and kept and absent
+
+
 def _varying(estimate: Estimate, part: str) -> list[bool]:
     """For each scale of a part, whether it may be above zero."""
     return [name not in estimate.held or bool(estimate.values[name]) for name in estimate.model.named(part, Role.SD)]
@@ -69,7 +92,7 @@ def _columns_nest(small: Estimate, large: Estimate, one: Sketch, other: Sketch) 
     inner, outer = small.model, large.model
     if (inner.effect_names or inner.processes or inner.noise.per_subject) and one.groups != other.groups:
         return False
-    for columns_of in (_fixed, _scale):
+    for columns_of in (_fixed, _scale, *[_event] * bool(inner.event)):
         (free, offset), (wider, other_offset) = columns_of(small, one), columns_of(large, other)
         shift = [] if _same(offset, other_offset) else [offset - other_offset]
         if not _within(np.column_stack([free, *shift]), wider, one.ones):
@@ -128,7 +151,7 @@ def common_sketches(one: Sketches, other: Sketches) -> tuple[Sketch, Sketch] | N
     for way in one:
         if way in other and one[way].rows == other[way].rows:
             size = min(len(one[way].ones), len(other[way].ones))
-            width = max(matrix.shape[1] for own in (one[way], other[way]) for matrix in (own.X, own.D, own.S))
+            width = max(matrix.shape[1] for own in (one[way], other[way]) for matrix in (own.X, own.D, own.S, own.W))
             return (one[way].folded(size), other[way].folded(size)) if size >= width + _SPARE_ROWS else None
     return None
 
@@ -144,6 +167,8 @@ def edges(small: Estimate, large: Estimate, sketches: tuple[Sketch, Sketch] | No
         for chosen in permutations(outer, len(inner))
         if all(outer[wider].identity == inner[part].identity for wider, part in zip(chosen, inner, strict=True))
     ]
+    if not _hazards_nest(small, large, not sketches):
+        return None
     if not pairings or not (_columns_nest(small, large, *sketches) if sketches else _names_nest(small, large)):
         return None
     others = {part: part for part in ("effects", "noise") if part in small.model.parts}

@@ -13,8 +13,10 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from ngme.data.cells import spell
+from ngme.data.design import Rows
 from ngme.data.ids import id_key, id_keys, ids_in
 from ngme.data.readers import as_table
+from ngme.data.table import Table
 from ngme.errors import DataError, ModelError
 from ngme.model.density import density
 from ngme.model.families import Normal
@@ -106,12 +108,9 @@ def densities(fit: "Fit") -> Figure:
     return figure
 
 
-def patient(
-    fit: "Fit", subject: Any = None, data: Any = None, kind: str = "nowcast", below: float | None = None, **options: Any
-) -> Figure:
-    """A subject's results with the band for the signal, over the probability that the rate passes a threshold."""
+def _subject_table(fit: "Fit", subject: Any, data: Any, time: str | None) -> tuple[Any, Table]:
     table, group = fit._table() if data is None else as_table(data), fit._encoder.group
-    table = table.for_model([*fit._encoder.columns, options.get("time")])
+    table = table.for_model([*fit._encoder.columns, time])
     labels = id_keys(ids_in(table, group)) if group else None
     if labels is None or (subject is None and labels.nunique() != 1):
         raise ModelError("say which subject to plot: give subject=")
@@ -123,34 +122,60 @@ def patient(
     own = table.take(np.flatnonzero(chosen))
     if not len(own.frame):
         raise DataError(f"the data have no subject {subject!r}")
-    limit = {"above": options.pop("above")} if "above" in options else {"below": -0.05 if below is None else below}
-    scale = options.pop("scale", "model")
-    rate = fit.predict(own, kind=kind, target="rate", **limit, **options)
-    shared = {name: options[name] for name in ("time", "level", "particles", "seed", "uncertainty") if name in options}
-    signal = fit.predict(own, kind=kind, quantiles=[0.5], scale=scale, **shared)
-    query = Query(kind, "rate", time=options.get("time"))
-    encoder = fit._predictor().encoder_for(query)
+    return subject, own
+
+
+def _results(fit: "Fit", own: Table, axes: Axes, kind: str, options: dict[str, Any]) -> tuple[Rows, str | None]:
+    """Draw a subject's results with the band for the signal. It returns their rows, and the time's name."""
+    signal = fit.predict(own, kind=kind, quantiles=[0.5], **options)
+    encoder = fit._predictor().encoder_for(Query(kind, "rate", time=options.get("time")))
     rows = fit._predictor().rows(own, Query("nowcast", time=encoder.time))[0]
-    signal, rate, response = signal.iloc[rows.position], rate.iloc[rows.position], encoder.names["response"][0]
-    if scale == "original":
+    signal, response = signal.iloc[rows.position], encoder.names["response"][0]
+    if options.get("scale") == "original":
         original = original_scale(encoder, fit._varying())
         y, response = encoder.frame(own, [original.column]).to_numpy()[rows.position, 0], original.column
         rows = replace(rows, y=y, side=rows.side if original.rising else -rows.side)
-
-    figure, (top, bottom) = plt.subplots(2, figsize=(7, 5), sharex=True, height_ratios=(3, 2), layout="constrained")
     band = f"{100 * options.get('level', 0.95):g}% band"
-    top.fill_between(rows.time, signal["lower"], signal["upper"], color=_INK, alpha=0.2, lw=0, label=band)
-    top.plot(rows.time, signal["q0.5"], color=_INK, label=kind)
+    axes.fill_between(rows.time, signal["lower"], signal["upper"], color=_INK, alpha=0.2, lw=0, label=band)
+    axes.plot(rows.time, signal["q0.5"], color=_INK, label=kind)
     for side, marker, label in ((0, "o", "measured"), (-1, "v", "below this"), (1, "^", "above this")):
         if (marked := rows.side == side).any():
-            top.plot(rows.time[marked], rows.y[marked], marker, color="black", ms=3.5 + 2 * abs(side), label=label)
-    top.set(ylabel=response, title=f"Subject {subject}")
-    top.legend(frameon=False, fontsize=9)
+            axes.plot(rows.time[marked], rows.y[marked], marker, color="black", ms=3.5 + 2 * abs(side), label=label)
+    axes.set(ylabel=response)
+    axes.legend(frameon=False, fontsize=9)
+    return rows, encoder.time
+
+
+def survival(fit: "Fit", subject: Any = None, data: Any = None, horizon: float | None = None, **options: Any) -> Figure:
+    """A subject's results, beside their chance to stay free of the event after the last of them."""
+    subject, own = _subject_table(fit, subject, data, None)
+    horizon = fit._estimate.units.span if horizon is None else horizon
+    Query(horizon=horizon).check(fit._estimate.model)
+    ahead, effort = np.linspace(0, horizon, 33), {key: options[key] for key in ("particles", "seed") if key in options}
+    risks = fit.predict_event(own, ahead[1:].tolist(), **effort)
+    figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.6), layout="constrained")
+    rows, time = _results(fit, own, left, "nowcast", options)
+    right.plot(rows.time[-1] + ahead, 1 - np.append(0, risks.iloc[rows.position[-1]]), color=_ACCENT)
+    left.set(xlabel=time, title=f"Subject {subject}")
+    right.set(xlabel=time, ylabel="probability of no event", ylim=(0, 1.02), title="From the last result on")
+    return figure
+
+
+def patient(
+    fit: "Fit", subject: Any = None, data: Any = None, kind: str = "nowcast", below: float | None = None, **options: Any
+) -> Figure:
+    """A subject's results with the band for the signal, over the probability that the rate passes a threshold."""
+    subject, own = _subject_table(fit, subject, data, options.get("time"))
+    limit = {"above": options.pop("above")} if "above" in options else {"below": -0.05 if below is None else below}
+    shared = {key: options[key] for key in ("time", "level", "particles", "seed", "uncertainty") if key in options}
+    shared["scale"] = options.pop("scale", "model")
+    rate = fit.predict(own, kind=kind, target="rate", **limit, **options)
+    figure, (top, bottom) = plt.subplots(2, figsize=(7, 5), sharex=True, height_ratios=(3, 2), layout="constrained")
+    rows, time = _results(fit, own, top, kind, shared)
+    top.set(title=f"Subject {subject}")
     ((direction, value),) = limit.items()
-    bottom.plot(rows.time, rate["probability"], "o-", color=_ACCENT, ms=3.5)
-    bottom.set(
-        xlabel=encoder.time, ylabel=f"P(rate {'<' if direction == 'below' else '>'} {value:g})", ylim=(-0.04, 1.04)
-    )
+    bottom.plot(rows.time, rate["probability"].iloc[rows.position], "o-", color=_ACCENT, ms=3.5)
+    bottom.set(xlabel=time, ylabel=f"P(rate {'<' if direction == 'below' else '>'} {value:g})", ylim=(-0.04, 1.04))
     return figure
 
 
@@ -182,4 +207,11 @@ def _words(label: Any) -> str:
     return ", ".join(map(spell, label)) if isinstance(label, tuple) else spell(label)
 
 
-PLOTS: dict[str, Any] = {"trace": trace, "qq": qq, "pit": pit, "density": densities, "patient": patient}
+PLOTS: dict[str, Any] = {
+    "trace": trace,
+    "qq": qq,
+    "pit": pit,
+    "density": densities,
+    "patient": patient,
+    "survival": survival,
+}

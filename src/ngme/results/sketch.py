@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ngme.data.design import Rows
+from ngme.data.outcomes import follow_up_of
 from ngme.engine.pool import Pool, added
 from ngme.inference.scaling import response_keys
 from ngme_core.codes import Floats
@@ -30,6 +31,7 @@ class Sketch(NamedTuple):
     X: Floats
     D: Floats
     S: Floats
+    W: Floats  # the covariates of an event
 
     def folded(self, size: int) -> "Sketch":
         """With fewer buckets, by a power of two."""
@@ -57,7 +59,8 @@ def _sketch(rows: Rows, keys: Keys) -> Sketch:
     start = rows.time[rows.starts[:-1]] if rows.origin is None else rows.origin
     ones, time, age = sums(np.column_stack([np.ones(len(keys)), rows.time, rows.time - start[rows.subject]])).T
     groups = _mixed(np.add.reduceat(keys, rows.starts[:-1])).sum()
-    return Sketch(int(keys.sum()), int(groups), ones, time, age, sums(rows.X), sums(rows.D), sums(rows.S))
+    W = rows.X[:, :0] if rows.outcome is None else follow_up_of(rows).W[rows.subject]
+    return Sketch(int(keys.sum()), int(groups), ones, time, age, *map(sums, (rows.X, rows.D, rows.S, W)))
 
 
 def _sketches(rows: Rows) -> list[Sketch]:

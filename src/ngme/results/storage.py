@@ -21,13 +21,14 @@ from ngme.errors import StorageError
 from ngme.inference.estimate import Estimate
 from ngme.inference.options import processes_from
 from ngme.inference.scaling import RowCounts
+from ngme.model.event import EventUnits, Hazard
 from ngme.model.families import FAMILIES, Family
 from ngme.model.model import Model, Units
 from ngme.model.processes import PROCESSES, Process
 from ngme.results.migration import MIGRATIONS
 
 FORMAT = "ngme-fit"
-VERSION = 2
+VERSION = 3
 _ARRAYS = {"params": 1, "covariance": 2, "robust_covariance": 2, "mcse": 1, "se_noise": 1}
 _SCALARS = ("failure", "sweeps", "seed", "loglik")
 _LISTS = ("held", "boundary", "notes")
@@ -129,6 +130,7 @@ def save(saved: SavedFit, path: str | os.PathLike[str]) -> None:
             "processes": [_describe(process) for process in model.processes],
             "noise": _describe(model.noise),
             "reml": model.reml,
+            "event": model.event and dataclasses.asdict(model.event),
         },
         "names": model.names,
         **{name: getattr(estimate, name) for name in (*_ARRAYS, *_SCALARS, *_LISTS)},
@@ -203,20 +205,27 @@ def load(path: str | os.PathLike[str]) -> SavedFit:
         raise StorageError(f"{path} is truncated, damaged or not a saved ngme fit ({error})") from error
 
 
+def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(own) if isinstance(own, list) else own for name, own in fields.items()}
+
+
 def _estimate(record: dict[str, Any], encoder: Encoder) -> Estimate:
     parts, counts = record["model"], RowCounts(**record["counts"])
     given = ({**fields, "driver": _family(fields["driver"])} for fields in parts["processes"])
     processes = processes_from([PROCESSES[options.pop("name")](**options) for options in given])
     model = Model.of(encoder.names, _family(parts["effects"]), processes, _family(parts["noise"]))
     model = dataclasses.replace(model, censored=counts.left + counts.right > 0, reml=bool(parts["reml"]))
+    hazard = parts["event"] and Hazard(**_with_tuples(parts["event"]))
+    model, event_units = dataclasses.replace(model, event=hazard), record["units"]["event"]
     slopes = record["fixed_slopes"]
     if model.names != record["names"] or any(
         record[name].shape != (len(model.names),) * n for name, n in _ARRAYS.items()
     ):
         raise ValueError("its parameters do not match its model")
     model.checked(dict(zip(model.names, record["params"], strict=True)), "it")
-    units = Units(**record["units"] | {"scale_centre": tuple(record["units"]["scale_centre"])})
+    units = Units(**_with_tuples(record["units"]) | {"event": hazard and EventUnits(**_with_tuples(event_units))})
     of_processes = [own[part] for own in (units.steps, units.hints) for part in model.process_parts]
+    of_processes += [units.event.time, *units.event.scales] if units.event else []
     if not all(value > 0 for value in (units.y, units.within, units.span, units.gap, *of_processes)):
         raise ValueError("its units are not positive")
     if len(units.scale_centre) != len(model.scale_names) + model.weighted:

@@ -2,12 +2,13 @@
 
 import html
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from ngme.data.encoder import CENSORING, Encoder
+from ngme.data.formula import EVENT_PARTS
 from ngme.inference.estimate import Estimate
 from ngme.results.tails import DEVIATIONS, tails_of
 from ngme.results.wald import Errors, intervals, p_values, two_sided
@@ -22,7 +23,13 @@ _FEW_CLUSTERS = 30  # the usual rule of thumb
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """`table` and `tails` hold the numbers. Print it for text; in a notebook it shows as HTML."""
+    """A fit's report. Print it for text; in a notebook it shows as HTML.
+
+    Attributes:
+        table: Each parameter's estimate, standard error, interval, Monte Carlo error and p-values.
+        tails: Each non-Gaussian part's standard deviation, and how often it lies beyond three of them.
+        hazard_ratios: Of a joint model: for one unit more of each covariate, and of the signal or its rate.
+    """
 
     facts: dict[str, str]
     table: pd.DataFrame
@@ -31,10 +38,20 @@ class Summary:
     notes: tuple[str, ...]
     alpha: float
     tails: pd.DataFrame
+    hazard_ratios: pd.DataFrame = field(default_factory=pd.DataFrame)
+    event: int = 0  # how many of the table's rows, the last ones, are the event's
 
     @property
     def title(self) -> str:
         return f"Linear mixed-effects model, fitted by {'REML' if 'df' in self.table else 'maximum likelihood'}"
+
+    @property
+    def _bounds(self) -> list[str]:
+        return [f"{100 * level:g}%" for level in (self.alpha / 2, 1 - self.alpha / 2)]
+
+    def _ratio_section(self) -> list[list[str]]:
+        rows = [[str(name), *(f"{x:.4g}" for x in numbers), ""] for name, *numbers in self.hazard_ratios.itertuples()]
+        return [["Hazard ratios", "per unit", *self._bounds, ""], *rows] if rows else []
 
     def _tail_section(self) -> list[list[str]]:
         def text(value: float, form: str) -> str:
@@ -49,9 +66,16 @@ class Summary:
 
     def _sections(self) -> dict[str, list[list[str]]]:
         sampled = bool(self.table["mcse"].any())
-        tails = [f"{100 * level:g}%" for level in (self.alpha / 2, 1 - self.alpha / 2)]
         tests = {"p_lower": "p-lower", "p_upper": "p-upper"} if sampled else {"pvalue": "p"}
-        header = ["Estimate", "SE", *tails, *["MCSE"] * sampled, *["df"] * ("df" in self.table), *tests.values(), ""]
+        header = [
+            "Estimate",
+            "SE",
+            *self._bounds,
+            *["MCSE"] * sampled,
+            *["df"] * ("df" in self.table),
+            *tests.values(),
+            "",
+        ]
         lines = []
         for name, row in self.table.iterrows():
             held = self.remarks.get(str(name)) == "held"
@@ -62,12 +86,18 @@ class Summary:
             numbers += ["" if held else f"{row['mcse']:.2g}"] * sampled
             numbers += [f"{row['df']:.4g}" if row["df"] < np.inf else ""] if "df" in row else []
             lines.append([str(name), *numbers, *(_p_text(row[key]) for key in tests), self.remarks.get(str(name), "")])
-        sections = {"Fixed effects": lines[: self.fixed], "Variation": lines[self.fixed :]}
+        event = len(lines) - self.event
+        sections = {
+            "Fixed effects": lines[: self.fixed],
+            "Variation": lines[self.fixed : event],
+            "Event": lines[event:],
+        }
         return {title: [[title, *header], *rows] for title, rows in sections.items() if rows}
 
     def as_text(self) -> str:
         lines = [self.title, "", *(f"{name + ':':<17}{value}" for name, value in self.facts.items())]
-        lines += _aligned(list(self._sections().values())) + _aligned([self._tail_section()])
+        lines += _aligned(list(self._sections().values()))
+        lines += _aligned([self._ratio_section()]) + _aligned([self._tail_section()])
         if self.notes:
             lines += [
                 "",
@@ -86,7 +116,7 @@ class Summary:
         )
         bodies = (
             "".join(row(cells, "td" if i else "th") for rows in sections for i, cells in enumerate(rows))
-            for sections in (self._sections().values(), [self._tail_section()])
+            for sections in (self._sections().values(), [self._ratio_section()], [self._tail_section()])
         )
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
         tables = f"<table><caption>{self.title}</caption>{facts}</table>"
@@ -112,6 +142,22 @@ def _p_text(p: float) -> str:
     return "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
+def _event_facts(encoder: Encoder, estimate: Estimate) -> dict[str, str]:
+    if not (hazard := estimate.model.event):
+        return {}
+    terms, entry, end, event = (encoder.options.get(part, "").strip() for part in EVENT_PARTS)
+    baseline = "Weibull" if hazard.knots is None else "constant"
+    baseline += f" between the times {', '.join(f'{knot:.4g}' for knot in hazard.knots)}" if hazard.knots else ""
+    rough = "rate" in hazard.links and any(process.order < 2 for process in estimate.model.processes)
+    return {
+        "Event": f"{event} ~ {terms}; {estimate.counts.events:,} events"
+        + f" from {entry}" * bool(entry)
+        + f" by {end}",
+        "Association": f"the signal's current {' and '.join(hazard.links)}" + " (of its smooth parts)" * rough,
+        "Baseline hazard": baseline,
+    }
+
+
 def _model_facts(encoder: Encoder, estimate: Estimate) -> dict[str, str]:
     model, counts = estimate.model, estimate.counts
     facts = {"Formula": encoder.text}
@@ -129,6 +175,7 @@ def _model_facts(encoder: Encoder, estimate: Estimate) -> dict[str, str]:
         facts["Clusters"] = f"{counts.clusters:,} ({encoder.cluster})"
     if counts.left or counts.right or encoder.options.keys() & CENSORING:
         facts["Censored"] = f"{counts.left:,} left-censored and {counts.right:,} right-censored rows"
+    facts |= _event_facts(encoder, estimate)
     times = [
         f"{name} in years" + f" since {kind}" * (kind != "duration")
         for name, kind in encoder.kinds.items()
@@ -167,4 +214,7 @@ def summarise(encoder: Encoder, errors: Errors, alpha: float, likelihood: tuple[
     if model.reml:
         table["df"] = errors.df()
     remarks = dict.fromkeys(estimate.boundary, "boundary") | dict.fromkeys(estimate.held, "held")
-    return Summary(facts, table, len(model.fixed_names), remarks, notes, alpha, tails_of(estimate))
+    event = model.named("event")
+    logs = table.loc[event[model.event.coefficients] if model.event else [], ["estimate", "lower", "upper"]]
+    ratios = logs.clip(upper=700).apply(np.exp).rename(columns={"estimate": "ratio"})
+    return Summary(facts, table, len(model.fixed_names), remarks, notes, alpha, tails_of(estimate), ratios, len(event))

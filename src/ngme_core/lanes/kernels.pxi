@@ -8,6 +8,8 @@
 #
 # z is 1 at the level of each process, and the row's d at the effects. 1 / g is the row's noise scale. The kernels
 # multiply each row by its g, and so give all rows the same Z. tests/plain.py does the same sums in NumPy.
+#
+# In a joint model a step may end in a node of the event's hazard, in place of a row; see event/nodes.pxi.
 
 import numpy as np
 
@@ -36,8 +38,12 @@ include "processes/dynamics.pxi"
 include "processes/galerkin.pxi"
 include "processes/definitions.pxi"
 
+include "event/baseline.pxi"
+include "event/nodes.pxi"
+
 include "sweep/inputs.pxi"
 include "sweep/effects.pxi"
+include "event/hazard.pxi"
 include "sweep/block.pxi"
 include "sweep/latent.pxi"
 include "sweep/factor.pxi"
@@ -49,12 +55,15 @@ include "sweep/shared_noise.pxi"
 include "sweep/pairs.pxi"
 include "sweep/collapsed.pxi"
 include "sweep/gibbs.pxi"
+include "event/path.pxi"
+include "event/tilt.pxi"
 include "sweep/sweep.pxi"
 
 include "prediction/nodes.pxi"
 include "prediction/questions.pxi"
 include "prediction/mixture.pxi"
 include "prediction/smooth.pxi"
+include "prediction/survival.pxi"
 include "prediction/cloud.pxi"
 include "prediction/outlook.pxi"
 include "prediction/propagate.pxi"

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ngme_core.codes import Families, Floats, Ints
+from ngme_core.codes import Ahead, Families, Floats, Ints, Nodes
 
 LANE_COUNT: int
 PROCESS_LIMIT: int
@@ -14,12 +14,19 @@ ANSWER_COLUMNS: tuple[int, int, int, int, int, int]
 
 class Packed:
     def __init__(
-        self, kinds: Sequence[int], first: Ints, row: Ints, cells: np.ndarray, *y_X_D_and_observed: Floats | None
+        self,
+        kinds: Sequence[int],
+        first: Ints,
+        row: Ints,
+        cells: np.ndarray,
+        *y_X_D_and_observed: Floats | None,
+        nodes: Nodes | None,
     ) -> None: ...
     def fresh_state(self) -> tuple[Floats, Floats]: ...
 
 class Questions:
     out: Floats
+    risks: Floats
     def __init__(
         self,
         packed: Packed,
@@ -35,10 +42,14 @@ class Questions:
         draws: int,
         before: bool,
         with_noise: bool,
+        ahead: Ahead | None,
     ) -> None: ...
 
 def sample_gig(p: Floats, a: Floats, b: Floats, key: int, out: Floats) -> None: ...
-def layout(linear: int, q: int, rates: Sequence[int]) -> tuple[int, int, int, int, list[tuple[int, int, int, int]]]: ...
+def baseline_masses(knots: Sequence[float] | None, b: Floats, low: Floats, high: Floats) -> Floats: ...
+def layout(
+    leading: int, q: int, rates: Sequence[int]
+) -> tuple[int, int, int, int, list[tuple[int, int, int, int]]]: ...
 def transitions(code: int, cells: np.ndarray, rates: Sequence[float]) -> tuple[Floats, Floats, Floats]: ...
 def prior(family: str, nu: float, h: Floats) -> Floats: ...
 def traits(family: str) -> tuple[bool, float]: ...

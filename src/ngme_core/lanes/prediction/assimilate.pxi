@@ -97,11 +97,12 @@ cdef vd choose_far_noise(Cloud* cloud, vd error, vd variance, double side, vd* c
 
 
 cdef inline void update_particle(
-    Cloud* cloud, Particle* particle, const Outlook* outlook, const vd* Pz, vd surprise, vd precision, Shape S
+    Cloud* cloud, Particle* particle, const vd* z, const vd* Pz, vd gain, vd precision, int m
 ) noexcept nogil:
-    cdef int i, m = S.r + S.q
+    """x += gain P z and P -= precision P z z'P, and the same for the open windows."""
+    cdef int i
     cdef vd* x = mean_of(particle)
-    cdef vd gain = precision * surprise, link
+    cdef vd link
     cdef Window* window
     cdef vd* covariance
     cdef Py_ssize_t w
@@ -111,7 +112,7 @@ cdef inline void update_particle(
     for w in range(cloud.windows):
         window = window_of(particle, w, m)
         covariance = covariance_of(window)
-        link = observe(covariance, splat(outlook.g), outlook.d, S)
+        link = dot(covariance, z, m)
         window.mean, window.variance = window.mean + link * gain, window.variance - link * link * precision
         for i in range(m):
             covariance[i] = covariance[i] - link * precision * Pz[i]
@@ -157,7 +158,8 @@ cdef inline void assimilate(Cloud* cloud, const Outlook* outlook, vd* work, Shap
                 surprise = surprise + side * sd * draw_excess(&cloud.rng, side * surprise / sd)
             particle.log_weight = vmax(particle.log_weight + chance, splat(-1e300))  # NaN becomes the bound too
             particle.credit = vmax(particle.credit - REPAYMENT, splat(0.0))
-            update_particle(cloud, particle, outlook, work + half * m, surprise, rcp(spread), S)
+            spread = rcp(spread)
+            update_particle(cloud, particle, outlook.z, work + half * m, surprise * spread, spread, m)
 
 
 cdef void take_response(Cloud* cloud, const Outlook* outlook) noexcept nogil:

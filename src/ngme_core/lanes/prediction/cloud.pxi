@@ -1,7 +1,7 @@
 # A cloud of particles over V: its layout, its start, its weights and their resampling. Each particle carries a
 # Kalman filter for (U, W), so only V is sampled.
 #
-# Needs: inputs.pxi, Law (priors.pxi), spread_prior (nodes.pxi), Window (questions.pxi).
+# Needs: inputs.pxi, Law (priors.pxi), spread_prior (nodes.pxi), Window (questions.pxi), Survival (survival.pxi).
 
 cdef double RESAMPLE_BELOW = 0.6  # share of the particles that must be effective
 cdef double REPAYMENT = 1.0  # of a particle's credit, at each row
@@ -41,6 +41,7 @@ cdef struct Cloud:
     double log_total  # of the weights, likewise
     double log_scale  # what has been taken out of every log weight
     Doubt doubt
+    Survival survival
     Setup setup
     Rng rng
     Driver driver[MOST_PROCESSES]
@@ -90,6 +91,7 @@ cdef void carve_cloud(Cloud* cloud, Arena* arena, Shape shape, Py_ssize_t partic
     cloud.ratios, cloud.excess = <vf*>carve(arena, cloud.n // 2), <vf*>carve(arena, cloud.n // 2)
     cloud.particles = carve(arena, cloud.n * (fields_of(m, windows) + 2))
     cloud.spare = carve(arena, cloud.n * (fields_of(m, windows) + 2))
+    carve_survival(&cloud.survival, arena, m, cloud.n if cloud.setup.event else 0)
 
 
 cdef void set_cloud(Cloud* cloud, const Arrays* A, Setup setup, const double* theta) noexcept nogil:

@@ -1,6 +1,6 @@
 # The forward filter: one pass over a subject's history gives its likelihood, nowcasts and forecasts.
 #
-# Needs: cloud.pxi, outlook.pxi, propagate.pxi, assimilate.pxi, questions.pxi, mixture.pxi.
+# Needs: cloud.pxi, outlook.pxi, propagate.pxi, assimilate.pxi, survival.pxi, questions.pxi, mixture.pxi.
 
 cdef double DOUBTFUL_ROWS = 3.0  # after a shock. A process of order 2 needs that many jumps to mimic one outlier.
 
@@ -29,10 +29,12 @@ cdef void answer(Cloud* cloud, Mixture* mixture, const Asked* asked, Py_ssize_t 
 
 
 cdef void answer_until(
-    Cloud* cloud, Mixture* mixture, const Asked* asked, Cursor* cursor, Py_ssize_t step
+    Cloud* cloud, Mixture* mixture, const Arrays* A, const Asked* asked, Cursor* cursor, Py_ssize_t step
 ) noexcept nogil:
     while cursor.question < cursor.stop and asked.at[cursor.question] <= step:
         answer(cloud, mixture, asked, cursor.question)
+        if asked.ahead.nodes and cloud.setup.event:
+            answer_risk(cloud, A, &asked.ahead, cursor.question)
         cursor.question += 1
 
 
@@ -53,11 +55,13 @@ cdef void cross(
     cdef double h
     for step in range(first, last + 1):
         for c in range(count):
-            h = cell_move(cloud, A, step, c, &move)
+            h = cell_move(cloud, A.cells + count * step + c, c, &move)
             if target != NULL:
                 sight = target.sights + (step - first) * count + c
             if h > 0:
                 take_cell(cloud, c, &move, h, target, sight)
+        if cloud.setup.event and A.nodes.of_step[step] >= 0:
+            survive(cloud, A, A.nodes.of_step[step])
         while cloud.windows and cursor.window < cursor.stop and asked.opens[cursor.window] <= step:
             for k in range(cloud.n):
                 x = mean_of(particle_at(cloud, k))
@@ -65,7 +69,7 @@ cdef void cross(
             cursor.window += 1
         if asks_by(asked, cursor, min(step, answered)):
             weigh(cloud)
-            answer_until(cloud, mixture, asked, cursor, min(step, answered))
+            answer_until(cloud, mixture, A, asked, cursor, min(step, answered))
 
 
 cdef void take_row(Cloud* cloud, const Outlook* outlook, double before) noexcept nogil:
@@ -83,7 +87,8 @@ cdef void take_row(Cloud* cloud, const Outlook* outlook, double before) noexcept
 
 cdef inline bint draws_on(const Cloud* cloud) noexcept nogil:
     """Whether anything is drawn as the rows come. If not, resampling would only lose particles."""
-    return cloud.setup.jumps or cloud.setup.censored or (cloud.setup.noise != NORMAL and not cloud.setup.shared_noise)
+    cdef const Setup* setup = &cloud.setup
+    return setup.jumps or setup.censored or setup.event or (setup.noise != NORMAL and not setup.shared_noise)
 
 
 cdef void follow(
@@ -114,7 +119,7 @@ cdef void follow(
             take_row(cloud, outlook, before)
         else:
             weigh(cloud)
-        answer_until(cloud, mixture, asked, &cursor, last)
+        answer_until(cloud, mixture, A, asked, &cursor, last)
         first = last + 1
 
 
@@ -145,7 +150,7 @@ def forward(
     cdef unsigned mode
     require(ticket, "ticket", (1,))
     require(logliks, "logliks", (subjects.shape[0],))
-    if particles < 1 or particles % 16 or is_closed(A) or A.layout.root:
+    if particles < 1 or particles % 16 or is_closed(A) or A.layout.event:
         raise ValueError("the filter needs a multiple of 16 particles, causal processes, and no beta or gamma")
     if keep:
         require(state, "state", (particles + 1, core))
@@ -167,6 +172,8 @@ def forward(
             cloud.windows = windows_needed(asked, subjects[i])
             cloud.fields = fields_of(m, cloud.windows)
             start_cloud(&cloud, &A.layout, &theta[0])
+            if setup.event:
+                start_survival(&cloud.survival, A, &theta[0], subjects[i])
             if asked.with_noise:
                 spread_noise(&mixture, &cloud.rng, NORMAL if setup.shared_noise else setup.noise,
                              exp(theta[A.layout.noise + LOG_NU]))

@@ -23,11 +23,13 @@ cdef struct Outlook:
     double total  # and with it
     Py_ssize_t cells  # that could hold a jump
     Sight* sights  # (steps on the way, processes)
-    vd* d  # the row's columns of the random effects
+    vd* z  # the row's loadings on the state,
+    vd* d  # and its end: those on the random effects
 
 
 cdef void carve_outlook(Outlook* outlook, Arena* arena, Shape shape, Py_ssize_t steps) noexcept nogil:
-    outlook.d = carve(arena, shape.q)
+    outlook.z = carve(arena, shape.r + shape.q)
+    outlook.d = outlook.z + shape.r
     outlook.sights = <Sight*>carve_structs(arena, steps * shape.count, sizeof(Sight))
 
 
@@ -38,9 +40,9 @@ cdef inline Py_ssize_t next_response(const Arrays* A, Py_ssize_t step, Py_ssize_
     return step
 
 
-cdef double cell_move(const Cloud* cloud, const Arrays* A, Py_ssize_t step, int c, Move* move) noexcept nogil:
+cdef double cell_move(const Cloud* cloud, const MeshCell* own, int c, Move* move) noexcept nogil:
     """Fill `move` for process c, the same in every lane, and return the cell's h. A cell with none changes nothing."""
-    cdef Cell cell = splat_cell(A.cells + A.shape.count * step + c)
+    cdef Cell cell = splat_cell(own)
     transition(cloud.driver[c].kind, &cell, cloud.driver[c].rates, move)
     return first_lane(cell_mass(&cell, cloud.driver[c].rates[0]))
 
@@ -74,7 +76,8 @@ cdef void look_ahead(Cloud* cloud, Outlook* outlook, const Arrays* A, Py_ssize_t
     for c in range(S.count):
         load[level_of(S, c)] = splat(outlook.g)
     for i in range(S.q):
-        load[S.r + i] = outlook.d[i] = splat(outlook.g * A.D[row * S.q + i])
+        load[S.r + i] = splat(outlook.g * A.D[row * S.q + i])
+    copy(outlook.z, load, m)
     if cloud.setup.shared_noise:
         noise_V = best_lane(cloud, best.noise_V)
     elif cloud.setup.noise != NORMAL:
@@ -86,7 +89,7 @@ cdef void look_ahead(Cloud* cloud, Outlook* outlook, const Arrays* A, Py_ssize_t
             at, form, sight.offset = level_of(S, c), form_of(S, c), offset
             for i in range(S.r):
                 sight.load[i] = first_lane(load[i])
-            h = cell_move(cloud, A, step, c, &move)
+            h = cell_move(cloud, A.cells + S.count * step + c, c, &move)
             V = h * typical_ratio(driver.family, driver.nu, h)
             impact = first_lane(dot(load + at, &move.b0, order_of(form)))
             offset += impact * driver.mu * (V - h)

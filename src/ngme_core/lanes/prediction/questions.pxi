@@ -3,6 +3,15 @@
 # Needs: Packed (inputs.pxi), state.pxi, the columns of a summary (mixture.pxi).
 
 
+cdef struct Ahead:
+    # The time after each question in which the risk of the event is asked. All share one mesh, from the question on.
+    Py_ssize_t nodes  # 0 if no risk is asked
+    const int64_t* step_of_node
+    const MeshCell* cells  # (steps, processes)
+    const double* numbers  # (questions, nodes, width), as in event/nodes.pxi
+    double* risks  # (questions, nodes)
+
+
 cdef struct Asked:
     # Question j is about offset[j] + load[j]'s at step at[j], plus lag's at step opens[j], for the state s.
     const int64_t* first  # subject i asks the questions first[i] to first[i + 1], in order of time
@@ -19,20 +28,22 @@ cdef struct Asked:
     int quantiles
     int draws
     double* out
+    Ahead ahead
 
 
 cdef class Questions:
-    """What to predict, checked against a cohort, and the array `out` that receives the answers."""
+    """What to predict, checked against a cohort, and the arrays `out` and `risks` that receive the answers."""
 
     cdef Asked asked
     cdef Packed packed
     cdef object owners
     cdef readonly object out
+    cdef readonly object risks
 
     def __cinit__(self, Packed packed not None, const int64_t[::1] first, const int64_t[::1] at,
                   const int64_t[::1] opens, const double[:, ::1] load, const double[::1] lag, const double[::1] offset,
                   const double[::1] noise_scale, const double[:, ::1] threshold, const double[::1] levels, int draws,
-                  bint before, bint with_noise):
+                  bint before, bint with_noise, ahead):
         cdef Py_ssize_t n = at.shape[0], m = packed.arrays.shape.r + packed.arrays.shape.q
         cdef double[:, ::1] out = np.full((n, QUANTILES + levels.shape[0] + max(draws, 0)), np.nan)
         require(first, "first", (packed.arrays.subjects + 1,))
@@ -45,15 +56,26 @@ cdef class Questions:
         if first[0] != 0 or first[first.shape[0] - 1] != n or np.diff(first).min() < 0:
             raise ValueError("first must rise from 0 to the number of questions")
         self.packed = packed
-        self.owners = (first, at, opens, load, lag, offset, noise_scale, threshold, levels)
+        self.owners = (first, at, opens, load, lag, offset, noise_scale, threshold, levels, ahead)
         self.out = np.asarray(out)
         self.asked = Asked(
             first=&first[0], at=&at[0], opens=&opens[0], load=&load[0, 0], lag=NULL, offset=&offset[0],
             noise_scale=&noise_scale[0], threshold=&threshold[0, 0], levels=&levels[0], before=before,
             with_noise=with_noise, quantiles=levels.shape[0], draws=draws, out=&out[0, 0],
+            ahead=Ahead(0, NULL, NULL, NULL, NULL),
         )
         if np.any(lag):
             self.asked.lag = &lag[0]
+        if ahead is not None:
+            self.look_ahead(ahead.step_of_node, ahead.cells, ahead.numbers)
+
+    cdef look_ahead(self, const int64_t[::1] steps, const MeshCell[:, ::1] cells, const double[:, :, ::1] numbers):
+        cdef const Arrays* A = &self.packed.arrays
+        cdef double[:, ::1] risks = np.full((self.out.shape[0], steps.shape[0]), np.nan)
+        require(cells, "cells", (max(np.max(steps) + 1, cells.shape[0]), A.shape.count))
+        require(numbers, "numbers", (risks.shape[0], steps.shape[0], A.nodes.width))
+        self.risks = np.asarray(risks)
+        self.asked.ahead = Ahead(steps.shape[0], &steps[0], &cells[0, 0], &numbers[0, 0, 0], &risks[0, 0])
 
 
 cdef struct Window:

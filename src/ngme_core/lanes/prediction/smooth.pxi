@@ -1,6 +1,11 @@
 # Smoothing: a Gibbs chain for the same subject in every lane. Each sweep adds the exact moments given its V.
 #
-# Needs: block.pxi, moments.pxi, update_latent (gibbs.pxi), questions.pxi, mixture.pxi.
+# Needs: block.pxi, moments.pxi, update_latent (gibbs.pxi), questions.pxi, mixture.pxi, event/.
+
+# Under an event's tilt the posterior given V is not Normal. A component then takes this share of the path's deviation
+# from the mean, and keeps the rest of its variance. The mean is exact, and so is all but (1 - share)² of what the tilt
+# does to the variance.
+cdef double PATH_SHARE = 0.8
 
 
 cdef inline void read_path(
@@ -58,7 +63,7 @@ def smooth(
     cdef Setup setup = setup_of(A, families, theta, False, False)
     cdef Py_ssize_t longest = longest_of(A, subjects), most_asked = 0, most = 0, i, j, k, subject, count
     cdef Py_ssize_t kept = even(max((components + LANES - 1) // LANES, 1))
-    cdef bint mixes = setup.jumps or setup.noise != NORMAL or setup.censored
+    cdef bint mixes = setup.jumps or setup.noise != NORMAL or setup.censored or setup.event
     cdef bint record = ratios is not None
     cdef Arena arena = Arena(NULL, 0)
     cdef Block B
@@ -101,11 +106,18 @@ def smooth(
             settle_all(&B)
             if asked.with_noise:
                 spread_noise(&mixture, &B.rng, B.noise.family, B.noise.nu)
+            if setup.tilted:
+                B.effects.V = splat(1.0)
+                draw_normals(&B)
+                resume_path(&B)
             for sweep in range(-burn * mixes, kept * thin):
-                factorise(&B)
-                condition_effects(&B)
+                if not setup.tilted:
+                    factorise(&B)
+                    condition_effects(&B)
                 if sweep >= 0 and sweep % thin == 0:
                     k = sweep // thin
+                    if setup.tilted:
+                        shift_towards_path(&B, PATH_SHARE)
                     if record:
                         record_sweep(&B, 1.0 / (kept * LANES), &ratios[A.first[subject], 0], &effects[subject, 0])
                     if same_shape(B.shape, simple(1, SHEAR, 1)):
@@ -114,12 +126,18 @@ def smooth(
                         read_path(&B, asked, windows, count, moments + k, kept, B.shape)
                     if setup.shared_noise:
                         mixture.noise_V[k] = B.shared.V[0]
-                update_latent(&B, sweep < 0)
+                    if setup.tilted:
+                        factorise_given_effects(&B)
+                if setup.tilted:
+                    joint_step(&B, sweep < 0)
+                else:
+                    update_latent(&B, sweep < 0)
             for j in range(asked.first[subject + 1] - asked.first[subject]):
                 copy(mixture.mean, moments + 2 * j * kept, kept)
                 copy(mixture.variance, moments + (2 * j + 1) * kept, kept)
                 for k in range(kept):
                     mixture.weight[k] = splat(1.0)
+                    mixture.variance[k] = mixture.variance[k] * (1.0 - setup.tilted * PATH_SHARE ** 2)
                 summarise(&mixture, asked, asked.first[subject] + j, &B.rng, B.noise.sigma, B.noise.mu,
                           setup.shared_noise)
             i = take_ticket(&ticket[0])

@@ -1,6 +1,7 @@
 # A block: one subject in each lane, copied out of the cohort's arrays so that its sweeps run in cache.
 #
-# Needs: inputs.pxi, Part (mixing.pxi), Effects (effects.pxi), Grid (quadrature.pxi), dynamics.pxi, galerkin.pxi.
+# Needs: inputs.pxi, Part (mixing.pxi), Effects (effects.pxi), Grid (quadrature.pxi), dynamics.pxi, galerkin.pxi,
+# event/hazard.pxi.
 
 cdef double NOISE_FLOOR = 1e-8  # added to a noise V that `reaches_zero`, as its 1 / V would swamp the elimination
 
@@ -51,6 +52,7 @@ cdef struct Block:
     Part noise
     Part shared  # the noise's one V a subject, where it is sampled
     Grid shared_grid  # and where it is summed out
+    Hazard hazard
     int part_count
     Part* parts[MOST_PARTS]  # the processes, `noise` and `shared`
 
@@ -88,6 +90,11 @@ cdef inline bint sums_noise(const Block* B) noexcept nogil:
     return B.setup.exact and B.setup.noise != NORMAL
 
 
+cdef inline bint sums_effects(const Block* B) noexcept nogil:
+    """Under an event's tilt their V is sampled with the path."""
+    return B.effects.family != NORMAL and not B.setup.tilted
+
+
 cdef inline void* carve_structs(Arena* arena, Py_ssize_t n, size_t size) noexcept nogil:
     return carve(arena, (n * size + sizeof(vd) - 1) // sizeof(vd))
 
@@ -121,7 +128,9 @@ cdef void carve_block(Block* B, Arena* arena, const Arrays* A, Setup setup, Py_s
     carve_part(&B.shared, arena, setup.noise if setup.shared_noise and not setup.exact else NORMAL, 2)
     B.noise.at, B.shared.at, B.noise.steered = B.layout.noise, B.layout.noise, setup.steered[count]
     B.parts[count], B.parts[count + 1], B.part_count = &B.noise, &B.shared, count + 2
-    B.zeros = lanes(carve(arena, max(A.p, q, 4)))
+    B.zeros = lanes(carve(arena, max(A.p, q, A.nodes.width, 4)))
+    if setup.event:
+        carve_hazard(&B.hazard, arena, A, setup.effects, n)
     B.y, B.X, B.D, B.centred = carve(arena, n), carve(arena, n * A.p), carve(arena, n * q), carve(arena, n)
     B.g = carve(arena, n) if A.log_scale != NULL else B.noise.h
     B.S, B.log_scale = carve(arena, n * A.s), carve(arena, n if A.log_scale != NULL else 0)
@@ -185,6 +194,8 @@ cdef void load_rows(Block* B) noexcept nogil:
     if B.setup.censored:
         load_column(B, B.side, A.side, 1)
         clear(B.excess, n)
+    if B.setup.event:
+        load_nodes(B)
 
 
 cdef void load_column(const Block* B, vd* to, const double* source, int stride) noexcept nogil:
@@ -280,8 +291,10 @@ cdef void set_parameters(Block* B, const double* theta, bint fresh) noexcept nog
         B.log_jacobian = splat(0.0)
     elif fresh or differs(theta, B.theta, at.gamma, B.arrays.s):
         set_scales(B, theta + at.gamma)
-    if fresh or differs(theta, B.theta, 0, at.root):
+    if fresh or differs(theta, B.theta, 0, at.event):
         centre_rows(B, theta)
+    if B.setup.event:
+        set_hazard(B, theta, fresh)
     for i in range(B.part_count):
         part = B.parts[i]
         part.sigma, part.mu = exp(theta[part.at + LOG_SIGMA]), theta[part.at + MU]

@@ -17,6 +17,11 @@ cdef double CELL_RENEWAL = 0.6
 cdef double ROW_RENEWAL = 0.1
 
 
+cdef inline bint imputes(const Block* B, Py_ssize_t k) noexcept nogil:
+    """A joint model leaves that to its Gibbs steps, as these draws would not commute; see event/path.pxi."""
+    return is_censored(B, k) and not B.setup.tilted
+
+
 cdef inline void absorb_change(vd* P, vd* x, Source* pair, const Change* change, const int m) noexcept nogil:
     cdef vd* one = pair[0].reach
     cdef vd* other = pair[1].reach
@@ -73,7 +78,7 @@ cdef inline void collapse_row(Block* B, Py_ssize_t k, vd* P, vd* x, vd* Pz, Sour
     multiply_row(Pz, P, g, d, S)
     slack, u = w * observe(Pz, g, d, S), w * (B.rows[k].residual - observe(x, g, d, S))
     n, link = vmax(w - w * slack, 1e-15 * w), w * observe(pair[0].reach, g, d, S)
-    if is_censored(B, k):
+    if imputes(B, k):
         change = impute(B, k, u / or_one(n), rcp(vsqrt(or_one(n))))
         for i in range(m):
             x[i] = x[i] + w * change * Pz[i]
@@ -108,7 +113,7 @@ cdef inline void collapse(Block* B, vd* work, Shape S) noexcept nogil:
     for k in range(B.n):
         for c in range(S.count):
             collapse_cell(B, B.process + c, k, P, x, Pa, pair, level_of(S, c), form_of(S, c), m)
-        if (B.noise.family != NORMAL and any_less(zero, B.noise.h[k])) or is_censored(B, k):
+        if (B.noise.family != NORMAL and any_less(zero, B.noise.h[k])) or imputes(B, k):
             collapse_row(B, k, P, x, Pa, pair, S)
 
 

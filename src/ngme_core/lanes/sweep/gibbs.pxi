@@ -60,10 +60,15 @@ cdef void draw_effects(Block* B) noexcept nogil:
         leap_effects(B, scale)
 
 
+cdef inline bint keeps_sign(const Block* B) noexcept nogil:
+    """Whether `update_noise` needs the sign of each row's noise, and not only its square."""
+    return B.floor > 0 or B.setup.censored
+
+
 cdef inline void draw_path(Block* B, Shape S) noexcept nogil:
     """Draw each innovation given the state before it, and keep what it and the noise say about their V."""
     cdef int i, c, at, form, r = S.r, q = S.q, m = r + q
-    cdef bint keeps_sign = B.floor > 0 or B.setup.censored
+    cdef bint with_sign = keeps_sign(B)
     # Local copies, which no store can alias:
     cdef const vd* U = B.posterior + q * q
     cdef const vd* normals = B.normals
@@ -97,7 +102,7 @@ cdef inline void draw_path(Block* B, Shape S) noexcept nogil:
         for c in range(S.count):
             size = size - g[k] * x[level_of(S, c)]
         size = noise.h[k] * noise_scale * size
-        noise.evidence[k] = size if keeps_sign else size * size
+        noise.evidence[k] = size if with_sign else size * size
 
 
 cdef void impute_given_path(Block* B) noexcept nogil:
@@ -112,7 +117,7 @@ cdef void impute_given_path(Block* B) noexcept nogil:
 
 
 cdef void update_noise(Block* B) noexcept nogil:
-    """On entry `evidence` holds each row's (Z + mu) / sigma, already squared unless there is a floor or censoring."""
+    """On entry `evidence` holds each row's (Z + mu) / sigma, already squared unless it `keeps_sign`."""
     cdef Part* part = &B.noise
     cdef double skew = part.mu / part.sigma
     cdef vd rows = splat(0.0), total = splat(0.0), V, share, size
@@ -163,11 +168,16 @@ cdef void gibbs_step(Block* B) noexcept nogil:
         update_noise(B)
 
 
-cdef void update_latent(Block* B, bint burning) noexcept nogil:
-    """One step of the chain. A burn-in has many collapsed ones."""
+cdef inline bint collapses_now(Block* B, bint burning) noexcept nogil:
+    """Count a step. A burn-in has many collapsed ones."""
     cdef int every = min(B.setup.collapse_every, COLLAPSE_OFTEN) if burning else B.setup.collapse_every
     B.clock += 1
-    if every and B.clock % every == 0:
+    return every and B.clock % every == 0
+
+
+cdef void update_latent(Block* B, bint burning) noexcept nogil:
+    """One step of the chain."""
+    if collapses_now(B, burning):
         collapsed_step(B)
     elif B.setup.jumps or B.setup.noise != NORMAL:
         gibbs_step(B)

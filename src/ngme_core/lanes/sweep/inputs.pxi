@@ -1,6 +1,6 @@
 # What Python hands to every kernel, checked once: a cohort's arrays, the families, and the layout of the parameters.
 #
-# Needs: FAMILIES (families/definitions.pxi), Dynamics (dynamics.pxi), Shape (state.pxi).
+# Needs: FAMILIES (families/definitions.pxi), Dynamics (dynamics.pxi), Shape (state.pxi), event/nodes.pxi.
 
 cdef enum:
     MOST_PARTS = MOST_PROCESSES + 2  # whose V are sampled: the processes, the noise, and the noise's one V a subject
@@ -19,6 +19,9 @@ PROCESS_LIMIT = MOST_PROCESSES
 cdef struct Layout:
     # Where each block of the parameter vector starts. beta is first.
     int gamma  # log(1 / g) = a row's offset + its columns of S times gamma
+    int event  # the coefficients of its covariates,
+    int alpha  # of its links,
+    int baseline  # and of its baseline
     int root  # of the effects' covariance, q × q by rows
     int skew  # their mu
     int effects_nu  # its log
@@ -27,12 +30,15 @@ cdef struct Layout:
     int size
 
 
-cdef Layout lay_out(int p, int s, int q, rates) except *:
+cdef Layout lay_out(int p, int s, int q, rates, Nodes nodes) except *:
     cdef Layout at
     cdef int c
     if len(rates) > MOST_PROCESSES:
         raise ValueError(f"there can be at most {PROCESS_LIMIT} processes")
-    at.gamma, at.root, at.skew, at.effects_nu = p, p + s, p + s + q * q, p + s + q * (q + 1)
+    at.gamma, at.event, at.alpha = p, p + s, p + s + nodes.covariates
+    at.baseline = at.alpha + nodes.links
+    at.root = at.baseline + nodes.baseline.size
+    at.skew, at.effects_nu = at.root + q * q, at.root + q * (q + 1)
     at.noise = at.effects_nu + 1
     for c in range(len(rates)):
         at.process[c] = at.noise
@@ -41,11 +47,12 @@ cdef Layout lay_out(int p, int s, int q, rates) except *:
     return at
 
 
-def layout(int linear, int q, rates):
+def layout(int leading, int q, rates):
     """For Python: the root's start, the skew's, the effects' log nu, the size, and the places of each part's log
     sigma, mu, log nu and first rate. The parts are the processes, with these numbers of rates, and then the noise.
+    The `leading` parameters are those before the root.
     """
-    cdef Layout at = lay_out(linear, 0, q, rates)
+    cdef Layout at = lay_out(leading, 0, q, rates, nodes_of(None, 0, 0, 0))
     starts = [at.process[c] for c in range(len(rates))] + [at.noise]
     parts = [(start + LOG_SIGMA, start + MU, start + LOG_NU, start + LOG_RATES) for start in starts]
     return at.root, at.skew, at.effects_nu, at.size, parts
@@ -69,6 +76,7 @@ cdef struct Arrays:
     const double* S  # (rows, s)
     const double* log_scale  # (rows), the offset; NULL if every g is 1
     const double* side  # (rows): -1 or 1 where the response lies below or above y, else 0; NULL if it never does
+    Nodes nodes
 
 
 cdef class Packed:
@@ -79,7 +87,7 @@ cdef class Packed:
 
     def __cinit__(self, kinds, const int64_t[::1] first, const int64_t[::1] row, const MeshCell[:, ::1] cells,
                   const double[::1] y, const double[:, ::1] X, const double[:, ::1] D, const double[:, ::1] S,
-                  const double[::1] log_scale, const double[::1] side):
+                  const double[::1] log_scale, const double[::1] side, nodes):
         cdef Arrays* A = &self.arrays
         cdef Py_ssize_t steps = row.shape[0], rows = y.shape[0]
         cdef int c
@@ -100,26 +108,33 @@ cdef class Packed:
         if side is not None:
             require(side, "side", (rows,))
             A.side = &side[0]
-        A.layout = lay_out(A.p, A.s, D.shape[1], [dynamics_of(kind).rates for kind in kinds])
+        A.nodes = nodes_of(nodes, steps, A.subjects, A.p + D.shape[1])
+        A.layout = lay_out(A.p, A.s, D.shape[1], [dynamics_of(kind).rates for kind in kinds], A.nodes)
         A.shape = Shape(len(kinds), 0, 0, D.shape[1])
         for c in range(A.shape.count):
             A.kinds[c] = dynamics_of(kinds[c])
             A.shape.forms |= A.kinds[c].form << (2 * c)
             A.shape.r += order_of(A.kinds[c].form)
-            if A.kinds[c].closed and A.shape.count > 1:
-                raise ValueError("only causal processes can be summed")
-        self.owners = (first, row, cells, y, X, D, S, log_scale, side)
+            if A.kinds[c].closed and (A.shape.count > 1 or A.nodes.links):
+                raise ValueError("only causal processes can be summed, or drive an event")
+        self.owners = (first, row, cells, y, X, D, S, log_scale, side, nodes)
 
     def fresh_state(self):
-        """`Chains` with V = h, each censored response at its limit, and no nu seen yet."""
+        """`Chains` with V = h, each censored response at its limit, any path at its mean, and no nu seen yet."""
         cdef int parts = self.arrays.shape.count + 1
         latent = np.ones((self.arrays.steps, latent_width(&self.arrays)))
         latent[:, parts:] = 0
-        return latent, np.tile([np.nan] * parts + [1.0], (self.arrays.subjects, 1))
+        carried = np.zeros((self.arrays.subjects, carried_width(&self.arrays)))
+        carried[:, :parts], carried[:, parts:parts + 2] = np.nan, 1
+        return latent, carried
 
 
 cdef inline int latent_width(const Arrays* A) noexcept nogil:
-    return A.shape.count + 1 + (A.side != NULL)
+    return A.shape.count * (2 if A.nodes.links else 1) + 1 + (A.side != NULL)
+
+
+cdef inline int carried_width(const Arrays* A) noexcept nogil:
+    return A.shape.count + 2 + (1 + A.shape.q if A.nodes.links else 0)
 
 
 cdef inline bint is_closed(const Arrays* A) noexcept nogil:
@@ -147,6 +162,8 @@ cdef struct Setup:
     bint shared_noise  # one V a subject
     bint censored  # responses beyond their limits are sampled. If not, the limits stand for them.
     bint jumps  # some process is not Gaussian
+    bint event  # its nodes are read
+    bint tilted  # the chain is conditioned on the event, and keeps a path
     bint exact  # every V is summed out, and nothing is sampled
     bint steered[MOST_PROCESSES + 1]  # for each process, and then the noise
     int collapse_every  # sweeps; 0 for never
@@ -162,6 +179,9 @@ cdef Setup setup_of(const Arrays* A, families, const double[::1] theta, bint ste
     setup.effects, setup.noise = FAMILIES[families.effects if A.shape.q else "normal"], FAMILIES[families.noise]
     setup.shared_noise, setup.exact = families.shared_noise, families.exact
     setup.censored, setup.jumps = families.censored, False
+    if families.event and not A.nodes.links:
+        raise ValueError("an event needs its nodes")
+    setup.event = setup.tilted = families.event
     steer = steer and (setup.effects == NORMAL or A.shape.q == 1)  # see `sensitivity`
     for c in range(count):
         setup.process[c] = FAMILIES[families.processes[c]]
@@ -171,7 +191,7 @@ cdef Setup setup_of(const Arrays* A, families, const double[::1] theta, bint ste
     steer = steer and not setup.shared_noise
     setup.steered[count] = steer and worth_steering(setup.noise, theta[A.layout.noise + LOG_NU], False)
     setup.collapse_every = COLLAPSE_OFTEN if slow or setup.censored else COLLAPSE_SELDOM
-    if not setup.jumps and not setup.censored:
+    if not setup.jumps and (setup.event or not setup.censored):
         setup.collapse_every = 0
     elif not setup.jumps and setup.noise == NORMAL:  # only the censored responses are left to sample
         setup.collapse_every = 1

@@ -7,6 +7,7 @@ cdef struct Chains:
     # The parts are the processes and then the noise.
     double* latent  # (steps, latent_width): V / h of each part; then, if any row is censored, its excess over its limit
     double* carried  # (subjects, parts + 1): the log nu of each part that the subject last saw; then its one noise V
+    # With an event, `latent` ends in the normals of each process's path, and `carried` in the effects' V and normals.
 
 
 cdef void start_mixing(Block* B) noexcept nogil:
@@ -64,7 +65,7 @@ cdef void load_latent(Block* B, Chains chains) noexcept nogil:
         if B.setup.censored and B.arrays.side != NULL:
             for k in range(length):
                 lanes(B.excess + k)[lane] = own[width * k + parts] * lanes(B.g + k)[lane]
-        own = chains.carried + (parts + 1) * B.subject[lane]
+        own = chains.carried + carried_width(B.arrays) * B.subject[lane]
         for i in range(parts):
             lanes(seen + i)[lane] = own[i]
         if B.shared.family != NORMAL:
@@ -111,11 +112,36 @@ cdef void store_latent(Block* B, int used, Chains chains) noexcept nogil:
         if censored:
             for k in range(length):
                 own[width * k + parts] = lanes(B.excess + k)[lane]
-        own = chains.carried + (parts + 1) * B.subject[lane]
+        own = chains.carried + carried_width(B.arrays) * B.subject[lane]
         for i in range(parts):
             own[i] = B.theta[B.parts[i].at + LOG_NU]
         if B.shared.family != NORMAL:
             own[parts] = lanes(B.shared.evidence)[lane]
+
+
+cdef inline void exchange(double* kept, double* own, bint store, double otherwise) noexcept nogil:
+    if store:
+        kept[0] = own[0] if fabs(own[0]) < 1e30 else otherwise
+    else:
+        own[0] = kept[0]
+
+
+cdef void exchange_path(Block* B, int used, Chains chains, bint store) noexcept nogil:
+    """Load or store the normals of the first `used` lanes' paths, and the effects' V."""
+    cdef int lane, i, count = B.shape.count, width = latent_width(B.arrays)
+    cdef Py_ssize_t k, start
+    cdef double* kept
+    for lane in range(used):
+        start = B.arrays.first[B.subject[lane]]
+        for k in range(B.arrays.first[B.subject[lane] + 1] - start):
+            kept = chains.latent + width * (start + k + 1) - count
+            for i in range(count):
+                exchange(kept + i, lanes(B.normals + k * count + i) + lane, store, 0.0)
+        kept = chains.carried + carried_width(B.arrays) * B.subject[lane] + count + 2
+        if B.effects.family != NORMAL:
+            exchange(kept, lanes(&B.effects.V) + lane, store, 1.0)
+        for i in range(B.shape.q):
+            exchange(kept + 1 + i, lanes(B.normals + B.n * count + i) + lane, store, 0.0)
 
 
 cdef inline vd impute(Block* B, Py_ssize_t k, vd deviation, vd sd) noexcept nogil:

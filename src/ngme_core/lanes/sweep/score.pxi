@@ -12,18 +12,18 @@
 
 
 cdef inline void score_effects(Block* B, vd* score, const int q) noexcept nogil:
-    """For Normal effects U = root N: (omega - Omega E[U]) E[N]' - Omega root Cov(N)."""
+    """Given the V of U = mu (V - 1) + sqrt(V) root N: sqrt(V) (omega - Omega E[U]) E[N]' - V Omega root Cov(N)."""
     cdef const vd* mean = B.posterior + q * q
     cdef vd* row = B.work
     cdef vd gradient
     cdef int i, j
     for i in range(q):
-        gradient = B.information[q * q + i] - dot(B.information + i * q, mean, q)
+        gradient = vsqrt(B.effects.V) * (B.information[q * q + i] - dot(B.information + i * q, mean, q))
         copy(row, B.loaded + i * q, q)
         solve_lower(B.chol, row, q)
         solve_upper(B.chol, row, q)
         for j in range(q):
-            score[B.layout.root + i * q + j] = gradient * mean[q + j] - row[j]
+            score[B.layout.root + i * q + j] = gradient * mean[q + j] - B.effects.V * row[j]
     clear(score + B.layout.skew, q)
     score[B.layout.effects_nu] = splat(0.0)
 
@@ -86,14 +86,14 @@ cdef inline void accumulate(Block* B, vd* score, vd* work, Shape S) noexcept nog
     cdef vd w
     cdef Innovation e
     cdef Py_ssize_t k
-    cdef bint rated, mixed = q == 1 and B.effects.family != NORMAL
+    cdef bint rated, mixed = q == 1 and sums_effects(B)
     for c in range(S.count):
         own[c] = B.process[c]
-    if B.effects.family == NORMAL:
+    if sums_effects(B):
+        score_mixed_effects(B, score)
+    else:
         score_effects(B, score, q)
         effects_covariance(B, q)
-    else:
-        score_mixed_effects(B, score)
     clear(score + B.layout.effects_nu + 1, B.layout.size - B.layout.effects_nu - 1)
     start_moments(B, P, x, S)
     for k in range(B.n):
@@ -199,43 +199,45 @@ cdef void score_scales(const Block* B, vd* scores) noexcept nogil:
             scores[i] = scores[i] + B.S[i * B.n + k] * own
 
 
-cdef inline void score_columns(const Block* B, vd* score, int first, const int count) noexcept nogil:
-    cdef Py_ssize_t k, n = B.n
-    cdef const vd* X = B.X + first * n
-    cdef const vd* gradient = B.noise.gradient
+cdef inline void score_columns(const vd* X, const vd* gradient, Py_ssize_t n, vd* score, const int count) noexcept nogil:
+    cdef Py_ssize_t k
     cdef vd totals[5]
     cdef int i
     clear(totals, count)
     for k in range(n):
         for i in range(count):
             totals[i] = totals[i] + X[i * n + k] * gradient[k]
-    copy(score + first, totals, count)
+    copy(score, totals, count)
 
 
-cdef void score_fixed(const Block* B, vd* score) noexcept nogil:
-    """X'u, several columns at a time so that no sum waits for its last term."""
-    cdef int first = 0, left = B.arrays.p
+cdef void score_fixed(const Block* B, const vd* X, const vd* gradient, vd* score) noexcept nogil:
+    """X'gradient, several columns at a time so that no sum waits for its last term."""
+    cdef int left = B.arrays.p
     while left > 5:
-        score_columns(B, score, first, 3)
-        first, left = first + 3, left - 3
+        score_columns(X, gradient, B.n, score, 3)
+        X, score, left = X + 3 * B.n, score + 3, left - 3
     if left == 5:
-        score_columns(B, score, first, 5)
+        score_columns(X, gradient, B.n, score, 5)
     elif left == 4:
-        score_columns(B, score, first, 4)
+        score_columns(X, gradient, B.n, score, 4)
     elif left == 3:
-        score_columns(B, score, first, 3)
+        score_columns(X, gradient, B.n, score, 3)
     elif left == 2:
-        score_columns(B, score, first, 2)
+        score_columns(X, gradient, B.n, score, 2)
     elif left == 1:
-        score_columns(B, score, first, 1)
+        score_columns(X, gradient, B.n, score, 1)
 
 
 cdef void score_given(Block* B, vd* score) noexcept nogil:
     """Factorise at the current V and fill `score`, one entry for each of the kernel's parameters."""
+    factorise(B)
+    score_factorised(B, score)
+
+
+cdef void score_factorised(Block* B, vd* score) noexcept nogil:
     cdef Process* own
     cdef vd* scores
     cdef int c
-    factorise(B)
     forward_scores(B, score)
     for c in range(B.shape.count):
         own = B.process + c
@@ -250,4 +252,4 @@ cdef void score_given(Block* B, vd* score) noexcept nogil:
         steer(B, &B.noise, NULL, score + B.layout.noise)
     if B.arrays.s:
         score_scales(B, score + B.layout.gamma)
-    score_fixed(B, score)
+    score_fixed(B, B.X, B.noise.gradient, score)

@@ -47,7 +47,7 @@ cdef inline Sensitivity sensitivity(const Block* B, const Part* part, Py_ssize_t
     cdef double variance = part.sigma ** 2
     cdef vd u = part.gradient[k], n = part.information[k], m = part.mu + variance * u
     cdef vd third = splat(0.0), fourth = third
-    if B.effects.family != NORMAL:
+    if sums_effects(B):
         third = -part.steer[2 * k] * part.steer[2 * k] * part.steer[2 * k]
         third, fourth = third * B.effects.third, -third * part.steer[2 * k] * B.effects.fourth
     fourth = 2.0 * m * third + variance * (0.5 * fourth + n * n)

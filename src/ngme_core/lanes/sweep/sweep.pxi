@@ -3,7 +3,11 @@
 # The observed information is -E[d score / d theta] - Var(score), over the posterior of what is sampled. The derivative
 # is a forward difference, to points called probes, in which each V moves along its transport.
 #
-# Needs: block.pxi, latent.pxi, score.pxi, shared_noise.pxi, likelihood.pxi, gibbs.pxi.
+# In a joint model a probe also holds the path's normals. The score that belongs to that movement has the change in
+# log S in place of the tilt, so the identity wants the covariance of the two scores. Their difference has the mean
+# zero, and its product with the score is counted with the derivative.
+#
+# Needs: block.pxi, latent.pxi, score.pxi, shared_noise.pxi, likelihood.pxi, gibbs.pxi, event/path.pxi, event/tilt.pxi.
 
 
 cdef enum:
@@ -32,7 +36,8 @@ cdef struct Tally:
     vd* score
     vd* total
     vd* recent  # (size, RECENT): scores that are not yet in `square`
-    vd* base
+    vd* base  # the score before the probes,
+    vd* tilt  # and the event's part of it
     vd* square  # (size, size), lower triangle
     vd* change  # (probes, size)
     Saved* saved  # the entries of one part after another
@@ -42,7 +47,7 @@ cdef void carve_tally(Tally* tally, Arena* arena, const Block* B, int probes, Py
     tally.score = carve(arena, B.layout.size)
     tally.total = carve(arena, B.layout.size)
     tally.recent = carve(arena, RECENT * B.layout.size)
-    tally.base = carve(arena, B.layout.size)
+    tally.base, tally.tilt = carve(arena, B.layout.size), carve(arena, B.layout.size)
     tally.square = carve(arena, B.layout.size * B.layout.size)
     tally.change = carve(arena, probes * B.layout.size)
     tally.saved = <Saved*>carve_structs(arena, (2 + (B.shape.count + 1) * even(longest)) * (probes > 0), sizeof(Saved))
@@ -80,10 +85,24 @@ cdef void probe_at(Block* B, const Saved* saved, const double* base, const doubl
 
 
 cdef void evaluate(Block* B, vd* score) noexcept nogil:
-    if sums_noise(B):
+    if B.setup.tilted:
+        score_joint(B, score)
+    elif sums_noise(B):
         score_summed_noise(B, score)
     else:
         score_given(B, score)
+
+
+cdef vd probe_path(Block* B, const Tally* tally, const double* base, Saved effects, vd log_S) noexcept nogil:
+    """Move the path to the probe, and return how much more log S has changed than the tilt at `base` says."""
+    cdef int i, at = B.layout.effects_nu
+    cdef vd excess
+    B.effects.V = effects.V * (1.0 + effects.drift * (B.theta[at] - base[at]))
+    retrace(B)
+    excess = B.hazard.path.log_S - log_S
+    for i in range(B.layout.size):
+        excess = excess - (B.theta[i] - base[i]) * tally.tilt[i]
+    return excess
 
 
 cdef void probe(Block* B, const Run* run, Tally* tally, vd weight) noexcept nogil:
@@ -93,6 +112,8 @@ cdef void probe(Block* B, const Run* run, Tally* tally, vd weight) noexcept nogi
     cdef const Part* part
     cdef Py_ssize_t k, at
     cdef int i, j
+    cdef Saved effects
+    cdef vd excess = splat(0.0), log_S
     cdef Grid* outermost = &B.shared_grid if sums_noise(B) else &B.effects.grid
     for i in range(B.part_count):
         part, moved[i] = B.parts[i], False
@@ -100,15 +121,25 @@ cdef void probe(Block* B, const Run* run, Tally* tally, vd weight) noexcept nogi
             saved[k] = Saved(part.V[k], part.drift[k], part.h[k], part.steer[2 * k], part.steer[2 * k + 1])
         saved += part.n
     copy(tally.base, tally.score, B.layout.size)
+    if B.setup.tilted:
+        trace(B, &B.hazard.path, True)
+        copy(tally.tilt, B.hazard.tilt, B.layout.size)
+        effects.V, effects.drift, log_S = B.effects.V, B.hazard.effects.drift[0], B.hazard.path.log_S
     outermost.held = True
     for j in range(run.probes):
         probe_at(B, tally.saved, run.theta, run.theta + (j + 1) * B.layout.size, moved)
+        if B.setup.tilted:
+            excess = probe_path(B, tally, run.theta, effects, log_S)
         evaluate(B, tally.score)
         for i in range(B.layout.size):
             at = j * B.layout.size + i
-            tally.change[at] = tally.change[at] + weight * (tally.score[i] - tally.base[i])
+            tally.change[at] = tally.change[at] + weight * (tally.score[i] - tally.base[i] + excess * tally.base[i])
     probe_at(B, tally.saved, run.theta, run.theta, moved)
     outermost.held = False
+    if B.setup.tilted:
+        probe_path(B, tally, run.theta, effects, log_S)
+    elif run.sweeps:
+        factorise(B)
 
 
 cdef void add_squares(Tally* tally, int size, int filled, vd weight) noexcept nogil:
@@ -125,15 +156,26 @@ cdef void add_squares(Tally* tally, int size, int filled, vd weight) noexcept no
             square[i * size + j] = square[i * size + j] + dot(own, recent + RECENT * j, RECENT)
 
 
+cdef inline void take_step(Block* B, bint burning) noexcept nogil:
+    if B.setup.tilted:
+        joint_step(B, burning)
+    else:
+        condition_effects(B)
+        update_latent(B, burning)
+
+
 cdef void run_block(Block* B, const Run* run, Tally* tally, vd weight, vd* loglik) noexcept nogil:
     """Leave each lane's mean score in `tally.total`, and add to the tally's weighted means over sweeps."""
     cdef int i, sweep, size = B.layout.size, count = max(run.sweeps, 1)
     cdef int every = min(run.probe_every, count), probed = count // every if every else 0
     clear(tally.total, size)
+    if B.setup.event and run.with_loglik:
+        loglik[0] = log_mean_S(B, run.burn, count)
+        return
     for sweep in range(run.burn):
-        factorise(B)
-        condition_effects(B)
-        update_latent(B, True)
+        if not B.setup.tilted:
+            factorise(B)
+        take_step(B, True)
     for sweep in range(count):
         evaluate(B, tally.score)
         if run.with_loglik:
@@ -145,11 +187,8 @@ cdef void run_block(Block* B, const Run* run, Tally* tally, vd weight, vd* logli
             add_squares(tally, size, sweep % RECENT + 1, weight * (1.0 / count))
         if every and run.probes and (sweep + 1) % every == 0:
             probe(B, run, tally, weight * (1.0 / probed))
-            if run.sweeps:
-                factorise(B)
         if run.sweeps:
-            condition_effects(B)
-            update_latent(B, False)
+            take_step(B, False)
 
 
 def sweep(
@@ -164,6 +203,8 @@ def sweep(
     depends on which thread took it. The chain's state, `latent` and `carried` as in `Chains`, is updated in
     place. The outputs are `scores` and `logliks` (or None), a row for each of `subjects`, and the weighted sums
     `squares`, of E[s s'] if there are sweeps, and `changes`, of E[s(probe) - s].
+
+    With an event, `logliks` asks for `log_mean_S` alone, and there are no scores.
     """
     if theta.shape[0] < 1:
         raise ValueError("theta must have a row")
@@ -187,9 +228,10 @@ def sweep(
     require(changes, "changes", (pieces, probes, size))
     if mixes:
         require(latent, "latent", (A.steps, latent_width(A)))
-        require(carried, "carried", (A.subjects, A.shape.count + 2))
+        require(carried, "carried", (A.subjects, carried_width(A)))
         chains = Chains(&latent[0, 0], &carried[0, 0])
     if run.with_loglik:
+        setup.tilted = False
         require(logliks, "logliks", (n,))
     if np.min(chunks) < 0 or np.max(chunks) > n or min(burn, sweeps, probe_every, ticket[0]) < 0:
         raise ValueError("chunks must lie within subjects, and no count may be negative")
@@ -223,7 +265,14 @@ def sweep(
                 start_mixing(&B)
                 if mixes:
                     load_latent(&B, chains)
+                if setup.tilted:
+                    clear(B.normals, B.n * A.shape.count)
+                    exchange_path(&B, LANES, chains, False)
+                    resume_path(&B)
                 run_block(&B, &run, &tally, weight, &loglik)
+                if setup.tilted and burn + sweeps:
+                    trace(&B, &B.hazard.path, True)
+                    exchange_path(&B, used, chains, True)
                 if mixes and burn + sweeps:
                     store_latent(&B, used, chains)
                 for lane in range(used):

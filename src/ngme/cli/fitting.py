@@ -1,0 +1,138 @@
+"""The commands that make a fit or show one."""
+
+import functools
+import itertools
+import sys
+from typing import Any
+
+import click
+
+import ngme
+from ngme.cli.common import ERRORS_OPTION, NOT_CONVERGED, pairs, reading, reporting
+from ngme.data.formula import OPTIONS
+from ngme.data.table import Table
+from ngme.errors import ModelError
+from ngme.model.event import BASELINES, LINKS
+from ngme.model.families import FAMILIES
+from ngme.model.processes import PROCESSES
+from ngme.results import export
+
+_FAMILY = click.Choice(list(FAMILIES), case_sensitive=False)
+
+
+def _show(fit: ngme.Fit, errors: str, as_json: bool) -> None:
+    click.echo(export.as_json("fit", export.fit_content(fit, errors)) if as_json else fit.summary(errors))
+
+
+def _event(given: dict[str, Any]) -> ngme.Event | None:
+    options = {name: given[name] for name in ("end", "entry", "association", "baseline") if given[name]}
+    if not (given["event"] or given["event_data"] or options):
+        return None
+    if not (given["event"] and given["end"]):
+        raise ModelError("a joint model needs both --event and --end")
+    return ngme.Event(given["event"], time=given["time"], data=given["event_data"], **options)
+
+
+@click.command("fit")
+@click.argument("data")
+@click.argument("formula")
+@click.option("--time", help="The time column, for a process or an event.")
+@click.option(
+    "--process",
+    multiple=True,
+    type=click.Choice([*PROCESSES, "causal-matern"], case_sensitive=False),
+    help="Repeat it for a sum of processes.",
+)
+@click.option("--driver", multiple=True, type=_FAMILY, help="Family of the increments: once for all, or once for each.")
+@click.option("--effects", type=_FAMILY, default="normal", help="Family of the random effects.")
+@click.option("--noise", type=_FAMILY, default="normal", help="Family of the noise.")
+@click.option(
+    "--skew", multiple=True, type=click.Choice(["effects", "process", "noise", "none"]), help="Skew only these parts."
+)
+@click.option("--per-subject", is_flag=True, help="Give the noise one V a subject.")
+@click.option("--groups", help="The column of subjects, if the formula has no random effects.")
+@click.option("--noise-scale", metavar="TERMS", help="Terms of the log of the noise's scale, such as '~ sex + time'.")
+@click.option("--weights", metavar="COLUMN", help="It divides the noise's variance.")
+@click.option("--left-censored", metavar="COLUMN", help="Where it is true, the response lies below its value.")
+@click.option("--right-censored", metavar="COLUMN", help="Where it is true, the response lies above its value.")
+@click.option("--reml", is_flag=True, help="Fit a Gaussian model by restricted maximum likelihood.")
+@click.option("--cluster", metavar="COLUMN", help="Robust errors sum over these, such as hospitals.")
+@click.option("--event", metavar="FORMULA", help="For a joint model, such as 'died ~ age'. It needs --end.")
+@click.option("--end", metavar="COLUMN", help="The time at which the event's follow-up ended.")
+@click.option("--entry", metavar="COLUMN", help="The time at which it began; by default 0.")
+@click.option("--association", multiple=True, type=click.Choice(LINKS), help="What the hazard depends on; the value.")
+@click.option("--baseline", type=click.Choice(BASELINES), help="Of the hazard; by default piecewise.")
+@click.option("--event-data", metavar="FILE", help="With one row a subject, for the event's columns.")
+@click.option("--max-step", type=float, help="The widest mesh cell.")
+@click.option("--fixed", multiple=True, metavar="NAME=VALUE", help="Hold a parameter.")
+@click.option("--max-sweeps", type=int, help="Give up after this many Gibbs sweeps.")
+@click.option("--seed", type=int, default=0)
+@click.option("--threads", type=int)
+@click.option("--progress/--no-progress", default=None, help="By default, shown on a terminal.")
+@click.option("--out", help="Save the fit here.")
+@ERRORS_OPTION
+@reporting
+@reading
+def fit_command(data: Table, formula: str, out: str | None, errors: str, as_json: bool, **given: Any) -> None:
+    """Fit FORMULA, such as "y ~ x + (1 | id)", to the file DATA."""
+
+    def family(part: str, name: str | None, **more: bool) -> Any:
+        return FAMILIES[name or "normal"](skew=part in given["skew"] if given["skew"] else None, **more)
+
+    names, drivers, processes = given["process"], given["driver"] or (None,), []
+    timed = bool(names) == bool(given["time"]) or (given["event"] and not names)
+    if not timed or (not names and (given["driver"] or given["max_step"])):
+        raise ModelError("a process needs both --process and --time; --driver and --max-step belong to it")
+    if len(drivers) not in (1, len(names)):
+        raise ModelError("give --driver once for all processes, or once for each")
+    for name, driver in zip(names, itertools.cycle(drivers)):
+        make = functools.partial(ngme.Matern, causal=True) if name == "causal-matern" else PROCESSES[name]
+        processes.append(make(given["time"], family("process", driver), max_step=given["max_step"]))
+    fit = ngme.fit(
+        formula,
+        data,
+        process=processes,
+        effects=family("effects", given["effects"]),
+        noise=family("noise", given["noise"], per_subject=given["per_subject"]),
+        event=_event(given),
+        fixed=pairs(given["fixed"], "--fixed"),
+        control=ngme.Control(max_sweeps=given["max_sweeps"]),
+        **{key: given[key] for key in ("groups", "seed", "threads", "progress", "reml", "cluster", *OPTIONS)},
+    )
+    try:
+        if out:
+            fit.cov_params(errors)
+            fit.save(out)
+    finally:  # a fit that cannot be saved is still shown
+        if not (as_json and sys.exception()):
+            _show(fit, errors, as_json)
+    if not fit.converged:
+        sys.exit(NOT_CONVERGED)
+
+
+@click.command()
+@click.argument("saved", metavar="FIT")
+@ERRORS_OPTION
+@reporting
+def summary(saved: str, errors: str, as_json: bool) -> None:
+    """Show a saved fit."""
+    _show(ngme.load(saved), errors, as_json)
+
+
+@click.command()
+@click.argument("which", type=click.Choice(["pbc", "renal"]), default="pbc")
+@reporting
+def demo(which: str, as_json: bool) -> None:
+    """Fit the real pbcseq data, or a simulated renal cohort of full size."""
+    if which == "pbc":
+        click.echo("Bilirubin in the Mayo Clinic trial of primary biliary cirrhosis (real data)\n", err=True)
+        data = ngme.datasets.pbcseq().assign(years=lambda frame: frame["day"] / 365.25)
+        formula, time = "log(bili) ~ years + age + sex + (1 | id)", "years"
+    else:
+        click.echo("Kidney function in a simulated cohort of 22,910 patients\n", err=True)
+        data, formula, time = ngme.datasets.simulate_renal(), ngme.datasets.RENAL_FORMULA, "fu"
+    process = ngme.IntegratedRandomWalk(time, ngme.NIG(skew=which == "renal"))
+    fit = ngme.fit(formula, data, process=process, noise="nig")
+    _show(fit, "observed", as_json)
+    if not fit.converged:
+        sys.exit(NOT_CONVERGED)

@@ -1,0 +1,62 @@
+"""Giving each row the columns that a second table has for its subject."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ngme.data.ids import id_keys, ids_in
+from ngme.data.readers.finished import plain_frame
+from ngme.data.table import Table
+from ngme.errors import DataError, listed
+
+
+def by_subject(table: Table, group: str, names: Collection[str]) -> pd.DataFrame:
+    """These columns of a table with one row a subject, indexed by `id_key`."""
+    if group not in table.names:
+        raise DataError(f"the event's data need the column of subjects, {group!r}")
+    keys = id_keys(ids_in(table, group))
+    if keys.isna().any():
+        raise DataError(f"the event's data have no subject in {table.where(np.flatnonzero(keys.isna()))}")
+    if (again := keys.duplicated()).any():
+        raise DataError(
+            f"the event's data must have one row a subject, and repeat subject {_ids(keys[again].unique())}"
+        )
+    for name in names:
+        table.raw(name)  # it says why a column cannot be used
+    return plain_frame(table.keeping(names)).set_axis(pd.Index(keys.astype(object)))
+
+
+def _ids(keys: Collection[str]) -> str:
+    return listed(int(key) if key.isdecimal() and key == str(int(key)) else key for key in keys)
+
+
+def check_subjects(measured: pd.Index, subjects: pd.DataFrame) -> None:
+    """`measured` are the keys of the subjects that have rows."""
+    if len(lacking := measured[~measured.isin(subjects.index)]):
+        raise DataError(f"subject {_ids(lacking)} has measurements, but is missing from the event's data")
+    if len(lacking := subjects.index[~subjects.index.isin(measured)]):
+        raise DataError(f"subject {_ids(lacking)} is in the event's data, but has no measurements; leave such out")
+
+
+def keys_in(table: Table, group: str) -> pd.Index:
+    return pd.Index(id_keys(ids_in(table, group)).dropna().unique().astype(object))
+
+
+def joined(table: Table, subjects: pd.DataFrame, group: str, shared: Collection[str]) -> Table:
+    """The `shared` columns serve the measurements too, and so must be the same in both."""
+    keys = id_keys(ids_in(table, group)).cat
+    place = np.append(subjects.index.get_indexer(keys.categories), -1)[keys.codes]
+    added = {name: pd.Series(column.array.take(place, allow_fill=True)) for name, column in subjects.items()}
+    for name in shared:
+        own, other = plain_frame(table.keeping([name]))[name].reset_index(drop=True), added.pop(name)
+        if (differ := own.notna() & other.notna() & (own.astype(object) != other.astype(object))).any():
+            where = _ids(keys.categories[np.unique(keys.codes[differ])])
+            raise DataError(f"column {name!r} differs between the two tables for subject {where}; rename one")
+    return replace(
+        table,
+        frame=table.frame.assign(**{str(name): column.array for name, column in added.items()}),
+        untyped=table.untyped - set(added),
+        value_labels={name: own for name, own in table.value_labels.items() if name not in added},
+    )
