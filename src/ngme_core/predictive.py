@@ -12,7 +12,6 @@ from ngme_core.mesh import Mesh
 from ngme_core.threads import share_out
 
 MEAN, VARIANCE, BELOW, ABOVE, LOG_DENSITY, QUANTILES = kernels.ANSWER_COLUMNS  # the draws follow the quantiles
-SMOOTHER_BURN = 100
 
 Watch = Callable[[int], None] | None
 
@@ -100,9 +99,7 @@ class Posterior:
         model = self.questions, self._families, self._theta
 
         def call(ticket: Ints) -> None:
-            kernels.smooth(
-                *model, self._everyone, ticket, SMOOTHER_BURN, components, key, ratios if record else None, effects
-            )
+            kernels.smooth(*model, self._everyone, ticket, components, key, ratios if record else None, effects)
 
-        share_out(call, self._threads, steps * (components + 8 * SMOOTHER_BURN * (not self._families.gaussian)), watch)
+        share_out(call, self._threads, steps * components * (1 if self._families.gaussian else 2), watch)
         return ratios, effects

@@ -17,18 +17,19 @@ class Spread(NamedTuple):
 
 @dataclass
 class _Batch:
-    total: Floats  # in single precision, which is ample for a noise and halves a large fit's extra memory
+    total: Floats  # over each subject's own sweeps. Single precision is ample for a noise, and halves the memory.
     repeats: Ints
     sweeps: int = 0
+    plain: Floats | float = 0.0  # the sum over subjects, in which each has counted once
 
 
 def _mean(batches: Sequence[_Batch]) -> tuple[Floats, Floats]:
     """Each subject's mean score over its own sweeps, and their number."""
-    total, count = np.zeros(batches[0].total.shape), np.zeros((len(batches[0].total), 1))
-    for batch in batches:
-        total += batch.total * batch.repeats[:, None].astype(np.float32)
-        count += batch.sweeps * batch.repeats[:, None]
-    return total / count, count
+    total, count = batches[0].total.astype(float), np.sum([own.sweeps * own.repeats for own in batches], axis=0)
+    for batch in batches[1:]:
+        total += batch.total
+    total /= count[:, None]
+    return total, count[:, None]
 
 
 class Batches:
@@ -41,8 +42,9 @@ class Batches:
         """`repeats` are every subject's sweeps for one of `sweeps`, and stay the same through a batch."""
         if number not in self._batches:
             self._batches[number] = _Batch(np.zeros((len(repeats), scores.shape[1]), np.float32), repeats)
-        self._batches[number].total[subjects] += sweeps * scores
-        self._batches[number].sweeps += sweeps
+        batch = self._batches[number]
+        batch.total[subjects] += (sweeps * repeats[subjects])[:, None] * scores
+        batch.sweeps, batch.plain = batch.sweeps + sweeps, batch.plain + sweeps * scores.sum(axis=0)
 
     def keep(self, numbers: list[int]) -> int:
         """Forget the others, and return how many there are."""
@@ -74,6 +76,7 @@ class Batches:
             deviation *= np.sqrt(own / weight)
             noise += deviation.T @ deviation
             if whitener is not None:
-                own_noise += ((deviation @ whitener) ** 2).sum(axis=1)
-        plain = sum(batch.total.sum(axis=0, dtype=float) for batch in batches) / self.sweeps
+                deviation = deviation @ whitener
+                own_noise += np.einsum("ij,ij->i", deviation, deviation)
+        plain = sum(batch.plain for batch in batches) / self.sweeps
         return Spread(mean.T @ mean - noise, noise, mean.sum(axis=0) - plain), own_noise * count[:, 0]

@@ -24,75 +24,85 @@ from ngme_core.threads import one_blas_thread
 _GOAL = 0.1  # the standard error to aim for, where the budget allows
 _USEFUL = 2.0  # and the largest with which close models can still be compared
 # In particles times steps: what any data get, what each step gets, and the most that is spent to reach _USEFUL.
-_LEAST_WORK, _WORK_A_STEP, _MOST_WORK = 8e7, 4000, 2e9
-_RUNS = 8  # independent filters for each subject
-_PILOT_PARTICLES = 128
-_PARTICLES = (256, 1024, 4096, 16_384, 65_536)
+_LEAST_WORK, _WORK_A_STEP, _MOST_WORK = 8e7, 1500, 8e8
+_RUNS = 8  # independent filters for each subject,
+_FEW_RUNS, _MANY_SUBJECTS = 4, 2000  # but fewer and larger ones where the subjects themselves show the error well
+_PILOT_PARTICLES, _PILOT_RUNS = 64, 4
+_PARTICLES = 2 ** np.arange(6, 19)
 _PATH_NODES = 24
+_ATTEMPTS, _MARGIN, _MOST_EFFORT = 3, 1.3, 1000.0  # to reach a given error, with so many times the usual work at most
 # For the chance of the event: the steps that any data get, the range of a run's sweeps, and the burn-in.
 _EVENT_WORK, _EVENT_SWEEPS, _EVENT_BURN = 4e7, (60, 5000), 100
 
 Path = Callable[[float], Floats]  # the kernels' parameters, from 0 to 1
 
 
-def log_likelihood(pool: Pool[Rows], estimate: Estimate, engine: Engine, progress: bool | None) -> tuple[float, float]:
+def log_likelihood(
+    pool: Pool[Rows], estimate: Estimate, engine: Engine, progress: bool | None, error: float | None = None
+) -> tuple[float, float]:
+    """With its standard error. Given an `error`, it spends what that takes; otherwise it keeps to a budget."""
     method = _with_event if estimate.model.event else _by_filter if estimate.model.can_filter else _by_path
     with one_blas_thread():
-        value, variance = added(pool.map(method, estimate, engine, progress))
+        effort = 1.0
+        for attempt in range(_ATTEMPTS):
+            value, variance = added(pool.map(method, estimate, engine, progress, effort, attempt))
+            if error is None or not variance > error**2 or effort == _MOST_EFFORT:
+                break
+            effort = min(effort * _MARGIN * variance / error**2, _MOST_EFFORT)
     exact = estimate.counts.rows - estimate.counts.left - estimate.counts.right  # a chance has no unit
     return float(value - exact * np.log(estimate.units.y)), float(np.sqrt(variance))
 
 
-def _by_filter(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None) -> tuple[float, float]:
+def _by_filter(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None, effort: float, attempt: int) -> tuple[float, float]:
     """A pilot run decides how many particles each subject gets, and fresh runs give the estimate.
 
     A filter's estimate of p(y) is unbiased, so its log is too low by half its variance, and over thousands of
     subjects that would add up to many standard errors. The jackknife over independent runs removes it.
     """
-    rng, mesh = np.random.default_rng([estimate.seed, rows.part, 1]), estimate.model.mesh(rows, estimate.units)
+    rng, mesh = np.random.default_rng([estimate.seed, rows.part, 1, attempt]), estimate.model.mesh(rows, estimate.units)
     arrays = estimate.centred(rows), rows.D, estimate.observed(rows)
     posterior = Posterior(mesh, *arrays, estimate.model.families, estimate.theta, engine.thread_count)
     lengths, share = np.diff(mesh.first), len(rows.y) / estimate.counts.rows
-    pilot = posterior.filter(_PILOT_PARTICLES, stream_key(rng), np.repeat(np.arange(len(lengths)), 4)).reshape(-1, 4)
-    unit_variance = _PILOT_PARTICLES * np.minimum(pilot.var(axis=1, ddof=1), 25)
+    everyone, count = np.arange(len(lengths)), _FEW_RUNS if estimate.counts.subjects > _MANY_SUBJECTS else _RUNS
+    size = _PILOT_PARTICLES * int(np.ceil(np.sqrt(effort)))
+    pilot = posterior.filter(size, stream_key(rng), everyone.repeat(_PILOT_RUNS)).reshape(-1, _PILOT_RUNS)
+    unit_variance = size * np.minimum(pilot.var(axis=1, ddof=1), 25)
     unit_variance += 0.1 * lengths * unit_variance.sum() / lengths.sum()  # four runs can agree by luck
-    effort = np.sqrt(unit_variance / lengths) + 1e-12
-    useful = min((effort @ lengths) ** 2 / (_USEFUL**2 * share), _MOST_WORK * share)
+    due = np.sqrt(unit_variance / lengths) + 1e-12  # Neyman's allocation
+    useful = min((due @ lengths) ** 2 / (_USEFUL**2 * share), _MOST_WORK * share)
     budget = max(_LEAST_WORK * share, _WORK_A_STEP * lengths.sum(), useful)
-    wanted = effort * min(effort @ lengths / (_GOAL**2 * share), budget / (effort @ lengths)) / _RUNS
-    level = np.searchsorted(2 * np.array(_PARTICLES[:-1]), wanted)
+    wanted = effort * due * min(due @ lengths / (_GOAL**2 * share), budget / (due @ lengths)) / count
+    level = np.searchsorted(np.sqrt(2) * _PARTICLES[:-1], wanted)
 
-    runs = np.empty((len(lengths), _RUNS))
+    runs = np.empty((len(lengths), count))
     with progress_bar(progress, "likelihood", "runs", runs.size) as bar:
         for index in np.unique(level):
             subjects = np.flatnonzero(level == index)
-            logliks = posterior.filter(
-                _PARTICLES[index], stream_key(rng), np.repeat(subjects, _RUNS), watch=watcher(bar)
-            )
-            runs[subjects] = logliks.reshape(-1, _RUNS)
+            logliks = posterior.filter(_PARTICLES[index], stream_key(rng), subjects.repeat(count), watch=watcher(bar))
+            runs[subjects] = logliks.reshape(-1, count)
     return _jackknife(runs)
 
 
 def _jackknife(runs: Floats) -> tuple[float, float]:
     """The sum over subjects of the log of their runs' expectation, and its variance. `runs` are logs."""
-    whole = logsumexp(runs, axis=1) - np.log(_RUNS)
-    without = np.column_stack([logsumexp(np.delete(runs, r, axis=1), axis=1) for r in range(_RUNS)]) - np.log(_RUNS - 1)
-    value = _RUNS * whole - (_RUNS - 1) * without.mean(axis=1)
-    return float(value.sum()), float((_RUNS - 1) * without.var(axis=1).sum())
+    n = runs.shape[1]
+    whole = logsumexp(runs, axis=1) - np.log(n)
+    without = np.column_stack([logsumexp(np.delete(runs, r, axis=1), axis=1) for r in range(n)]) - np.log(n - 1)
+    return float((n * whole - (n - 1) * without.mean(axis=1)).sum()), float((n - 1) * without.var(axis=1).sum())
 
 
-def _with_event(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None) -> tuple[float, float]:
+def _with_event(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None, effort: float, attempt: int) -> tuple[float, float]:
     """log p(y) + log p(event | y). The latter is the mean of S over the posterior that ignores the event."""
-    rng, plain, units = np.random.default_rng([estimate.seed, rows.part, 4]), estimate.without_event(), estimate.units
+    rng, plain, units = np.random.default_rng([estimate.seed, rows.part, 4, attempt]), estimate.without_event(), estimate.units
     arrays, observed = (estimate.centred(rows), rows.X[:, :0], rows.D), estimate.observed(rows)
     if plain.model.families.exact:
         chain = chain_of(rows, plain.model, units, engine, *arrays, observed)
         value, variance = _logliks(chain, plain.model.families, plain.theta, Run()).sum(), 0.0
     else:
-        value, variance = _by_filter(rows, plain, engine, progress)
+        value, variance = _by_filter(rows, plain, engine, progress, effort, attempt)
     mesh = estimate.joint.mesh(rows, over_follow_up(rows, units.span))
     chain, share = BandedChain(mesh, *arrays, engine.thread_count, observed), len(rows.y) / estimate.counts.rows
-    sweeps, runs = int(np.clip(_EVENT_WORK * share / (_RUNS * chain.steps), *_EVENT_SWEEPS)), []
+    sweeps, runs = int(effort * np.clip(_EVENT_WORK * share / (_RUNS * chain.steps), *_EVENT_SWEEPS)), []
     with progress_bar(progress, "likelihood of the events", "runs", _RUNS) as bar:
         for burn in [_EVENT_BURN] + [0] * (_RUNS - 1):
             runs.append(
@@ -110,20 +120,20 @@ def _logliks(chain: Chain, families: Families, theta: Floats, run: Run) -> Float
     return logliks
 
 
-def _by_path(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None) -> tuple[float, float]:
+def _by_path(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None, effort: float, attempt: int) -> tuple[float, float]:
     """For a process with no order in time: integrate the score along a path from a Gaussian model.
 
     Nothing here takes the log of an estimate, so there is no bias to pile up. Censored rows leave even the Gaussian
     model without an exact likelihood, so then the path goes on to one with no process, which the filter can take.
     """
-    rng, share = np.random.default_rng([estimate.seed, rows.part, 1]), len(rows.y) / estimate.counts.rows
+    rng, share = np.random.default_rng([estimate.seed, rows.part, 1, attempt]), len(rows.y) / estimate.counts.rows
     model, to_tails = _path_of_tails(estimate)
     arrays = estimate.centred(rows), rows.X[:, :0], rows.D, estimate.observed(rows)
     chain, normal = chain_of(rows, model, estimate.units, engine, *arrays), model.families.as_gaussian()
-    sweeps, pieces = int(np.clip(1e8 * share / (4 * _PATH_NODES * chain.steps), 25, 500)), []
+    sweeps, pieces = int(effort * np.clip(1e8 * share / (4 * _PATH_NODES * chain.steps), 25, 500)), []
     if model.censored:
         bare, to_process = _path_of_process(estimate, to_tails(0))
-        pieces.append(_by_filter(rows, bare, engine, progress))
+        pieces.append(_by_filter(rows, bare, engine, progress, effort, attempt))
         pieces.append(_integral(chain, normal._replace(censored=True), to_process, sweeps, rng, progress))
     else:
         pieces.append((float(_logliks(chain, normal, to_tails(0), Run()).sum()), 0.0))

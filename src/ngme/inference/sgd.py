@@ -177,7 +177,8 @@ class Ascent:
         if sampling == EVERYONE:
             least = max(least, int(TUNING.iteration_steps / steps))
             longest = max(TUNING.call_steps * self._cohort.parts / steps, least)
-            sweeps = int(np.clip(state.length / TUNING.batch_iterations, least, longest))
+            iterations = np.clip(round(state.length / TUNING.ample_sweeps), 1, TUNING.batch_iterations)
+            sweeps = int(np.clip(state.length / iterations, least, longest))
         else:
             sweeps = briefest
         probed = sum(own.measured.curvature is not None for batch in state.window for own in batch.iterations)

@@ -11,8 +11,9 @@ from ngme_core.cholmod import CholmodChain, SparseProcess
 from ngme_core.codes import Floats
 from ngme_core.elements import Elements
 from ngme_core.lanes import kernels
-from ngme_core.predictive import SMOOTHER_BURN, Posterior
+from ngme_core.predictive import Posterior
 
+_BURN = 100
 _CELLS = 2**24  # components times rows that are kept, at most
 
 
@@ -43,7 +44,7 @@ def smooth_custom(
     means, variances = np.empty((2, len(plan.asking), count))
     shared = np.empty((len(rows.ids), count))
     ratios, effects = np.zeros(n + len(elements.h)), np.zeros((len(rows.ids), D.shape[1] + 1))
-    run = Run(sweeps, SMOOTHER_BURN * (sweeps > 1), key=key)
+    run = Run(sweeps, _BURN * (sweeps > 1), key=key)
     for sweep, (mean, variance, U) in enumerate(chain.moments(model.families, theta, run)):
         columns = slice(sweep, sweep + count // sweeps)
         means[:, columns], variances[:, columns] = mean[place[n:], None], variance[place[n:], None]

@@ -16,7 +16,7 @@ KINDS = ("smooth", "nowcast", "forecast", "population")
 TARGETS = ("signal", "response", "rate", "process")
 SCALES = ("model", "original")
 RISK = "event_probability"
-PARTICLES = 1024
+PARTICLES = 768
 _MOST_PARTICLES = 2**20
 WIDEST = 16  # particles that the widest kernel takes at once
 

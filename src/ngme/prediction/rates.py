@@ -27,10 +27,12 @@ def derivatives(design: Design, here: Floats, scale: Floats) -> Floats:
         return tuple((design(own, rows) - here[rows]) / own[:, None] for own in (step, -step))  # type: ignore[return-value]
 
     ahead, behind = sides(step, slice(None))
-    gap, rates = np.abs(ahead - behind), (ahead + behind) / 2
-    noise = _ROUNDING * np.maximum(np.abs(here), np.abs(here).max(axis=1, initial=0, keepdims=True) * _NUDGE)
-    bent = gap > _SAME_SLOPE * np.abs(rates) + noise / step[:, None]
-    if len(rows := np.flatnonzero(bent.any(axis=1))):
+    rates, rows = (ahead + behind) / 2, np.flatnonzero((ahead != behind).any(axis=1))
+    gap, size = np.abs(ahead[rows] - behind[rows]), np.abs(here[rows])
+    noise = _ROUNDING * np.maximum(size, size.max(axis=1, initial=0, keepdims=True) * _NUDGE)
+    bent = gap > _SAME_SLOPE * np.abs(rates[rows]) + noise / step[rows, None]
+    if (suspect := bent.any(axis=1)).any():
+        rows, gap, bent = rows[suspect], gap[suspect], bent[suspect]
         wide = np.abs(np.subtract(*sides(_WIDER * step[rows], rows)))
-        rates[rows] = np.where(bent[rows] & ~(wide > 2 * gap[rows]), np.nan, rates[rows])
+        rates[rows] = np.where(bent & ~(wide > 2 * gap), np.nan, rates[rows])
     return rates

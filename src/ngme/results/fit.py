@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -226,6 +227,19 @@ class Fit(Predicting):
     def llf_se(self) -> float:
         """The Monte Carlo error of `llf`."""
         return self._likelihood()[1]
+
+    def refine_llf(self, error: float) -> float:
+        """Compute `llf` again, to compare close models of a large cohort. Half the error takes four times as long.
+
+        Args:
+            error: The Monte Carlo error to aim for. `llf_se` then has the one that was reached.
+        """
+        if not (isinstance(error, Real) and error > 0):
+            raise ModelError(f"error must be a positive number, not {error!r}")
+        if self._known.get("likelihood", [0, np.inf])[1] > error:
+            found = log_likelihood(self._rows(), self._estimate, self._recipe.engine, self._progress, error)
+            self._known["likelihood"] = list(found)
+        return self.llf
 
     @property
     def aic(self) -> float:

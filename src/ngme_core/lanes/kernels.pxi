@@ -15,7 +15,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, isnan, lgamma, log, sqrt
 from libc.stdint cimport int64_t, uint64_t
-from libc.string cimport memcmp, memcpy
+from libc.string cimport memcmp, memcpy, memset
 
 from ngme_core.cells cimport ELEMENTS, EVEN, PAIRED, SPREAD, MeshCell
 

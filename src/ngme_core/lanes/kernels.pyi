@@ -82,7 +82,6 @@ def smooth(
     theta: Floats,
     subjects: Ints,
     ticket: Ints,
-    burn: int,
     components: int,
     key: int,
     ratios: Floats | None,

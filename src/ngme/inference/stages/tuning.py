@@ -14,6 +14,7 @@ class Tuning:
     cheap_steps: float = 5e6  # work that nobody waits for. Small data get it even when the tolerance needs less.
     iteration_steps: float = 2e5  # at least, which keeps Python's share of the time small
     iteration_sweeps: tuple[int, int] = (6, 25)  # the least of the approach and the averaging: loading costs 3 sweeps
+    ample_sweeps: int = 50  # in an iteration, from which that cost is slight
     call_steps: float = 3e7  # at most in one iteration, which keeps the progress bar alive
     probe_spacing: int = 3  # sweeps a coordinate between probes of the Hessian, which then take a fifth of the time
     pilot_subjects: int = 2000  # the first sub-sample of a large cohort; each next one is ten times as large

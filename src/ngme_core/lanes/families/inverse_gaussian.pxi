@@ -15,7 +15,7 @@ cdef struct Attempt:
     vf s
 
 
-cdef inline void reflect(vf* V, const vf* b, Py_ssize_t n, vf a, Rng* rng) noexcept nogil:
+cdef inline void reflect(vf* V, const vf* b, Py_ssize_t n, vf a, Rng* rng, bint stratified) noexcept nogil:
     """y <- omega² / y + a chi-square with 2 degrees of freedom, which keeps y's distribution (Letac and Seshadri).
 
     The new V is negatively correlated with the old, which offsets the pull of the old V through the innovation.
@@ -24,7 +24,7 @@ cdef inline void reflect(vf* V, const vf* b, Py_ssize_t n, vf a, Rng* rng) noexc
     cdef Py_ssize_t k
     cdef vf logs[STAGE]
     for k in range(n):
-        logs[k] = vlogf(uniformf(rng))
+        logs[k] = vlogf(stratifiedf(rng) if stratified else uniformf(rng))
     for k in range(n):
         V[k] = ratiof(b[k], a * V[k] + (splatf(6e-8) - splatf(2.0) * logs[k]))
 
@@ -73,7 +73,7 @@ cdef inline void metropolis(vf* V, const vf* b, Py_ssize_t n, vf a, Rng* rng) no
         V[k] = if_lessf(zero, b[k], if_lessf(zero, at.old_top, V[k], y), zero)
 
 
-cdef inline void take_either(vf* V, const vf* b, Py_ssize_t n, vf a, Rng* rng) noexcept nogil:
+cdef inline void take_either(vf* V, const vf* b, Py_ssize_t n, vf a, Rng* rng, bint stratified) noexcept nogil:
     """Which step a vector takes depends on omega and not on V, so the choice leaves V's distribution alone."""
     cdef vf hard_V[STAGE]
     cdef vf hard_b[STAGE]
@@ -84,7 +84,7 @@ cdef inline void take_either(vf* V, const vf* b, Py_ssize_t n, vf a, Rng* rng) n
         count += any_lessf(splatf(MOST_OMEGA * MOST_OMEGA), a * b[k])
     metropolis(hard_V, hard_b, count, a, rng)
     if count < n:
-        reflect(V, b, n, a, rng)
+        reflect(V, b, n, a, rng, stratified)
     for k in range(count):
         V[place[k]] = hard_V[k]
 
@@ -97,6 +97,7 @@ cdef void update_inverse_gaussian(Part* part, Rng* stream, bint nig) noexcept no
     cdef vf a = splatf(part.nu + (part.mu / part.sigma) ** 2 if nig else 0.0)
     cdef vf V[STAGE]
     cdef vf b[STAGE]
+    cdef bint drifts = nig and not part.smoothing
     cdef vd* own
     cdef const vf* h
     cdef const vd* evidence
@@ -110,15 +111,16 @@ cdef void update_inverse_gaussian(Part* part, Rng* stream, bint nig) noexcept no
             b[k] = b[k] + (nu * h[k] + splatf(1e-20)) * h[k]
             most = vmaxf(most, b[k])
         if any_lessf(splatf(MOST_OMEGA * MOST_OMEGA), a * most):
-            take_either(V, b, n, a, &rng)
+            take_either(V, b, n, a, &rng, part.smoothing)
         else:
-            reflect(V, b, n, a, &rng)
+            reflect(V, b, n, a, &rng, part.smoothing)
         for k in range(n):
             new = V[k]
             own[2 * k] = first_half(new)
             own[2 * k + 1] = second_half(new)
-            inverse_gaussian_drift(new, h[k], nu, b + k, V + k)
+            if drifts:
+                inverse_gaussian_drift(new, h[k], nu, b + k, V + k)
         own = part.drift + start
-        for k in range(n if nig else 0):
+        for k in range(n if drifts else 0):
             store_drift(b[k], V[k], own + 2 * k)
     stream[0] = rng

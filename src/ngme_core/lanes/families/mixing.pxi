@@ -16,6 +16,7 @@ cdef struct Part:
     int rates  # how many of them are rates
     int first  # the first entry that has a V
     bint steered
+    bint smoothing  # all lanes serve one subject, and no score is taken
     double nu
     double sigma
     double mu
@@ -37,7 +38,7 @@ cdef struct Part:
 
 cdef void carve_part(Part* part, Arena* arena, int family, Py_ssize_t n) noexcept nogil:
     part.family, part.n = family, n
-    part.rates, part.first, part.steered = 0, 0, False
+    part.rates, part.first, part.steered, part.smoothing = 0, 0, False, False
     part.h = carve(arena, n)
     part.narrow_h = <vf*>carve(arena, n // 2)
     part.V = carve(arena, n)

@@ -68,14 +68,25 @@ cdef vf draw_log_gamma(Rng* rng, vf shape) noexcept nogil:
     return vlogf(value * shape) + vlogf(uniformf(rng)) * shape
 
 
+cdef inline vf inverse_gaussian_of(vf square, vf u, vf a, vf b) noexcept nogil:
+    """Michael, Schucany and Haas: a chi-square has two roots, v and 1 / v, between which the uniform u chooses.
+
+    For a = 0 only the first counts.
+    """
+    cdef vf y = square + splatf(1e-18), twice = a + a + y + vsqrtf(y * (y + splatf(4.0) * a))
+    y = ratiof(b + b, twice)
+    return if_lessf(u * (twice + a + a), a + a, rcpf(y), y)
+
+
+cdef inline vf chi_square_of(vf angle, vf radius) noexcept nogil:
+    """Box and Muller's transform of two uniforms, squared."""
+    angle = quarter_sine(angle)
+    return splatf(-2.0) * vlogf(radius) * angle * angle
+
+
 cdef inline vf draw_inverse_gaussian(Rng* rng, vf a, vf b) noexcept nogil:
-    """Michael, Schucany and Haas: a chi-square has two roots, v and 1 / v. For a = 0 only the first counts."""
-    cdef vf x, y, twice
-    normal_pair(rng, &x, &y)
-    y = x * x + splatf(1e-18)
-    twice = a + a + y + vsqrtf(y * (y + splatf(4.0) * a))
-    x = ratiof(b + b, twice)
-    return if_lessf(uniformf(rng) * (twice + a + a), a + a, rcpf(x), x)
+    cdef vf angle = uniformf(rng), square = chi_square_of(angle, uniformf(rng))
+    return inverse_gaussian_of(square, uniformf(rng), a, b)
 
 
 cdef inline vf draw_ratios(Rng* rng, int family, const Law* law) noexcept nogil:

@@ -7,7 +7,8 @@
 # Needs: Cloud (cloud.pxi), Outlook (outlook.pxi), Aim (nodes.pxi), truncated.pxi.
 
 cdef enum:
-    NOISE_NODES = 10
+    NOISE_NODES = 6  # each lane has its own, so the cloud as a whole has many more
+    FAR_NODES = 10
 
 
 cdef void place_noise_nodes(Cloud* cloud, double error, double variance, vf* nodes) noexcept nogil:
@@ -36,11 +37,11 @@ cdef void place_noise_nodes(Cloud* cloud, double error, double variance, vf* nod
         nodes[2 * g + 1] = vmaxf(V, splatf(1e-12))
 
 
-cdef inline vf choose_noise(Cloud* cloud, const vf* nodes, vf error, vf variance, vf* chosen) noexcept nogil:
-    """log p(y | past) with the row's V summed out over the nodes, and one V drawn from their posterior."""
+cdef inline vf choose_noise(Cloud* cloud, const vf* nodes, vf error, vf variance, vf u, vf* chosen) noexcept nogil:
+    """log p(y | past) with the row's V summed out over the nodes, and the V at their posterior's quantile u."""
     cdef vf exponent[NOISE_NODES]
     cdef vf running[NOISE_NODES]
-    cdef vf top = splatf(-1e37), total = splatf(0.0), z, u
+    cdef vf top = splatf(-1e37), total = splatf(0.0), z
     cdef vf square = splatf(cloud.noise_sigma * cloud.noise_sigma), mu = splatf(cloud.noise_mu)
     cdef int g
     for g in range(NOISE_NODES):
@@ -51,7 +52,7 @@ cdef inline vf choose_noise(Cloud* cloud, const vf* nodes, vf error, vf variance
     for g in range(NOISE_NODES):
         total = total + running[g] * vexpf(exponent[g] - top)
         running[g] = total
-    u = uniformf(&cloud.rng) * total
+    u = u * total
     z = nodes[1]
     for g in range(1, NOISE_NODES):
         z = if_lessf(running[g - 1], u, nodes[2 * g + 1], z)
@@ -72,28 +73,28 @@ cdef vd choose_far_noise(Cloud* cloud, vd error, vd variance, double side, vd* c
     """
     cdef const Law* law = &cloud.noise_law
     cdef double square = cloud.noise_sigma ** 2, mu = cloud.noise_mu
-    cdef vd logs[2 * NOISE_NODES]
-    cdef vd V[2 * NOISE_NODES]
+    cdef vd logs[2 * FAR_NODES]
+    cdef vd V[2 * FAR_NODES]
     cdef vd shift = uniform(&cloud.rng), top = splat(-1e300), total = splat(0.0), x, spread, z
     cdef Aim aims[2]
     cdef int g
     aims[0] = Aim(splat(log(peak(law.p, law.a, law.b))), splat(cloud.noise_breadth))
     z = unexplained(error, side) + mu
     aims[1] = aim_at(law, mu * mu / square, vmax(z * z - variance, splat(0.0)) * (1.0 / square))
-    for g in range(2 * NOISE_NODES):
-        x = aim_quantile(aims[g % 2], (shift + <double>(g // 2)) * (1.0 / NOISE_NODES))
+    for g in range(2 * FAR_NODES):
+        x = aim_quantile(aims[g % 2], (shift + <double>(g // 2)) * (1.0 / FAR_NODES))
         V[g] = vexp(x)
         spread, z = variance + square * V[g], error + mu - mu * V[g]
         logs[g] = log_density(law, x, V[g]) - log_sum(aim_log_density(aims[0], x), aim_log_density(aims[1], x))
         logs[g] = vmax(logs[g] + log_chance(z, spread, side), splat(-1e300))
         top = vmax(logs[g], top)
-    for g in range(2 * NOISE_NODES):
+    for g in range(2 * FAR_NODES):
         total = total + vexp(logs[g] - top)
         logs[g] = total
     x, chosen[0] = uniform(&cloud.rng) * total, V[0]
-    for g in range(1, 2 * NOISE_NODES):
+    for g in range(1, 2 * FAR_NODES):
         chosen[0] = if_less(logs[g - 1], x, V[g], chosen[0])
-    return top + vlog(total * (1.0 / NOISE_NODES))
+    return top + vlog(total * (1.0 / FAR_NODES))
 
 
 cdef inline void update_particle(
@@ -131,6 +132,7 @@ cdef inline void assimilate(Cloud* cloud, const Outlook* outlook, vd* work, Shap
     cdef vf fit, chosen
     cdef vd g = splat(outlook.g), V, spread, surprise, chance, sd
     cdef Particle* particle
+    cdef Lattice points = new_lattice(cloud)
     if summed and not far:
         place_noise_nodes(cloud, outlook.error, outlook.variance, nodes)
     for k in range(0, cloud.n, 2):
@@ -140,7 +142,8 @@ cdef inline void assimilate(Cloud* cloud, const Outlook* outlook, vd* work, Shap
             error[half] = y - observe(mean_of(particle), g, d, S)
             variance[half] = vmax(observe(work + half * m, g, d, S), splat(0.0))
         if summed and not far:
-            fit = choose_noise(cloud, nodes, narrow(error[0], error[1]), narrow(variance[0], variance[1]), &chosen)
+            fit = choose_noise(cloud, nodes, narrow(error[0], error[1]), narrow(variance[0], variance[1]),
+                               next_points(&points), &chosen)
         for half in range(2):
             particle = particle_at(cloud, k + half)
             if not summed:

@@ -3,7 +3,15 @@
 #
 # Needs: inputs.pxi, Law (priors.pxi), spread_prior (nodes.pxi), Window (questions.pxi), Survival (survival.pxi).
 
-cdef double RESAMPLE_BELOW = 0.6  # share of the particles that must be effective
+# The particles take their uniforms from lattices, which leave far less noise than independent draws. Each use has the
+# next stride. No sum of small multiples of the roots of primes is a whole number, so two uses also cover a plane evenly.
+cdef enum:
+    STRIDE_COUNT = 64
+cdef double[STRIDE_COUNT] STRIDES = np.array([
+    np.sqrt(n) % 1 for n in range(2, 500) if all(n % np.arange(2, n)) and 0.1 < np.sqrt(n) % 1 < 0.9
+])[:STRIDE_COUNT]
+
+cdef double RESAMPLE_BELOW = 0.7  # share of the particles that must be effective
 cdef double REPAYMENT = 1.0  # of a particle's credit, at each row
 cdef double RIVAL_PRIORITY = 0.5  # the most that `resample` adds for a rival account of a shock
 
@@ -44,6 +52,7 @@ cdef struct Cloud:
     Survival survival
     Setup setup
     Rng rng
+    unsigned lattices  # so far
     Driver driver[MOST_PROCESSES]
     double noise_sigma
     double noise_mu
@@ -54,6 +63,7 @@ cdef struct Cloud:
     vd* priority  # after `weigh`, the square root of each weight, over the largest
     vf* ratios  # V / h at the cell that is being crossed,
     vf* excess  # and the log of their proposal's density over their prior's
+    int64_t* parents
     vd* work
 
 
@@ -76,7 +86,7 @@ cdef inline Window* window_of(Particle* particle, Py_ssize_t i, int m) noexcept 
 
 cdef inline double* field(Cloud* cloud, vd* particles, Py_ssize_t i) noexcept nogil:
     """The first number of particle i. Its others follow at steps of LANES."""
-    return lanes(particles + (i // LANES) * cloud.fields) + i % LANES
+    return lanes(particles + (<size_t>i // LANES) * cloud.fields) + <size_t>i % LANES
 
 
 cdef inline double best_lane(const Cloud* cloud, vd x) noexcept nogil:
@@ -84,11 +94,17 @@ cdef inline double best_lane(const Cloud* cloud, vd x) noexcept nogil:
     return lanes(&x)[cloud.best % LANES]
 
 
+cdef inline Lattice new_lattice(Cloud* cloud) noexcept nogil:
+    cloud.lattices += 1
+    return lattice(&cloud.rng, STRIDES[cloud.lattices % STRIDE_COUNT])
+
+
 cdef void carve_cloud(Cloud* cloud, Arena* arena, Shape shape, Py_ssize_t particles, int windows) noexcept nogil:
     cdef int m = shape.r + shape.q
     cloud.shape, cloud.n = shape, particles // LANES
     cloud.priority, cloud.work = carve(arena, cloud.n), carve(arena, 2 * m + 2)
     cloud.ratios, cloud.excess = <vf*>carve(arena, cloud.n // 2), <vf*>carve(arena, cloud.n // 2)
+    cloud.parents = <int64_t*>carve(arena, cloud.n + 1)
     cloud.particles = carve(arena, cloud.n * (fields_of(m, windows) + 2))
     cloud.spare = carve(arena, cloud.n * (fields_of(m, windows) + 2))
     carve_survival(&cloud.survival, arena, m, cloud.n if cloud.setup.event else 0)
@@ -131,6 +147,7 @@ cdef void start_cloud(Cloud* cloud, const Layout* at, const double* theta) noexc
     if cloud.setup.shared_noise and cloud.setup.noise != NORMAL:
         spread_prior(&cloud.rng, cloud.setup.noise, noise_nu, sqrt(2.0) - 1.0, n, noise_V, noise_log_weight)
     cloud.best, cloud.log_scale, cloud.doubt = 0, 0.0, Doubt(0.0, 0.0)
+    cloud.lattices = <unsigned>(STRIDE_COUNT * first_lane(uniform(&cloud.rng)))
     clear(cloud.particles, n * cloud.fields)
     for k in range(n):
         particle = particle_at(cloud, k)
@@ -209,26 +226,29 @@ cdef void resample(Cloud* cloud) noexcept nogil:
     root, where a jump costs 15 in log weight. Half of the places therefore go by the weight with a credit, which is
     the cost of the particle's recent jumps, and is paid back row by row.
     """
-    cdef Py_ssize_t count = cloud.n * LANES, i, source = 0, k, best = cloud.best
+    cdef Py_ssize_t count = cloud.n * LANES, i, k, parent = 0, best = cloud.best
     cdef const double* priority = lanes(cloud.priority)
-    cdef vd total = splat(0.0), u = uniform(&cloud.rng)
-    cdef double step, reached
-    cdef double* to
-    cdef const double* origin
-    cdef int f
+    cdef int64_t* parents = cloud.parents
+    cdef const double* sources[LANES]
+    cdef vd total = splat(0.0)
+    cdef double step, per_step, reached = 0.0, shift = first_lane(uniform(&cloud.rng))
+    cdef int f, lane
     divide_by_priority(cloud)
     for k in range(cloud.n):
         total = total + cloud.priority[k]
-    step, reached = lane_sum(total) / count, priority[0]
+    step = lane_sum(total) / count
+    per_step = 1.0 / step
+    # Each particle marks the place of its first child. One that has none is overwritten, so there is no branch.
+    memset(parents, 0, count * sizeof(int64_t))
     for i in range(count):
-        while reached < (i + first_lane(u)) * step and source < count - 1:
-            source += 1
-            reached += priority[source]
-        to = field(cloud, cloud.spare, i)
-        origin = field(cloud, cloud.particles, source)
+        k = <Py_ssize_t>(reached * per_step + shift) if reached * per_step < count else count
+        parents[k], reached = i, reached + priority[i]
+    for k in range(cloud.n):
+        for lane in range(LANES):
+            parent = max(parent, parents[k * LANES + lane])
+            sources[lane] = field(cloud, cloud.particles, parent)
+            cloud.best = k * LANES + lane if parent == best else cloud.best
         for f in range(cloud.fields):
-            to[f * LANES] = origin[f * LANES]
-        if source == best:
-            cloud.best = i
+            cloud.spare[k * cloud.fields + f] = gather(sources, f * LANES)
     cloud.particles, cloud.spare = cloud.spare, cloud.particles
     cloud.log_scale += log(step)

@@ -160,7 +160,7 @@ def forward(
     for i in range(2):
         carve_cloud(&cloud, &arena, A.shape, particles, most)
         carve_outlook(&outlook, &arena, A.shape, longest)
-        carve_mixture(&mixture, &arena, cloud.n, asked.draws)
+        carve_mixture(&mixture, &arena, cloud.n, asked)
         if i == 0:
             _memory = allocate(&arena)
 
@@ -172,6 +172,7 @@ def forward(
             cloud.windows = windows_needed(asked, subjects[i])
             cloud.fields = fields_of(m, cloud.windows)
             start_cloud(&cloud, &A.layout, &theta[0])
+            forget_guesses(&mixture, asked)
             if setup.event:
                 start_survival(&cloud.survival, A, &theta[0], subjects[i])
             if asked.with_noise:

@@ -4,6 +4,8 @@
 
 cdef double GOLDEN_STRIDE = 0.6180339887498949
 
+cdef double CLOSE_ENOUGH = 0.1  # the relative miss of a tail from which one more step leaves about 1e-3
+
 cdef enum:
     # The columns of a summary. The quantiles and then the draws follow.
     MEAN, VARIANCE, BELOW, ABOVE, LOG_DENSITY, QUANTILES
@@ -20,17 +22,23 @@ cdef struct Mixture:
     vd* noise_weight
     vf* packed  # weight, mean and 1 / sd, in single precision
     vd* normals
+    double* guesses  # each level's last quantile over its mixture's scale, to start the next from; 0 if none
 
 
-cdef void carve_mixture(Mixture* mixture, Arena* arena, Py_ssize_t n, int draws) noexcept nogil:
-    mixture.n = n
+cdef void carve_mixture(Mixture* mixture, Arena* arena, Py_ssize_t n, const Asked* asked) noexcept nogil:
+    mixture.n, mixture.guesses = n, lanes(carve(arena, asked.quantiles))
     mixture.weight = carve(arena, n)
     mixture.mean = carve(arena, n)
     mixture.variance = carve(arena, n)
     mixture.noise_V = carve(arena, n)
     mixture.noise_weight = carve(arena, n)
     mixture.packed = <vf*>carve(arena, 3 * n // 2)
-    mixture.normals = carve(arena, draws // LANES + 5)
+    mixture.normals = carve(arena, asked.draws // LANES + 5)
+
+
+cdef inline void forget_guesses(Mixture* mixture, const Asked* asked) noexcept nogil:
+    """For each subject, so that its answers do not depend on which came before."""
+    memset(mixture.guesses, 0, asked.quantiles * sizeof(double))
 
 
 cdef void spread_noise(Mixture* mixture, Rng* rng, int family, double nu) noexcept nogil:
@@ -60,9 +68,9 @@ cdef inline double float_sum(vf x) noexcept nogil:
     return lane_sum(first_half(x) + second_half(x))
 
 
-cdef double tail(const Mixture* mixture, double x, double side, double* density) noexcept nogil:
-    """P(side X < side x), for x measured from the packed means' centre."""
-    cdef vf zero = splatf(0.0), mass = zero, height = zero, z, curve, beyond
+cdef double tail(const Mixture* mixture, double x, double side, double* density, double* slope) noexcept nogil:
+    """P(side X < side x), for x measured from the packed means' centre, and its two derivatives in side x."""
+    cdef vf zero = splatf(0.0), mass = zero, height = zero, fall = zero, z, curve, beyond
     cdef const vf* packed
     cdef Py_ssize_t k
     for k in range(mixture.n // 2):
@@ -72,27 +80,31 @@ cdef double tail(const Mixture* mixture, double x, double side, double* density)
         curve = if_lessf(vabsf(z), splatf(13.0), curve, zero)
         beyond = curve * mills(rcpf(splatf(1.0) + splatf(0.25) * vabsf(z)))
         mass = mass + if_lessf(zero, z, packed[0] - beyond, beyond)
-        height = height + curve * packed[2]
-    density[0] = float_sum(height)
+        curve = curve * packed[2]
+        height, fall = height + curve, fall + curve * packed[2] * z
+    density[0], slope[0] = float_sum(height), -float_sum(fall)
     return min(float_sum(mass), 1.0)
 
 
-cdef double quantile(const Mixture* mixture, double level, double scale) noexcept nogil:
-    """Newton's method on the log of the nearer tail, inside a bracket that it finds as it goes."""
+cdef double quantile(const Mixture* mixture, double level, double scale, double* guess) noexcept nogil:
+    """Halley's method on the log of the nearer tail, inside a bracket that it finds as it goes."""
     cdef double side = 1.0 if level <= 0.5 else -1.0, goal = min(level, 1.0 - level)
-    cdef double x = -scale * (sqrt(-2.0 * log(goal)) - 1.1774 * (2.0 * goal) ** 0.15)
-    cdef double low = -INFINITY, high = INFINITY, mass, density, miss, step, reach
+    cdef double x = scale * (guess[0] if guess[0] else 1.1774 * (2.0 * goal) ** 0.15 - sqrt(-2.0 * log(goal)))
+    cdef double low = -INFINITY, high = INFINITY, mass, density, slope, miss, step, reach, bend
     cdef int _
     for _ in range(200):
-        mass = tail(mixture, side * x, side, &density)
+        mass = tail(mixture, side * x, side, &density, &slope)
         miss = log(mass / goal)
         if miss < 0:
             low = x
         else:
             high = x
         reach = 4.0 * (fabs(x) + scale)
-        step = x - max(min(miss * mass / density, reach), -reach) if mass > 0 and density > 0 else NAN
-        if fabs(miss) < 2e-3 and low <= step <= high:
+        bend = 0.5 * miss * (slope * mass / (density * density) - 1.0)
+        step = miss * mass / (density * (1.0 - bend if fabs(bend) < 0.5 else 1.0))
+        step = x - max(min(step, reach), -reach) if mass > 0 and density > 0 else NAN
+        if fabs(miss) + fabs(bend) < CLOSE_ENOUGH and low <= step <= high:
+            guess[0] = max(min(step / scale, 1e3), -1e3)
             return side * step
         if high - low < 1e-6 * reach:
             break
@@ -149,7 +161,7 @@ cdef void summarise(
     cdef vd zero = splat(0.0), total = zero, first = zero, second = zero, live, gap
     cdef vf sharp = splatf(0.0), placed = sharp
     cdef vf* packed
-    cdef double offset = asked.offset[j], scale, centre, density
+    cdef double offset = asked.offset[j], scale, centre, density, slope
     cdef Py_ssize_t k
     sigma, mu = sigma * asked.noise_scale[j], mu * asked.noise_scale[j]
     if asked.with_noise and shared:
@@ -190,13 +202,13 @@ cdef void summarise(
     centre += offset
 
     if not isnan(threshold[0]):
-        out[BELOW] = tail(mixture, threshold[0] - centre, 1.0, &density)
+        out[BELOW] = tail(mixture, threshold[0] - centre, 1.0, &density, &slope)
         if asked.with_noise:
             out[LOG_DENSITY] = mixture_log_density(mixture, threshold[0] - offset)
     if not isnan(threshold[1]):
-        out[ABOVE] = tail(mixture, threshold[1] - centre, -1.0, &density)
+        out[ABOVE] = tail(mixture, threshold[1] - centre, -1.0, &density, &slope)
     for k in range(asked.quantiles):
-        out[QUANTILES + k] = centre + quantile(mixture, asked.levels[k], 1.2 / float_sum(sharp))
+        out[QUANTILES + k] = centre + quantile(mixture, asked.levels[k], 1.2 / float_sum(sharp), mixture.guesses + k)
     if asked.draws:
         draw_mixture(mixture, rng, offset, asked.draws, out + QUANTILES + asked.quantiles)
 
@@ -220,9 +232,9 @@ def summarise_mixtures(Questions questions not None, const double[:, ::1] means,
         require(shared_V, "shared_V", (questions.packed.arrays.subjects, count))
         require(subject, "subject", (n,))
         longest_of(&questions.packed.arrays, subject)
-    carve_mixture(&mixture, &arena, count // LANES, questions.asked.draws)
+    carve_mixture(&mixture, &arena, count // LANES, &questions.asked)
     _memory = allocate(&arena)
-    carve_mixture(&mixture, &arena, count // LANES, questions.asked.draws)
+    carve_mixture(&mixture, &arena, count // LANES, &questions.asked)
     seed_lanes(&rng, key, 0)
     spread_noise(&mixture, &rng, FAMILIES[family] if shared_V is None else NORMAL, nu)
     for j in range(n):

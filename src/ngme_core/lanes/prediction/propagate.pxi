@@ -10,7 +10,7 @@ cdef double PLAINEST = 8.0  # and by at most so many within its own cell, beyond
 cdef double LEAST_RANGE = 5.0  # of blind jumps' log V
 # The share of the particles that jump blindly, in a short cell and a long one. More helps on real swings, and costs
 # precision on data that follow the model.
-cdef double LEAST_BLIND = 0.04
+cdef double LEAST_BLIND = 0.035
 cdef double MOST_BLIND = 0.25
 cdef double MOST_CREDIT = 25.0  # for one jump
 cdef double WIDEST_JUMP = 1e11  # in variances of the row; the Kalman update of a wider one would cancel to nothing
@@ -53,15 +53,24 @@ cdef inline vf blind_excess(const Blind* blind, vf x, vf ratio) noexcept nogil:
 
 cdef void draw_blindly(Cloud* cloud, int family, const Blind* blind) noexcept nogil:
     """Fill `ratios` and their `excess`. Short loops in single precision keep several vectors in flight."""
+    cdef Lattice sizes = new_lattice(cloud), radii = new_lattice(cloud), roots = new_lattice(cloud)
     cdef Rng rng = cloud.rng
     cdef Py_ssize_t k, n = cloud.n // 2
     cdef vf* ratios = cloud.ratios
-    cdef vf u
+    cdef vf* blindly = cloud.excess  # below 1, the place in the blind range
+    cdef vf u, share = splatf(blind.share), a = splatf(blind.law.a), b = splatf(blind.law.b)
     for k in range(n):
-        ratios[k] = draw_ratios(&rng, family, &blind.law)
+        u = next_points(&sizes)
+        blindly[k] = u * splatf(1.0 / blind.share)
+        ratios[k] = chi_square_of((u - share) * splatf(1.0 / (1.0 - blind.share)), next_points(&radii))
     for k in range(n):
-        u = uniformf(&rng) * splatf(1.0 / blind.share)
-        ratios[k] = if_lessf(u, splatf(1.0), vexpf(splatf(blind.low) + splatf(blind.reach) * u), ratios[k])
+        if is_gamma(family):
+            ratios[k] = draw_ratios(&rng, family, &blind.law)
+        else:
+            ratios[k] = inverse_gaussian_of(ratios[k], next_points(&roots), a, b)
+    for k in range(n):
+        u = vexpf(splatf(blind.low) + splatf(blind.reach) * blindly[k])
+        ratios[k] = if_lessf(blindly[k], splatf(1.0), u, ratios[k])
     for k in range(n):
         cloud.excess[k] = blind_excess(blind, vlogf(ratios[k]), ratios[k])
     cloud.rng = rng

@@ -126,6 +126,8 @@ cdef inline void read_target(
     cdef vd centre = splat(0.0), spread = splat(0.0), row
     cdef int i, k
     for i in range(m):
+        if not load[i]:
+            continue
         row = load[i] * P[i * m + i]
         for k in range(i + 1, m):
             row = row + (2.0 * load[k]) * P[i * m + k]

@@ -7,33 +7,49 @@
 # does to the variance.
 cdef double PATH_SHARE = 0.8
 
+# A chain's burn-in is so many sweeps, and one more for every two steps: it takes longer to find the jumps of a long
+# history. A chain that has no collapsed steps, or is known to be slow, gets the longest.
+cdef int LEAST_BURN = 8
+cdef int MOST_BURN = 120
+
 
 cdef inline void read_path(
-    Block* B, const Asked* asked, vd* windows, Py_ssize_t count, vd* out, Py_ssize_t stride, Shape S
+    Block* B, const Asked* asked, vd* windows, Py_ssize_t count, vd* out, vd* work, Shape S
 ) noexcept nogil:
-    """The forward pass on moments. Question j's mean and variance go to out[2 j stride] and a stride later."""
+    """The forward pass on moments. Question j's mean and variance go to out[2 j] and out[2 j + 1]."""
     cdef int c, at, form, m = S.r + S.q
-    cdef vd* P = B.work
+    cdef vd* P = work
     cdef vd* x = P + m * m
+    cdef Process own[MOST_PROCESSES]  # local copies, which no store can alias
     cdef Window* window
     cdef Innovation e
     cdef Py_ssize_t k, i, base = B.arrays.first[B.subject[0]]
     cdef Py_ssize_t start = asked.first[B.subject[0]], stop = asked.first[B.subject[0] + 1], j = start, opened = j
+    for c in range(S.count):
+        own[c] = B.process[c]
     effects_covariance(B, S.q)
     start_moments(B, P, x, S)
     for k in range(B.n):
         for c in range(S.count):
             at, form = level_of(S, c), form_of(S, c)
-            take_innovation(&e, B.process + c, k, P, x, x + m, at, form, m)
-            for i in range(j, opened):
-                carry_covariance(covariance_of(window_at(windows, i % count, m)), &e, B.process + c, k, at, form, m)
+            take_innovation(&e, own + c, k, P, x, x + m, at, form, m)
+            for i in range(j, opened if count else 0):
+                carry_covariance(covariance_of(window_at(windows, i % count, m)), &e, own + c, k, at, form, m)
         while count and opened < stop and asked.opens[opened] <= base + k:
             open_window(window_at(windows, opened % count, m), asked.lag, x, P, m)
             opened += 1
         while j < stop and asked.at[j] <= base + k:
             window = window_at(windows, j % count, m) if count else NULL
-            read_target(asked, j, x, P, window, m, out + 2 * (j - start) * stride, out + (2 * (j - start) + 1) * stride)
+            read_target(asked, j, x, P, window, m, out + 2 * (j - start), out + 2 * (j - start) + 1)
             j += 1
+
+
+cdef void read_answers(Block* B, const Asked* asked, vd* windows, Py_ssize_t count, vd* out) noexcept nogil:
+    cdef vd work[SMALL_WORK]
+    if count == 0 and same_shape(B.shape, simple(1, SHEAR, 1)):
+        read_path(B, asked, NULL, 0, out, work, simple(1, SHEAR, 1))
+    else:
+        read_path(B, asked, windows, count, out, B.work, B.shape)
 
 
 cdef void record_sweep(Block* B, double share, double* ratios, double* effects) noexcept nogil:
@@ -50,7 +66,7 @@ cdef void record_sweep(Block* B, double share, double* ratios, double* effects) 
 
 def smooth(
     Questions questions not None, families, const double[::1] theta,
-    const int64_t[::1] subjects, int64_t[::1] ticket, int burn, int components, uint64_t key,
+    const int64_t[::1] subjects, int64_t[::1] ticket, int components, uint64_t key,
     double[:, ::1] ratios, double[:, ::1] effects,
 ):
     """Answer `questions` given all of each subject's rows, taking subjects until `ticket` runs out.
@@ -61,7 +77,7 @@ def smooth(
     cdef const Arrays* A = &questions.packed.arrays
     cdef const Asked* asked = &questions.asked
     cdef Setup setup = setup_of(A, families, theta, False, False)
-    cdef Py_ssize_t longest = longest_of(A, subjects), most_asked = 0, most = 0, i, j, k, subject, count
+    cdef Py_ssize_t longest = longest_of(A, subjects), most_asked = 0, most = 0, i, j, k, subject, count, own
     cdef Py_ssize_t kept = even(max((components + LANES - 1) // LANES, 1))
     cdef bint mixes = setup.jumps or setup.noise != NORMAL or setup.censored or setup.event
     cdef bint record = ratios is not None
@@ -71,7 +87,7 @@ def smooth(
     cdef vd* windows
     cdef vd* moments
     cdef unsigned mode
-    cdef int lane, sweep, thin
+    cdef int lane, sweep, thin, burn
     require(ticket, "ticket", (1,))
     if record:
         require(ratios, "ratios", (A.steps, A.shape.count + 1))
@@ -85,24 +101,30 @@ def smooth(
     kept = even(max(kept // thin, 1))
     for i in range(2):
         carve_block(&B, &arena, A, setup, longest)
-        carve_mixture(&mixture, &arena, kept, asked.draws)
+        carve_mixture(&mixture, &arena, kept, asked)
         windows = carve(&arena, most * window_size(A.shape.r + A.shape.q))
         moments = carve(&arena, 2 * most_asked * kept)
         if i == 0:
             _memory = allocate(&arena)
+    for i in range(B.part_count):
+        B.parts[i].smoothing = True
+    if setup.collapse_every == COLLAPSE_SELDOM:  # the burn-in has found the jumps, and each lane has its own
+        B.setup.collapse_every *= 2
 
     with nogil:
         mode = flush_subnormals()
         i = take_ticket(&ticket[0])
         while 0 <= i < subjects.shape[0]:
             subject = subjects[i]
-            count = windows_needed(asked, subject)
+            count, own = windows_needed(asked, subject), asked.first[subject + 1] - asked.first[subject]
             for lane in range(LANES):
                 B.subject[lane] = subject
             seed_lanes(&B.rng, key, subject)
+            forget_guesses(&mixture, asked)
             load_rows(&B)
             set_parameters(&B, &theta[0], True)
             start_mixing(&B)
+            burn = min(LEAST_BURN + B.n // 2, MOST_BURN) if setup.collapse_every == COLLAPSE_SELDOM else MOST_BURN
             settle_all(&B)
             if asked.with_noise:
                 spread_noise(&mixture, &B.rng, B.noise.family, B.noise.nu)
@@ -120,10 +142,7 @@ def smooth(
                         shift_towards_path(&B, PATH_SHARE)
                     if record:
                         record_sweep(&B, 1.0 / (kept * LANES), &ratios[A.first[subject], 0], &effects[subject, 0])
-                    if same_shape(B.shape, simple(1, SHEAR, 1)):
-                        read_path(&B, asked, windows, count, moments + k, kept, simple(1, SHEAR, 1))
-                    else:
-                        read_path(&B, asked, windows, count, moments + k, kept, B.shape)
+                    read_answers(&B, asked, windows, count, moments + 2 * k * own)
                     if setup.shared_noise:
                         mixture.noise_V[k] = B.shared.V[0]
                     if setup.tilted:
@@ -132,12 +151,10 @@ def smooth(
                     joint_step(&B, sweep < 0)
                 else:
                     update_latent(&B, sweep < 0)
-            for j in range(asked.first[subject + 1] - asked.first[subject]):
-                copy(mixture.mean, moments + 2 * j * kept, kept)
-                copy(mixture.variance, moments + (2 * j + 1) * kept, kept)
+            for j in range(own):
                 for k in range(kept):
-                    mixture.weight[k] = splat(1.0)
-                    mixture.variance[k] = mixture.variance[k] * (1.0 - setup.tilted * PATH_SHARE ** 2)
+                    mixture.weight[k], mixture.mean[k] = splat(1.0), moments[2 * (k * own + j)]
+                    mixture.variance[k] = moments[2 * (k * own + j) + 1] * (1.0 - setup.tilted * PATH_SHARE ** 2)
                 summarise(&mixture, asked, asked.first[subject] + j, &B.rng, B.noise.sigma, B.noise.mu,
                           setup.shared_noise)
             i = take_ticket(&ticket[0])

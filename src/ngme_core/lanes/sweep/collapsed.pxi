@@ -131,5 +131,5 @@ cdef void collapsed_step(Block* B) noexcept nogil:
         collapse(B, work, simple(1, GENERAL, 1))
     else:
         collapse(B, B.work, B.shape)
-    for i in range(B.shape.count + 1):
+    for i in range(0 if B.noise.smoothing else B.shape.count + 1):
         settle(B, B.parts[i])

@@ -147,7 +147,11 @@ cdef void update_noise(Block* B) noexcept nogil:
 
 cdef void gibbs_step(Block* B) noexcept nogil:
     cdef int c, count = B.shape.count
+    cdef Py_ssize_t k
     fill_normals(&B.rng, B.normals, B.n * count + B.shape.q * (1 if count else 2))
+    if B.noise.smoothing:  # antithetic pairs of lanes
+        for k in range(B.n * count + B.shape.q):
+            B.normals[k] = mirrored(B.normals[k])
     draw_effects(B)
     if same_shape(B.shape, trend_and_swings()):
         draw_path(B, trend_and_swings())

@@ -27,6 +27,7 @@ typedef double vd __attribute__((vector_size(8 * LANES)));
 typedef float vf __attribute__((vector_size(8 * LANES)));
 typedef uint64_t vu __attribute__((vector_size(8 * LANES)));
 typedef int32_t vi __attribute__((vector_size(8 * LANES)));
+typedef uint32_t vw __attribute__((vector_size(8 * LANES)));
 
 PRIMITIVE vd splat(double x) { return x - (vd){0}; }
 PRIMITIVE vf splatf(float x) { return x - (vf){0}; }
@@ -136,6 +137,14 @@ PRIMITIVE double lane_max(vd x) {
     double top = x[0];
     EACH(i, LANES) top = x[i] > top ? x[i] : top;
     return top;
+}
+
+/* The even lanes, each followed by its negative. */
+PRIMITIVE vd mirrored(vd x) {
+    vd out;
+    EACH(i, LANES) out[i] = x[i & ~1];
+    EACH(i, LANES) x[i] = i & 1 ? -1.0 : 1.0;
+    return out * x;
 }
 
 /* Entry i of each lane's own array. */

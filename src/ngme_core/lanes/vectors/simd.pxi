@@ -7,6 +7,8 @@ cdef extern from "simd_math.h" nogil:
     ctypedef float vf
     ctypedef struct Rng:
         pass
+    ctypedef struct Lattice:
+        pass
 
     vd splat(double x)
     vd vabs(vd x)
@@ -19,6 +21,7 @@ cdef extern from "simd_math.h" nogil:
     vd vlog(vd x)
     vd vexp(vd x)
     vd vsin(vd x)
+    vd mirrored(vd x)
     double lane_sum(vd x)
     double lane_max(vd x)
 
@@ -43,6 +46,9 @@ cdef extern from "simd_math.h" nogil:
     vd uniform(Rng* rng)
     vf uniformf(Rng* rng)
     void coarse_pair(Rng* rng, vf* x, vf* y)
+    Lattice lattice(Rng* rng, double stride)
+    vf next_points(Lattice* points)
+    vf stratifiedf(Rng* rng)
     void normal_pair(Rng* rng, vf* x, vf* y)
 
     vd gather(const double** source, int i)

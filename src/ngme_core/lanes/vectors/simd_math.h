@@ -136,6 +136,31 @@ PRIMITIVE void coarse_pair(Rng *rng, vf *x, vf *y) {
     *y = __builtin_convertvector(bits >> 16, vf) * 0x1p-16f + (0.5f + 0x1p-17f);
 }
 
+/* The points shift + i stride, modulo 1, for i = 0, 1, ... Each is uniform if the shift is, and together they are even. */
+typedef struct { vw next; uint32_t leap; } Lattice;
+
+PRIMITIVE vf to_uniform(vw bits) { return __builtin_convertvector((vi)(bits >> 1), vf) * 0x1p-31f + 0x1p-32f; }
+
+PRIMITIVE Lattice lattice(Rng *rng, double stride) {
+    Lattice points;
+    uint32_t shift = (uint32_t)random_bits(rng)[0], step = (uint32_t)(stride * 0x1p32);
+    EACH(i, 2 * LANES) points.next[i] = shift + i * step;
+    points.leap = 2 * LANES * step;
+    return points;
+}
+PRIMITIVE vf next_points(Lattice *points) {
+    points->next += points->leap;
+    return to_uniform(points->next);
+}
+
+/* Uniforms for lanes that all serve one subject. Each half of the vector has one in every LANES-th of (0, 1]. */
+PRIMITIVE vf stratifiedf(Rng *rng) {
+    vw bits = (vw)random_bits(rng), lane, second;
+    EACH(i, 2 * LANES) lane[i] = i % LANES, second[i] = -(uint32_t)(i >= LANES);
+    vw shift = bits[0] + (second & bits[1]), odd = (bits[2] | 1) + (second & (bits[3] << 1));
+    return to_uniform(shift + lane * odd * (uint32_t)(0x100000000ULL / LANES));
+}
+
 /* Two independent standard Normal vectors, by Box and Muller's transform. */
 PRIMITIVE void normal_pair(Rng *rng, vf *x, vf *y) {
     vf radius = vsqrtf(1e-30f - 2.0f * vlogf(uniformf(rng)));
