@@ -1,10 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-SOURCES := pyproject.toml meson.build $(shell find src -type f ! -name '*.pyc')
+SOURCES := pyproject.toml meson.build meson.options $(shell find src -type f ! -name '*.pyc')
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint bench calibrate clean
+.PHONY: demo test lint docs wheel bench calibrate clean
 
 demo: $(VENV)/installed
 	$(BIN)/ngme demo
@@ -18,6 +18,17 @@ lint: $(VENV)/extra-lint
 	$(BIN)/cython-lint $(filter %.pyx %.pxd %.pxi,$(SOURCES))
 	$(BIN)/mypy
 
+docs: $(VENV)/extra-docs
+	$(BIN)/mkdocs build --strict
+
+# From an sdist of the last commit. auditwheel finds the oldest glibc that the wheel can run on.
+wheel: $(VENV)/tools
+	$(BIN)/pip install --quiet build auditwheel patchelf
+	rm -rf build/wheel
+	$(BIN)/python -m build --outdir build/wheel
+	$(BIN)/auditwheel repair --wheel-dir dist build/wheel/*.whl
+	cp build/wheel/*.tar.gz dist
+
 bench: $(VENV)/extra-bench
 	$(BIN)/python bench/run.py --write $(ARGS)
 
@@ -25,10 +36,11 @@ calibrate: $(VENV)/extra-test
 	$(BIN)/python bench/calibration.py --write
 	$(BIN)/python bench/referral.py --write
 	$(BIN)/python bench/trials.py --write
+	$(BIN)/python bench/dropout.py --write
 	$(BIN)/python bench/corpus.py --write
 
 clean:
-	rm -rf build dist $(VENV)
+	rm -rf build dist site $(VENV)
 
 $(VENV)/tools:
 	$(PYTHON) -m venv $(VENV)

@@ -25,12 +25,14 @@ extensions = [
   ['ngme_core', '_sparse', []],
   ['ngme_core/lanes', '_baseline', []],
 ]
-if host_machine.cpu_family() == 'x86_64'
+if host_machine.cpu_family() == 'x86_64' and not get_option('portable')
   extensions += [
     ['ngme_core/lanes', '_avx2', ['-mavx2', '-mfma']],
     ['ngme_core/lanes', '_avx512', ['-mavx2', '-mfma', '-mavx512f', '-mavx512dq']],
   ]
 endif
+
+c_args += get_option('portable') ? ['-DNGME_PORTABLE'] : []
 
 foreach extension : extensions
   py.extension_module(extension[1], 'src' / extension[0] / extension[1] + '.pyx',

@@ -12,6 +12,7 @@ from ngme_core.mesh import Mesh
 from ngme_core.threads import share_out
 
 MEAN, VARIANCE, BELOW, ABOVE, LOG_DENSITY, QUANTILES = kernels.ANSWER_COLUMNS  # the draws follow the quantiles
+_SWEEPS_A_PARTICLE = 1.2  # the smoother's are correlated, and so many make its quantiles as good
 
 Watch = Callable[[int], None] | None
 
@@ -96,6 +97,7 @@ class Posterior:
             np.zeros((steps * record, len(self._mesh.kinds) + 1)),
             np.zeros((len(self._everyone), self._q + 1)),
         )
+        components = components if self._families.gaussian else int(_SWEEPS_A_PARTICLE * components)
         model = self.questions, self._families, self._theta
 
         def call(ticket: Ints) -> None:

@@ -120,7 +120,7 @@ MODELS = [
 
 @pytest.mark.parametrize(("process", "families", "died", "links"), MODELS)
 def test_likelihood_and_score(process, families, died, links):
-    """The grid and the product's nodes each leave an error of about 0.005 in the likelihood, and twice that in a score."""
+    """The grid and the product's nodes may each be 0.005 off in the likelihood, and twice that in a score."""
     fit, values, _ = joint_model(process, families, died, links)
     paths = Paths(process, families, values)
     logs = paths.logs(values, died)

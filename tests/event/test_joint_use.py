@@ -131,7 +131,7 @@ def test_the_nodes_tile_each_follow_up(seed):
     nodes = over_follow_up(rows, rng.uniform(0.1, 30))
     assert ((nodes.low < nodes.time) & (nodes.time <= nodes.high * (1 + 1e-12))).all()
     np.testing.assert_allclose(np.bincount(nodes.subject, nodes.high - nodes.low), rows.outcome[rows.starts[:-1], 2])
-    np.testing.assert_array_equal(np.bincount(nodes.subject, nodes.count), rows.outcome[rows.starts[:-1], 3])
+    np.testing.assert_array_equal(np.bincount(nodes.subject, nodes.events), rows.outcome[rows.starts[:-1], 3])
     assert (rows.time[nodes.carrier] < nodes.time).all()
 
 

@@ -67,6 +67,12 @@ def test_format_2_opens(name):
     np.testing.assert_allclose(got[["lower", "upper"]], expected["forecast"], atol=0.03)
 
 
+def test_format_3_opens():
+    fit, expected = ngme.load(FIXTURES / "version3_joint.ngme"), json.loads((FIXTURES / "version3.json").read_text())
+    np.testing.assert_allclose(fit.summary().table, expected["table"], rtol=1e-9)
+    np.testing.assert_allclose(fit.predict_event(cases.pbc()[:11], 2, particles=2**14), expected["risks"], atol=0.01)
+
+
 @pytest.mark.parametrize("name", ["dates", "spellings"])
 def test_formulas_of_format_1_keep_their_meaning(name, tmp_path):
     """Each date column had its own clock, a left side of y - x was y, and true + true was true."""

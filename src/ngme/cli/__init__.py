@@ -16,6 +16,7 @@ _COMMANDS = {
     "means": ("reports.means", "Marginal means of a saved fit."),
     "slopes": ("reports.slopes", "Marginal slopes of a saved fit."),
     "predict": ("predicting.predict", "Predict each row of a file."),
+    "diagnostics": ("predicting.diagnostics", "Score each row's one-step forecast."),
     "predict-event": ("predicting.predict_event", "Give each row of a file its risk of the event."),
 }
 

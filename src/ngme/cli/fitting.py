@@ -20,8 +20,9 @@ from ngme.results import export
 _FAMILY = click.Choice(list(FAMILIES), case_sensitive=False)
 
 
-def _show(fit: ngme.Fit, errors: str, as_json: bool) -> None:
-    click.echo(export.as_json("fit", export.fit_content(fit, errors)) if as_json else fit.summary(errors))
+def _show(fit: ngme.Fit, errors: str, as_json: bool, alpha: float = 0.05) -> None:
+    content = export.fit_content(fit, errors, alpha) if as_json else None
+    click.echo(export.as_json("fit", content) if content else fit.summary(errors, alpha))
 
 
 def _event(given: dict[str, Any]) -> ngme.Event | None:
@@ -69,6 +70,7 @@ def _event(given: dict[str, Any]) -> ngme.Event | None:
 @click.option("--seed", type=int, default=0)
 @click.option("--threads", type=int)
 @click.option("--progress/--no-progress", default=None, help="By default, shown on a terminal.")
+@click.option("--llf", is_flag=True, help="Compute the likelihood even where that takes a while.")
 @click.option("--out", help="Save the fit here.")
 @ERRORS_OPTION
 @reporting
@@ -100,6 +102,8 @@ def fit_command(data: Table, formula: str, out: str | None, errors: str, as_json
         **{key: given[key] for key in ("groups", "seed", "threads", "progress", "reml", "cluster", *OPTIONS)},
     )
     try:
+        if given["llf"]:
+            fit._likelihood()
         if out:
             fit.cov_params(errors)
             fit.save(out)
@@ -112,11 +116,12 @@ def fit_command(data: Table, formula: str, out: str | None, errors: str, as_json
 
 @click.command()
 @click.argument("saved", metavar="FIT")
+@click.option("--alpha", type=float, default=0.05, help="One less the level of the intervals.")
 @ERRORS_OPTION
 @reporting
-def summary(saved: str, errors: str, as_json: bool) -> None:
+def summary(saved: str, alpha: float, errors: str, as_json: bool) -> None:
     """Show a saved fit."""
-    _show(ngme.load(saved), errors, as_json)
+    _show(ngme.load(saved), errors, as_json, alpha)
 
 
 @click.command()

@@ -81,3 +81,18 @@ def predict_event(
     data = data.for_model(fit._encoder.columns)
     risks = fit.predict_event(data, horizon if len(horizon) > 1 else horizon[0], **options)
     _write(fit, data, risks, {"kind": "nowcast", "target": "event"}, out, as_json)
+
+
+@click.command()
+@click.argument("saved", metavar="FIT")
+@click.argument("data")
+@click.option("--time", help="The time column, for a model with no process.")
+@click.option("--out", help="Write CSV here, not to stdout.")
+@reporting
+@reading
+def diagnostics(saved: str, data: Table, time: str | None, out: str | None, as_json: bool) -> None:
+    """Score the one-step forecast of each row of the file DATA."""
+    fit = loaded(saved)
+    data = data.for_model([*fit._encoder.columns, time])
+    scores = fit.diagnostics(data, time=time).reindex(data.frame.index)
+    _write(fit, data, scores, {"kind": "forecast", "target": "response", "time": time}, out, as_json)

@@ -24,7 +24,7 @@ from ngme_core.threads import one_blas_thread
 _GOAL = 0.1  # the standard error to aim for, where the budget allows
 _USEFUL = 2.0  # and the largest with which close models can still be compared
 # In particles times steps: what any data get, what each step gets, and the most that is spent to reach _USEFUL.
-_LEAST_WORK, _WORK_A_STEP, _MOST_WORK = 8e7, 1500, 8e8
+_LEAST_WORK, _WORK_A_STEP, _MOST_WORK = 8e7, 2200, 1.2e9
 _RUNS = 8  # independent filters for each subject,
 _FEW_RUNS, _MANY_SUBJECTS = 4, 2000  # but fewer and larger ones where the subjects themselves show the error well
 _PILOT_PARTICLES, _PILOT_RUNS = 64, 4
@@ -53,7 +53,9 @@ def log_likelihood(
     return float(value - exact * np.log(estimate.units.y)), float(np.sqrt(variance))
 
 
-def _by_filter(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None, effort: float, attempt: int) -> tuple[float, float]:
+def _by_filter(
+    rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None, effort: float, attempt: int
+) -> tuple[float, float]:
     """A pilot run decides how many particles each subject gets, and fresh runs give the estimate.
 
     A filter's estimate of p(y) is unbiased, so its log is too low by half its variance, and over thousands of
@@ -77,8 +79,8 @@ def _by_filter(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | 
     runs = np.empty((len(lengths), count))
     with progress_bar(progress, "likelihood", "runs", runs.size) as bar:
         for index in np.unique(level):
-            subjects = np.flatnonzero(level == index)
-            logliks = posterior.filter(_PARTICLES[index], stream_key(rng), subjects.repeat(count), watch=watcher(bar))
+            subjects, particles = np.flatnonzero(level == index), int(_PARTICLES[index])
+            logliks = posterior.filter(particles, stream_key(rng), subjects.repeat(count), watch=watcher(bar))
             runs[subjects] = logliks.reshape(-1, count)
     return _jackknife(runs)
 
@@ -91,9 +93,15 @@ def _jackknife(runs: Floats) -> tuple[float, float]:
     return float((n * whole - (n - 1) * without.mean(axis=1)).sum()), float((n - 1) * without.var(axis=1).sum())
 
 
-def _with_event(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None, effort: float, attempt: int) -> tuple[float, float]:
+def _with_event(
+    rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None, effort: float, attempt: int
+) -> tuple[float, float]:
     """log p(y) + log p(event | y). The latter is the mean of S over the posterior that ignores the event."""
-    rng, plain, units = np.random.default_rng([estimate.seed, rows.part, 4, attempt]), estimate.without_event(), estimate.units
+    rng, plain, units = (
+        np.random.default_rng([estimate.seed, rows.part, 4, attempt]),
+        estimate.without_event(),
+        estimate.units,
+    )
     arrays, observed = (estimate.centred(rows), rows.X[:, :0], rows.D), estimate.observed(rows)
     if plain.model.families.exact:
         chain = chain_of(rows, plain.model, units, engine, *arrays, observed)
@@ -120,7 +128,9 @@ def _logliks(chain: Chain, families: Families, theta: Floats, run: Run) -> Float
     return logliks
 
 
-def _by_path(rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None, effort: float, attempt: int) -> tuple[float, float]:
+def _by_path(
+    rows: Rows, estimate: Estimate, engine: Engine, progress: bool | None, effort: float, attempt: int
+) -> tuple[float, float]:
     """For a process with no order in time: integrate the score along a path from a Gaussian model.
 
     Nothing here takes the log of an estimate, so there is no bias to pile up. Censored rows leave even the Gaussian

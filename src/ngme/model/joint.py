@@ -38,7 +38,7 @@ class Joint:
         intervals = [((edge - zero) / units.time).clip(0) for edge in (nodes.low, nodes.high)]
         width = 1 + self.fixed.shape[1] + self.effects.shape[1]
         numbers = np.empty((len(zero), 3 + width * len(hazard.links)))
-        numbers[:, :3] = np.column_stack([*intervals, nodes.count])
+        numbers[:, :3] = np.column_stack([*intervals, nodes.events])
         for start in range(0, len(zero), _CHUNK):
             some = slice(start, start + _CHUNK)
             for i, order in enumerate(hazard.derivatives):

@@ -24,7 +24,7 @@ class Quadrature(NamedTuple):
     time: Floats
     low: Floats
     high: Floats
-    count: Floats  # 1 if the event happened at `high`
+    events: Floats  # 1 if the event happened at `high`
     carrier: Ints  # the row whose columns are carried forward to it
 
 

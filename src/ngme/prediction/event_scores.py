@@ -26,12 +26,12 @@ _LANDMARKS = (0.25, 0.5, 0.75)  # by default, at these quantiles of the visits t
 
 
 def _at_landmark(rows: Rows, estimate: Estimate, query: Query, threads: int, landmark: float) -> Floats:
-    """For each subject at risk: the predicted risk, the time left to their end, and whether that was an event."""
+    """A column for each subject at risk: their predicted risk, the time left to their end, and their event."""
     own = follow_up_of(rows)
     now = own.zero + landmark
     at_risk = np.flatnonzero((np.maximum(own.entry, rows.time[rows.starts[:-1]]) <= now) & (now < own.end))
     if not len(at_risk):
-        return np.empty((0, 3))
+        return np.empty((3, 0))
     rows, now = rows.take(at_risk), now[at_risk]
     past = np.flatnonzero(rows.time <= now[rows.subject])
     stops = np.searchsorted(past, rows.starts[1:])
@@ -41,7 +41,7 @@ def _at_landmark(rows: Rows, estimate: Estimate, query: Query, threads: int, lan
     rows.y[last], rows.time[last] = np.nan, now
     target = target_of(rows, estimate, query, None, np.full(len(rows.y), np.nan))
     risk = predict_rows(rows, target, estimate, query, threads, False)[RISK][last]
-    return np.column_stack([risk, own.end[at_risk] - now, own.happened[at_risk]])
+    return np.array([risk, own.end[at_risk] - now, own.happened[at_risk]])
 
 
 def censoring_weights(left: Floats, happened: Floats, horizon: float) -> Floats:
@@ -88,5 +88,7 @@ def cross_validate_event(
         [_at_landmark(some, refit, query, predictor.threads, landmark) for landmark in landmarks]
         for some, refit in refits(rows, replace(predictor, progress=False), recipe, folds, query.seed)
     ]
-    scores = [event_scores(*np.vstack(own).T, horizon=horizon) for own in zip(*found, strict=True)]
+    scores = [
+        event_scores(risk, left, happened, horizon) for risk, left, happened in map(np.hstack, zip(*found, strict=True))
+    ]
     return pd.DataFrame(scores, pd.Index(landmarks, name="landmark"))

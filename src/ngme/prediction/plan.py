@@ -101,7 +101,8 @@ def make_plan(rows: Rows, target: Target, estimate: Estimate, query: Query, leve
         mesh = estimate.joint.mesh(given, nodes, True, rows)
     else:
         mesh = model.mesh(rows, units, exact=True)
-    ahead, ends = estimate.joint.ahead(given, np.array([*query.horizons.values()])) if query.horizons else (None, [])
+    horizons = np.array([*query.horizons.values()])
+    ahead, ends = estimate.joint.ahead(given, horizons) if len(horizons) else (None, horizons)
     earliest, latest = tie_groups(rows, units.span)
     step = mesh.step_of_row
     threshold = np.full((len(asking), 2), np.nan)

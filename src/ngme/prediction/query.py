@@ -16,7 +16,7 @@ KINDS = ("smooth", "nowcast", "forecast", "population")
 TARGETS = ("signal", "response", "rate", "process")
 SCALES = ("model", "original")
 RISK = "event_probability"
-PARTICLES = 768
+PARTICLES = 640
 _MOST_PARTICLES = 2**20
 WIDEST = 16  # particles that the widest kernel takes at once
 
@@ -62,7 +62,7 @@ class Query:
                 "already relative: -0.05 is a loss of about 5% in a unit of time"
             )
         lengths = [] if self.horizon is None else np.atleast_1d(self.horizon).tolist() or [None]
-        if not all(isinstance(length, Real) and 0 < length < np.inf for length in lengths):
+        if not all(isinstance(length, Real) and 0 < float(length) < np.inf for length in lengths):
             raise ModelError(f"horizon must be a positive length of time, or several, not {self.horizon!r}")
         whole_number(self.seed, "seed", 0)
         if max(whole_number(self.particles, "particles", 1), whole_number(self.draws, "draws", 0)) > _MOST_PARTICLES:

@@ -26,11 +26,14 @@ def as_json(kind: str, content: dict[str, Any]) -> str:
     return json.dumps({"version": JSON_VERSION, "type": kind, **_strict(content)}, allow_nan=False)
 
 
-def fit_content(fit: Fit, errors: str) -> dict[str, Any]:
-    summary = fit.summary(errors)
+def fit_content(fit: Fit, errors: str, alpha: float) -> dict[str, Any]:
+    summary = fit.summary(errors, alpha)
     known = "AIC, BIC" in summary.facts
     return {
         "formula": summary.facts["Formula"],
+        "response": fit._encoder.names["response"][0],
+        "group": fit._encoder.group,
+        "time": fit._encoder.time,
         "families": fit.families,
         "converged": fit.converged,
         "message": fit.message,

@@ -167,7 +167,7 @@ def patient(
     """A subject's results with the band for the signal, over the probability that the rate passes a threshold."""
     subject, own = _subject_table(fit, subject, data, options.get("time"))
     limit = {"above": options.pop("above")} if "above" in options else {"below": -0.05 if below is None else below}
-    shared = {key: options[key] for key in ("time", "level", "particles", "seed", "uncertainty") if key in options}
+    shared = {key: own for key, own in options.items() if key in ("time", "level", "particles", "seed", "uncertainty")}
     shared["scale"] = options.pop("scale", "model")
     rate = fit.predict(own, kind=kind, target="rate", **limit, **options)
     figure, (top, bottom) = plt.subplots(2, figsize=(7, 5), sharex=True, height_ratios=(3, 2), layout="constrained")

@@ -223,7 +223,8 @@ def _estimate(record: dict[str, Any], encoder: Encoder) -> Estimate:
     ):
         raise ValueError("its parameters do not match its model")
     model.checked(dict(zip(model.names, record["params"], strict=True)), "it")
-    units = Units(**_with_tuples(record["units"]) | {"event": hazard and EventUnits(**_with_tuples(event_units))})
+    units = Units(**_with_tuples(record["units"]))
+    units = dataclasses.replace(units, event=EventUnits(**_with_tuples(event_units)) if hazard else None)
     of_processes = [own[part] for own in (units.steps, units.hints) for part in model.process_parts]
     of_processes += [units.event.time, *units.event.scales] if units.event else []
     if not all(value > 0 for value in (units.y, units.within, units.span, units.gap, *of_processes)):

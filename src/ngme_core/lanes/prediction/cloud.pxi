@@ -4,7 +4,7 @@
 # Needs: inputs.pxi, Law (priors.pxi), spread_prior (nodes.pxi), Window (questions.pxi), Survival (survival.pxi).
 
 # The particles take their uniforms from lattices, which leave far less noise than independent draws. Each use has the
-# next stride. No sum of small multiples of the roots of primes is a whole number, so two uses also cover a plane evenly.
+# next stride. The roots of primes are rationally independent, so two uses also cover a plane evenly.
 cdef enum:
     STRIDE_COUNT = 64
 cdef double[STRIDE_COUNT] STRIDES = np.array([

@@ -2,7 +2,7 @@
 #
 # Needs: Cloud (cloud.pxi), transition (dynamics.pxi).
 
-cdef double SURPRISE = 30.0  # the squared z-score of a row above which jumps are aimed at it
+cdef double SURPRISE = 60.0  # the squared z-score of a row above which jumps are aimed at it; blind ones serve below
 cdef double SHOCK = 400.0  # and above which it may be an outlier of any size
 
 

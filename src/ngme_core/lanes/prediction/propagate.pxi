@@ -8,10 +8,12 @@
 cdef double FAINTEST = 0.3  # a blind jump moves the path by at least so many noise scales in a follow-up,
 cdef double PLAINEST = 8.0  # and by at most so many within its own cell, beyond which a jump is aimed
 cdef double LEAST_RANGE = 5.0  # of blind jumps' log V
-# The share of the particles that jump blindly, in a short cell and a long one. More helps on real swings, and costs
-# precision on data that follow the model.
+# The share of the particles that jump blindly, in a short cell, for each follow-up of its length, and at most.
+# More helps on real swings, and costs precision on data that follow the model.
 cdef double LEAST_BLIND = 0.035
+cdef double BLIND_A_SPAN = 0.6
 cdef double MOST_BLIND = 0.25
+cdef double AIMED_SHARE = 0.5  # most surprises are outliers, whose account must keep most of the particles
 cdef double MOST_CREDIT = 25.0  # for one jump
 cdef double WIDEST_JUMP = 1e11  # in variances of the row; the Kalman update of a wider one would cancel to nothing
 
@@ -36,7 +38,7 @@ cdef Blind blind_proposal(const Cloud* cloud, const Driver* driver, double h) no
     cdef double most = PLAINEST ** 2 * visible / (h * h if order == 2 else 1.0)
     if law.a:
         least, most = min(least, 2.0 + 0.3 / law.a), min(most, 2.0 + 30.0 / law.a)
-    blind.law, blind.share = law, min(LEAST_BLIND + h, MOST_BLIND) / (1.0 + 0.5 * law.a)
+    blind.law, blind.share = law, min(LEAST_BLIND + BLIND_A_SPAN * h, MOST_BLIND) / (1.0 + 0.5 * law.a)
     blind.low, blind.reach = log(min(least, 1e25)), max(log(min(most, 1e30) / least), LEAST_RANGE)
     blind.log_plain = log(1.0 - blind.share)
     blind.log_odds = log(blind.share / blind.reach) - blind.log_plain - law.constant
@@ -100,7 +102,7 @@ cdef void take_aimed_jump(
     row calls for. The row confines the innovation so closely that only those two count.
     """
     cdef vd size = error * (1.0 / impact), x = (size + driver.mu * h) * (1.0 / driver.sigma), excess, slope, wide
-    cdef vd share = splat(1.0 / (outlook.cells + 1))
+    cdef vd share = splat(AIMED_SHARE / (outlook.cells + 1))
     cdef double widest = WIDEST_JUMP * outlook.total / impact ** 2
     cdef Aim aim = aim_at(&blind.law, (driver.mu / driver.sigma) ** 2 * h, x * x * (1.0 / h))
     share = if_less(splat(SURPRISE * outlook.total), error * error, share, splat(1e-300))

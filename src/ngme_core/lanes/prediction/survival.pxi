@@ -46,6 +46,7 @@ cdef double read_node(Survival* survival, const Arrays* A, const double* numbers
     cdef const double* alpha = survival.theta + A.layout.alpha
     cdef const double* link
     cdef vd slopes[MOST_KNOTS]
+    cdef vd mass
     cdef vd* load = survival.load + A.shape.r
     cdef int i, j
     clear(load, A.shape.q)
@@ -54,7 +55,8 @@ cdef double read_node(Survival* survival, const Arrays* A, const double* numbers
         linear += alpha[i] * link[0]
         for j in range(A.shape.q):
             load[j] = load[j] + alpha[i] * link[1 + j]
-    return linear + log(first_lane(baseline_mass(&survival.baseline, splat(numbers[LOW]), splat(numbers[HIGH]), slopes)))
+    mass = baseline_mass(&survival.baseline, splat(numbers[LOW]), splat(numbers[HIGH]), slopes)
+    return linear + log(first_lane(mass))
 
 
 cdef void survive(Cloud* cloud, const Arrays* A, Py_ssize_t node) noexcept nogil:
@@ -79,7 +81,8 @@ cdef void survive(Cloud* cloud, const Arrays* A, Py_ssize_t node) noexcept nogil
             update_particle(cloud, particle, load, Pz, vsqrt(precision) * first_half(normals), precision, m)
             multiply(Pz, x + m, load, 0, m, m)
             variance = dot(Pz, load, m)
-        sd, eta = vsqrt(vmin(vmax(variance, splat(1e-12)), splat(VAGUEST))), vmin(offset + dot(x, load, m), splat(300.0))
+        sd = vsqrt(vmin(vmax(variance, splat(1e-12)), splat(VAGUEST)))
+        eta = vmin(offset + dot(x, load, m), splat(300.0))
         least = vexp(eta + sd * HERMITE_NODES[0])
         total = first = second = zero
         for i in range(HERMITE_POINTS):

@@ -199,7 +199,7 @@ cdef void score_scales(const Block* B, vd* scores) noexcept nogil:
             scores[i] = scores[i] + B.S[i * B.n + k] * own
 
 
-cdef inline void score_columns(const vd* X, const vd* gradient, Py_ssize_t n, vd* score, const int count) noexcept nogil:
+cdef inline void score_columns(const vd* X, const vd* gradient, Py_ssize_t n, vd* score, int count) noexcept nogil:
     cdef Py_ssize_t k
     cdef vd totals[5]
     cdef int i
