@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 import ngme
+import ngme.api  # so that no timing includes the import
 import ngme_core
 from ngme_core.threads import available_threads
 
@@ -66,12 +67,15 @@ def cohort(path: str | None) -> pd.DataFrame:
     return pd.read_csv(path) if path else ngme.datasets.simulate_renal()
 
 
+def converged(fit: ngme.Fit) -> ngme.Fit:
+    if not fit.converged:
+        raise SystemExit(f"a fit has {fit.message}")
+    return fit
+
+
 def renal_fit(data: pd.DataFrame, **options: Any) -> ngme.Fit:
     walk = ngme.IntegratedRandomWalk("fu", "nig")
-    fit = ngme.fit(ngme.datasets.RENAL_FORMULA, data, process=walk, noise="nig", progress=False, **options)
-    if not fit.converged:
-        raise SystemExit(f"the renal fit has {fit.message}")
-    return fit
+    return converged(ngme.fit(ngme.datasets.RENAL_FORMULA, data, process=walk, noise="nig", progress=False, **options))
 
 
 def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

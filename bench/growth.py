@@ -6,35 +6,33 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from common import alone, cohort, renal_fit, table, timed
+from joint import DEATH
 from kernels import on_threads, renal_chain
 
 import ngme
 from ngme.engine.shard import Engine
 
 
-def fit_file(path: str, seed: int) -> tuple[int, int, float]:
+def fit_file(path: str, seed: int, event: ngme.Event | None) -> tuple[int, float]:
     data = pd.read_pickle(path)
-    seconds, fit = timed(lambda: renal_fit(data, seed=seed))
-    return fit.nobs, fit._estimate.sweeps, seconds
+    seconds, fit = timed(lambda: renal_fit(data, seed=seed, event=event))
+    return fit._estimate.sweeps, seconds
 
 
 def larger_cohort() -> str:
     """The number of sweeps varies with the seed, and the machine's speed with the minute, so the sizes take turns."""
-    runs = {22_910: [], 229_100: []}
-    with tempfile.TemporaryDirectory() as folder:
-        for subjects in runs:
-            ngme.datasets.simulate_renal(subjects).to_pickle(f"{folder}/{subjects}")
-        for seed, subjects in enumerate([22_910, 229_100, 22_910, 22_910] * 3):
-            outcome, memory = alone(fit_file, f"{folder}/{subjects}", seed)
-            runs[subjects].append([*outcome, memory])
-    means = [np.mean(own, axis=0) for own in runs.values()]
-    cells = [
-        [f"{rows:,.0f}", len(own), f"{sweeps:.0f}", f"{seconds:.1f}", f"{memory:.2f}"]
-        for own, (rows, sweeps, seconds, memory) in zip(runs.values(), means, strict=True)
-    ]
-    ratios = [f"× {ratio:.1f}" for ratio in means[1] / means[0]]
-    cells.append([ratios[0], "", *ratios[1:]])
-    return table(["rows of the renal fit", "seeds", "mean sweeps", "mean seconds", "peak GB"], cells)
+    cells = []
+    for name, event in (("renal model", None), ("with an event", DEATH)):
+        runs = {22_910: [], 229_100: []}
+        with tempfile.TemporaryDirectory() as folder:
+            for subjects in runs:
+                ngme.datasets.simulate_renal(subjects, events=bool(event)).to_pickle(f"{folder}/{subjects}")
+            for seed, subjects in enumerate([22_910, 22_910, 229_100, 22_910]):
+                outcome, memory = alone(fit_file, f"{folder}/{subjects}", seed, event)
+                runs[subjects].append([*outcome, memory])
+        small, large = (np.mean(own, axis=0) for own in runs.values())
+        cells.append([name, *(f"× {ratio:.1f}" for ratio in large / small), f"{large[2]:.2f}"])
+    return table(["ten times the cohort", "sweeps", "time", "memory", "GB"], cells)
 
 
 def shapes() -> str:
@@ -57,11 +55,14 @@ def shapes() -> str:
 
 
 def subsampling(path: str | None) -> str:
-    data, cells = cohort(path), []
-    for tolerance in (0.1, 0.25, 0.5):
-        cells.append([tolerance])
-        for share in (None, 1, 0.2):
-            control = ngme.Control(tolerance=tolerance, subsample=share)
-            seconds = [timed(partial(renal_fit, data, control=control, seed=seed))[0] for seed in range(2)]
-            cells[-1].append(f"{np.mean(seconds):.1f}")
-    return table(["Monte Carlo error / SE", "default, s", "all subjects throughout, s", "20% throughout, s"], cells)
+    data, tolerances = cohort(path), (0.1, 0.25, 0.5)
+
+    def seconds(tolerance: float, share: float | None) -> float:
+        control = ngme.Control(tolerance=tolerance, subsample=share)
+        return np.mean([timed(partial(renal_fit, data, control=control, seed=seed))[0] for seed in range(2)])
+
+    times = np.array([[seconds(tolerance, share) for share in (None, 1, 0.2)] for tolerance in tolerances])
+    cells = [
+        [tolerance, *(f"{x:.2f}" for x in own / times[0, 0])] for tolerance, own in zip(tolerances, times, strict=True)
+    ]
+    return table(["`tolerance`", "default", "`subsample=1`", "`subsample=0.2`"], cells)

@@ -65,24 +65,23 @@ def report() -> str:
     for build in builds():
         output = subprocess.check_output([sys.executable, __file__], env=os.environ | {"NGME_BUILD": build})
         measured[build] = sweep, normal = json.loads(output)
-        target = "" if build == "baseline" else "2"
-        rows.append([f"NIG sweep with scores, a node, {build}", sweep, "one NumPy Normal draw", normal, target])
+        rows.append([f"NIG sweep with scores, a node, {build}", sweep, "one NumPy Normal draw", normal])
     sweep = measured[builds()[0]][0]
     general = None
     if importlib.util.find_spec("sksparse"):
         _, other, nodes = renal_chain(3000, Engine("cholmod"))
         general = 1e9 * timed(lambda: other(5), 2)[0] / (5 * nodes)
-    rows.append(["the fastest of those", sweep, "the CHOLMOD solver", general, "1/10"])
+    rows.append(["the fastest of those", sweep, "the CHOLMOD solver", general])
     gig, scipy = gig_draws()
-    rows.append(["GIG(−1) draw, all parameters different", gig, "`geninvgauss`, its best one set", scipy, "1/4"])
+    rows.append(["GIG(−1) draw, all parameters different", gig, "`geninvgauss`, its best one set", scipy])
     cells = [
-        [work, f"{ours:.3g}", peer, *([f"{theirs:.0f}", f"{ours / theirs:.3g}"] if theirs else ["skipped", ""]), target]
-        for work, ours, peer, theirs, target in rows
+        [work, f"{ours:.3g}", peer, *([f"{theirs:.0f}", f"{ours / theirs:.3g}"] if theirs else ["skipped", ""])]
+        for work, ours, peer, theirs in rows
     ]
     chain, sweep_all, _ = renal_chain(22_910, Engine())
     one, two = on_threads(chain, sweep_all, 75)
-    header = ["work on one core", "ns", "beside", "ns", "ratio", "target"]
-    threads = f"Two threads sweep the whole cohort {one / two:.2f} times as fast as one (target 1.8)."
+    header = ["work on one core", "ns", "beside", "ns", "ratio"]
+    threads = f"Two threads sweep the whole cohort {one / two:.2f} times as fast as one."
     return f"{table(header, cells)}\n\n{threads}"
 
 

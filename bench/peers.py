@@ -10,8 +10,7 @@ from importlib import metadata
 
 import numpy as np
 import pandas as pd
-from common import alone, cohort, in_turns, renal_fit, table, timed
-from referral import refer
+from common import cohort, converged, in_turns, table, timed
 from threadpoolctl import threadpool_limits
 
 import ngme
@@ -76,54 +75,26 @@ def in_r(package: str, call: str, data: pd.DataFrame) -> Outcome:
     return float(seconds), float(loglik), f"{package} {version}"
 
 
-def row(work: str, ours: float, llf: float | None, peer: Outcome, name: str, target: str) -> list[str]:
+def row(work: str, ours: float, fit: ngme.Fit, peer: Outcome, name: str) -> list[str]:
     if peer is None:
-        return [work, f"{ours:.3g}", name, "skipped", "", target, ""]
-    gap = "other model" if llf is None else "not comparable" if peer[1] is None else f"{llf - peer[1]:+.3f}"
-    return [work, f"{ours:.3g}", peer[2], f"{peer[0]:.3g}", f"{ours / peer[0]:.3g}", target, gap]
-
-
-def fit_alone(path: str | None) -> tuple[float, ngme.Fit]:
-    data = cohort(path)
-    return timed(lambda: renal_fit(data, threads=2))
-
-
-def refer_alone(fit: ngme.Fit) -> float:
-    return timed(lambda: refer(fit, None))[0]
+        return [work, name, "skipped", "", ""]
+    gap = "not comparable" if peer[1] is None else f"{fit.llf - peer[1]:+.3f}"
+    return [work, peer[2], f"{peer[0]:.3g}", f"{ours / peer[0]:.2g}", gap]
 
 
 def report(path: str | None) -> str:
     data = cohort(path).assign(y=lambda frame: np.log(frame["egfr"]))
-    (renal, fit), fit_memory = alone(fit_alone, path)
-    referral, referral_memory = alone(refer_alone, fit)
     fit_slopes = partial(ngme.fit, f"{TERMS} + (fu | id)", data)
-    (slope, rival), slope_fit = beside_mixedlm(fit_slopes, data), fit_slopes()
-    robust, robust_fit = timed(lambda: ngme.fit(f"{TERMS} + (1 | id)", data, noise="t", threads=1, progress=False))
+    (seconds, rival), slopes = beside_mixedlm(fit_slopes, data), converged(fit_slopes())
+    robust = timed(lambda: converged(ngme.fit(f"{TERMS} + (1 | id)", data, noise="t", threads=1, progress=False)))
     short = data[data.groupby("id")["id"].transform("size") <= 50].drop_duplicates(["id", "fu"])[:30_000]
-    serial, serial_fit = timed(lambda: ngme.fit(f"{TERMS} + (1 | id)", short, process=ngme.Exponential("fu")), 3)
-    if not all(one.converged for one in (slope_fit, robust_fit, serial_fit)):
-        raise SystemExit("a fit has not converged")
-
-    gaussian, lme4 = in_python(statsmodels, data), in_r("lme4", f"lmer({TERMS} + (fu | id), d, REML = FALSE)", data)
+    serial = timed(lambda: converged(ngme.fit(f"{TERMS} + (1 | id)", short, process=ngme.Exponential("fu"))), 3)
     correlation = "correlation = corExp(form = ~ fu | id, nugget = TRUE)"
-    nlme = in_r(
-        "nlme", f'lme({TERMS}, d, ~ 1 | id, {correlation}, method = "ML", control = list(returnObject = TRUE))', short
-    )
-    slopes = "Gaussian `(fu | id)`"
+    nlme = f'lme({TERMS}, d, ~ 1 | id, {correlation}, method = "ML", control = list(returnObject = TRUE))'
     rows = [
-        row("renal NIG fit with standard errors, 2 threads", renal, None, gaussian, "statsmodels", "1/3"),
-        row("the same", renal, None, lme4, "lme4", "aim: 1"),
-        row("referral probabilities for all rows", referral, None, gaussian, "statsmodels", "1"),
-        row(slopes, slope, slope_fit.llf, rival, "mixedlm", "1/2"),
-        row(slopes, slope, slope_fit.llf, lme4, "lme4", ""),
-        row(slopes, slope, slope_fit.llf, gaussian, "statsmodels", ""),
-        row("random intercept with t noise, 1 thread", robust, 0.0, in_python(gpboost, data), "gpboost", "1/5"),
-        row("Gaussian exponential process, 30,000 rows", serial, serial_fit.llf, nlme, "nlme", "1/50"),
+        row("Gaussian random slope", seconds, slopes, rival, "mixedlm"),
+        row("the same", seconds, slopes, in_python(statsmodels, data), "statsmodels"),
+        row("random intercept with t noise, 1 thread", *robust, in_python(gpboost, data), "gpboost"),
+        row("Gaussian exponential process, 30,000 rows", *serial, in_r("nlme", nlme, short), "nlme"),
     ]
-    header = ["work", "ngme, s", "peer", "peer, s", "ratio", "target", "our llf less theirs"]
-    distance = ((fit.params - pd.Series(ngme.datasets.RENAL_TRUTH)) / fit.bse).abs().max()
-    return (
-        f"{table(header, rows)}\n\nThe cohort has {fit.nobs:,} rows of {fit.nsubjects:,} simulated subjects. The renal "
-        f"fit took {fit._estimate.sweeps} sweeps and {fit_memory:.2f} GB, and\nits furthest estimate is {distance:.1f} "
-        f"SE from the truth. The referral probabilities took {referral_memory:.2f} GB."
-    )
+    return table(["model", "package", "its seconds", "ngme's time over its", "ngme's `llf` less its"], rows)

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import pandas as pd
-from common import cohort, hardware, in_turns, table
+from common import cohort, in_turns, table
 
 import ngme
 
@@ -24,5 +24,5 @@ def report(path: str | None) -> str:
     for name, model in MODELS.items():
         calls = partial(ngme.fit, data=data, **model, progress=False), partial(_summarised, data, model)
         plain, restricted = in_turns(list(calls), 7)
-        rows.append([name, f"{plain:.2f}", f"{restricted:.2f}", f"{restricted / plain:.2f}"])
-    return table(["model", "maximum likelihood, s", "REML, s", "ratio"], rows) + f"\n\n{hardware()}."
+        rows.append([name, f"{restricted / plain:.2f}"])
+    return table(["Gaussian model", "REML's time over that of maximum likelihood"], rows)

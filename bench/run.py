@@ -2,8 +2,10 @@
 
 import argparse
 
+import analysis
 import cluster
 import growth
+import joint
 import kernels
 import peers
 import reml
@@ -18,6 +20,9 @@ def main() -> None:
     options = parser.parse_args()
     sections = {
         "hardware": lambda: f"Hardware: {hardware()}.",
+        "analysis": lambda: analysis.report(options.data),
+        "start-up": analysis.start_up,
+        "joint": joint.report,
         "peers": lambda: peers.report(options.data),
         "reml": lambda: reml.report(options.data),
         "kernels": kernels.report,

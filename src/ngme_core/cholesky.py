@@ -16,11 +16,19 @@ def csr_parts(matrix: sparse.csr_array | sparse.csc_array) -> tuple[Ints, Ints, 
 
 
 class Cholesky:
-    """The posterior of x = (W, U) in y = A W + D U + noise, with K W ~ N(0, diag(process_variance)),
-    U ~ N(0, effects_covariance) and noise ~ N(0, diag(noise_variance)).
+    """The posterior of x = (W, U) in y = A W + D U + noise, given the variances.
 
     Its precision Q is banded with an arrow for U. Q is never formed, because a variance of 1e-300 would wipe out
     its neighbours: the factor comes from Givens rotations of the weighted rows of K and (A, D).
+
+    Args:
+        K: A banded square matrix, such that K W has independent entries.
+        A: Each row's loadings on W.
+        D: And on U.
+        process_variance: Of each entry of K W.
+        noise_variance: Of each row's noise.
+        effects_covariance: Of U.
+        y: The responses, less their fixed effects.
     """
 
     def __init__(
@@ -82,12 +90,21 @@ class Cholesky:
         return self._back_solve(self._rotated)
 
     def solve(self, b: ArrayLike) -> Floats:
-        """Q⁻¹ b."""
+        """Q⁻¹ b.
+
+        Args:
+            b: A vector like `mean`.
+        """
         b = floats(b, "b", self._rotated.shape)
         return self._back_solve(sparse.linalg.spsolve_triangular(self._L.tocsr(), b, lower=True)) if len(b) else b
 
     def draw(self, size: int = 1, seed: int | np.random.Generator | None = None) -> Floats:
-        """(size, len(mean)) posterior draws."""
+        """Posterior draws, one in each row.
+
+        Args:
+            size: How many.
+            seed: As for NumPy's `default_rng`.
+        """
         normals = np.random.default_rng(seed).standard_normal((len(self._rotated), size))
         return self.mean + self._back_solve(normals).T
 

@@ -25,10 +25,14 @@ class Elements(NamedTuple):
 def finite_elements(
     process: str, time: ArrayLike, starts: ArrayLike | None = None, *, kappa: float = 1.0, max_step: float = np.inf
 ) -> Elements:
-    """K, h and A of "rw", "irw", "exponential", "matern" or "causal-matern".
+    """A process's sparse matrices: K W is its increments, h their cells' lengths, and A W its value at the times.
 
-    Subject i has the rows starts[i] to starts[i + 1] of `time`, in rising order; by default there is one subject.
-    Times within 1e-9 of each other share a node.
+    Args:
+        process: `"rw"`, `"irw"`, `"exponential"`, `"matern"` or `"causal-matern"`.
+        time: In rising order within each subject. Times within 1e-9 of each other share a node.
+        starts: Subject i has the rows starts[i] to starts[i + 1]. By default there is one subject.
+        kappa: The rate of decay, for the last three.
+        max_step: The widest cell.
     """
     if process not in _WITH_KAPPA_ALONE:
         raise ValueError(f"unknown process {process!r}; choose from {', '.join(_WITH_KAPPA_ALONE)}")

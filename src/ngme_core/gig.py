@@ -11,8 +11,13 @@ from ngme_core.lanes import kernels
 def sample_gig(p: ArrayLike, a: ArrayLike, b: ArrayLike, seed: int | np.random.Generator | None = None) -> Floats:
     """One exact draw from each density proportional to v^(p-1) exp(-(a v + b / v) / 2).
 
-    The parameters broadcast. b = 0 gives the Gamma distribution and needs p > 0; a = 0 gives the inverse Gamma
-    and needs p < 0.
+    The parameters broadcast.
+
+    Args:
+        p: Any number.
+        a: Positive; or 0 for the inverse Gamma distribution, which needs p < 0.
+        b: Positive; or 0 for the Gamma distribution, which needs p > 0.
+        seed: As for NumPy's `default_rng`.
     """
     p, a, b = np.broadcast_arrays(floats(p, "p"), floats(a, "a"), floats(b, "b"))
     if p.size and min(a.min(), b.min()) <= 0:

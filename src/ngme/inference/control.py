@@ -10,14 +10,15 @@ from ngme.errors import ModelError
 class Control:
     """Settings that no ordinary fit needs.
 
-    tolerance: stop when every Monte Carlo error is at most this share of its standard error, or along a flat
-        ridge when next to no likelihood is left to gain.
-    max_sweeps: give up after this many sweeps. By default 15,000; up to 75,000 where a few subjects take most of them,
-        and up to 200,000 for small data.
-    subsample: the share of the subjects in each iteration. By default a large cohort approaches its optimum on a
-        sub-sample and averages on all subjects, which is fastest; 1 uses all of them throughout.
-    sampler: "grouped", whose every batch has a design of full rank, or "simple".
-    switch: let a part that fits no better than its Normal or Cauchy limit become that family.
+    Args:
+        tolerance: Stop when every Monte Carlo error is at most this share of its standard error, or along a flat
+            ridge when next to no likelihood is left to gain.
+        max_sweeps: Give up after this many sweeps. By default 15,000; up to 75,000 where a few subjects take most of
+            them, and up to 200,000 for small data.
+        subsample: The share of the subjects in each iteration. By default a large cohort approaches its optimum on a
+            sub-sample and averages on all subjects, which is fastest; 1 uses all of them throughout.
+        sampler: `"grouped"`, whose every sub-sample has a design of full rank, or `"simple"`.
+        switch: Let a part that fits no better than its Normal or Cauchy limit become that family.
     """
 
     tolerance: float = 0.1

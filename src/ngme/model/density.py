@@ -31,9 +31,14 @@ def density(family: Family, x: Floats, sigma: float = 1.0, mu: float = 0.0, nu: 
 
 
 def total_variation(family: Family | str, nu: float, limit: str = "normal") -> float:
-    """The total-variation distance from a symmetric family with shape `nu` to the closest "normal" or "cauchy".
+    """The total-variation distance from a symmetric family to the closest Normal or Cauchy distribution.
 
     It is the largest difference between the probabilities that the two give to any event.
+
+    Args:
+        family: Its name, or an object such as `NIG()`.
+        nu: Its shape.
+        limit: `"normal"` or `"cauchy"`.
     """
     family = family_for("noise", family)
     limits = {"normal": scipy.stats.norm, "cauchy": scipy.stats.cauchy}

@@ -69,14 +69,24 @@ class Family:
 
 @dataclass(frozen=True, kw_only=True)
 class Normal(Family):
-    """V = h."""
+    """The Normal family, in which V = h.
+
+    Args:
+        skew: It cannot be true, as the family is symmetric.
+        per_subject: It changes nothing here.
+    """
 
     name, title = "normal", "Normal"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Cauchy(Family):
-    """V ~ GIG(-1/2, 0, h²), so sigma h is the Cauchy scale."""
+    """The Cauchy family, which has no mean. V ~ GIG(-1/2, 0, h²), so sigma h is the Cauchy scale.
+
+    Args:
+        skew: It cannot be true, as the family is symmetric.
+        per_subject: For the noise: one V a subject, so that some subjects are noisier than others.
+    """
 
     name, title = "cauchy", "Cauchy"
     start_scale, time_power = 0.5, 1.0
@@ -90,7 +100,12 @@ class Cauchy(Family):
 
 @dataclass(frozen=True, kw_only=True)
 class NIG(Family):
-    """Normal inverse Gaussian: V ~ GIG(-1/2, nu, nu h²), of mean h."""
+    """Normal inverse Gaussian: V ~ GIG(-1/2, nu, nu h²), of mean h.
+
+    Args:
+        skew: Whether it has a mu. By default the effects and a process do, and the noise does not.
+        per_subject: For the noise: one V a subject, so that some subjects are noisier than others.
+    """
 
     name, title = "nig", "NIG"
     can_skew = has_shape = True
@@ -109,7 +124,12 @@ class NIG(Family):
 
 @dataclass(frozen=True, kw_only=True)
 class GAL(Family):
-    """Generalised asymmetric Laplace: V ~ Gamma(shape nu h, rate nu), of mean h."""
+    """Generalised asymmetric Laplace: V ~ Gamma(shape nu h, rate nu), of mean h.
+
+    Args:
+        skew: Whether it has a mu. By default the effects and a process do, and the noise does not.
+        per_subject: For the noise: one V a subject, so that some subjects are noisier than others.
+    """
 
     name, title = "gal", "GAL"
     can_skew = has_shape = True
@@ -121,7 +141,12 @@ class GAL(Family):
 
 @dataclass(frozen=True, kw_only=True)
 class StudentT(Family):
-    """V ~ inverse Gamma(nu / 2, nu / 2), so sigma is the usual t scale."""
+    """Student's t, for the effects or the noise. V ~ inverse Gamma(nu / 2, nu / 2), so sigma is the usual t scale.
+
+    Args:
+        skew: It cannot be true, as the family is symmetric.
+        per_subject: For the noise: one V a subject, so that some subjects are noisier than others.
+    """
 
     name, title = "t", "t"
     has_shape, drives_process = True, False

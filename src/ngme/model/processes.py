@@ -146,7 +146,14 @@ class Walk(Process):
 
 @dataclass(frozen=True)
 class RandomWalk(Walk):
-    """dW/dt is the driving noise."""
+    """A level that wanders or jumps: dW/dt is the driving noise.
+
+    Args:
+        time: The name of the time column.
+        driver: The family of the increments.
+        max_step: The widest cell of the mesh. By default it suits the visits.
+        origin: The time or date at which it is zero. By default each subject's first visit.
+    """
 
     name = "rw"
 
@@ -160,7 +167,14 @@ class RandomWalk(Walk):
 
 @dataclass(frozen=True)
 class IntegratedRandomWalk(Walk):
-    """d²W/dt² is the driving noise, so the slope is a random walk."""
+    """A slope that wanders or jumps: d²W/dt² is the driving noise.
+
+    Args:
+        time: The name of the time column.
+        driver: The family of the increments.
+        max_step: The widest cell of the mesh. By default it suits the visits.
+        origin: The time or date at which it is zero. By default each subject's first visit.
+    """
 
     name = "irw"
 
@@ -177,7 +191,15 @@ class IntegratedRandomWalk(Walk):
 
 @dataclass(frozen=True)
 class Exponential(Process):
-    """(kappa + d/dt) W is the driving noise: stationary, with covariance sigma² exp(-kappa |s|) / (2 kappa)."""
+    """Departures that fade. (kappa + d/dt) W is the driving noise.
+
+    It is stationary, with the covariance sigma² exp(-kappa |s|) / (2 kappa) over a lag s.
+
+    Args:
+        time: The name of the time column.
+        driver: The family of the increments.
+        max_step: The widest cell of the mesh. By default it suits the visits.
+    """
 
     name = "exponential"
 
@@ -191,9 +213,13 @@ class Exponential(Process):
 
 @dataclass(frozen=True, kw_only=True)
 class Matern(Process):
-    """Smoothness 3/2, with covariance sigma² (1 + kappa |s|) exp(-kappa |s|) / (4 kappa³).
+    """Smooth departures that fade, with the covariance sigma² (1 + kappa |s|) exp(-kappa |s|) / (4 kappa³).
 
-    The operator is kappa² - d²/dt² by Galerkin elements with Neumann ends, or (kappa + d/dt)² if `causal`.
+    Args:
+        time: The name of the time column.
+        driver: The family of the increments.
+        max_step: The widest cell of the mesh. By default it suits the visits.
+        causal: Take the operator (kappa + d/dt)², which can nowcast, in place of kappa² - d²/dt².
     """
 
     causal: bool = False
@@ -223,6 +249,11 @@ class DampedOscillator(Process):
     """Seasonal swings. ((kappa + d/dt)² + omega²) W is the driving noise, with omega = 2 pi / period.
 
     The covariance is sigma² exp(-kappa |s|) (cos omega s + kappa / omega sin omega |s|) / (4 kappa (kappa² + omega²)).
+
+    Args:
+        time: The name of the time column.
+        driver: The family of the increments.
+        max_step: The widest cell of the mesh. By default it suits the visits.
     """
 
     name = "oscillator"
@@ -254,8 +285,13 @@ Matrices = tuple[Any, Any, Any]
 class CustomProcess(Process):
     """A process given by sparse matrices, which need not be banded. It needs solver="cholmod".
 
-    `matrices(times)` gets one subject's sorted times and returns (K, h, A), with h in the unit of time. K may be a
-    list [K0, K1, ...] that stands for K0 + kappa K1 + ...; `kappa` is then the value to start from.
+    Args:
+        time: The name of the time column.
+        matrices: It gets one subject's sorted times and returns (K, h, A). K W is the increments, whose cells have the
+            lengths h, and A W is the process at the times. K may be a list [K0, K1, ...] for K0 + kappa K1 + ...
+        driver: The family of the increments.
+        kappa: With such a list, the value to start from.
+        max_step: It must stay None, as the matrices hold the mesh.
     """
 
     matrices: Callable[[Floats], Matrices] = field(kw_only=True)

@@ -48,8 +48,10 @@ class Monitor:
     def update(self, result: Any) -> Any:
         """Take in new results, and return their nowcasts.
 
-        One result, as a dict or a Series, gives a Series; a frame of them gives a frame. A result with no response
-        is only predicted. If any result is refused, the monitor stays as it was.
+        A result with no response is only predicted. If any result is refused, the monitor stays as it was.
+
+        Args:
+            result: One, as a dict or a Series, gives a Series. A frame of them gives a frame.
         """
         single = isinstance(result, Mapping | pd.Series)
         table = as_table(pd.DataFrame([dict(result)]) if single else result)

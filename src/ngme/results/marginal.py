@@ -28,7 +28,7 @@ _CORNER = "a term has a corner or a step there, or is undefined; between= gives 
 
 @dataclass(frozen=True, repr=False)
 class Marginal:
-    """`table` has a row for each level of `by`, and each value of a column to which `at` gave several."""
+    """The result of `Fit.marginal_means` and `Fit.marginal_slopes`. Its `title` says what is estimated."""
 
     title: str
     _points: pd.DataFrame
@@ -41,6 +41,7 @@ class Marginal:
 
     @property
     def table(self) -> pd.DataFrame:
+        """A row for each level of `by`, and each value of a column to which `at` gave several."""
         table = self._estimates(self._L)
         return _with_interval(table, critical(self._alpha, table["df"])).set_axis(_index(self._points))
 
@@ -80,10 +81,12 @@ class Marginal:
         return labels, pairs
 
     def contrasts(self, control: Any = None, adjust: str | None = None) -> pd.DataFrame:
-        """Differences between the levels of `by`, with a `pvalue`: of every pair, or of each from the `control` level.
+        """Differences between the levels of `by`, each with a `pvalue`.
 
-        adjust: "bonferroni", "holm", "tukey" or "dunnett". The last two both use the exact law of the largest t. The
-            contrasts at each value of `at` are one family.
+        Args:
+            control: Give each level less this one, in place of every pair.
+            adjust: `"bonferroni"`, `"holm"`, `"tukey"` or `"dunnett"`. The last two both use the exact law of the
+                largest t. The contrasts at each value of `at` are one family.
         """
         from ngme.results.multiplicity import ADJUSTMENTS, adjusted
 
@@ -105,7 +108,12 @@ class Marginal:
         return _with_interval(table, width).assign(pvalue=p).set_axis(_index(points))
 
     def plot(self, contrasts: bool = False, **options: Any) -> "Figure":
-        """The estimates with their intervals, as bands along a number of `at`. `options` are those of `contrasts`."""
+        """The estimates with their intervals, as bands along a number of `at`.
+
+        Args:
+            contrasts: Draw the differences.
+            **options: Those of `contrasts`.
+        """
         from ngme.results.plots import marginal
 
         differences = contrasts or bool(options)

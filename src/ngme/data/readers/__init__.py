@@ -28,8 +28,12 @@ def read(
 ) -> pd.DataFrame:
     """A data file as a frame, read as `ngme.fit` reads it. The options settle what the file leaves ambiguous.
 
-    `table` names a sheet of a workbook or a data frame in an .rda file, `encoding` that of text in a file that does
-    not state it, `decimal` the decimal mark ("." or ","), and `dayfirst` says whether 03/04/2020 is the 3rd of April.
+    Args:
+        path: The file, or a folder of Parquet files.
+        table: A sheet of a workbook, or a data frame in an .rda file.
+        encoding: That of text in a file that does not state it.
+        decimal: The decimal mark, `"."` or `","`.
+        dayfirst: Whether 03/04/2020 is the 3rd of April.
     """
     return finished_frame(read_table(path, table, encoding, decimal, dayfirst))
 

@@ -1,0 +1,64 @@
+site_name: ngme
+site_description: Linear mixed-effects models with heavy tails and skew
+use_directory_urls: false
+exclude_docs: tools/
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+  palette:
+    primary: indigo
+
+nav:
+  - Start:
+      - Overview: index.md
+      - install.md
+      - tutorial.md
+  - Analyses:
+      - models.md
+      - prediction.md
+      - joint.md
+      - trials.md
+      - data.md
+      - from-r.md
+      - saved-fits.md
+      - limits.md
+  - Reference:
+      - reference/fitting.md
+      - reference/results.md
+      - reference/wrappers.md
+      - command-line.md
+  - Background:
+      - method.md
+      - calibration.md
+      - benchmarks.md
+      - architecture.md
+
+hooks: [docs/tools/hooks.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            docstring_section_style: list
+            members_order: source
+            members: false
+
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.highlight
+  - toc:
+      permalink: true

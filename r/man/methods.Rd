@@ -1,0 +1,52 @@
+\name{summary.ngmepy}
+\alias{summary.ngmepy}
+\alias{print.ngmepy}
+\alias{print.summary.ngmepy}
+\alias{coef.ngmepy}
+\alias{vcov.ngmepy}
+\alias{confint.ngmepy}
+\alias{logLik.ngmepy}
+\alias{nobs.ngmepy}
+\alias{predict.ngmepy}
+\alias{plot.ngmepy}
+\title{Methods for a Fit}
+\description{The estimates, predictions and plots of a fit by \code{\link{ngme}}.}
+\usage{
+\method{print}{ngmepy}(x, digits = 4, ...)
+\method{summary}{ngmepy}(object, errors = object$errors, level = 0.95, ...)
+\method{coef}{ngmepy}(object, ...)
+\method{vcov}{ngmepy}(object, errors = object$errors, ...)
+\method{confint}{ngmepy}(object, parm, level = 0.95, errors = object$errors, ...)
+\method{logLik}{ngmepy}(object, ...)
+\method{nobs}{ngmepy}(object, ...)
+\method{predict}{ngmepy}(object, newdata = object$data, kind = "smooth",
+        target = "signal", horizon = NULL, ...)
+\method{plot}{ngmepy}(x, subject = NULL, time = x[["time"]], kind = "nowcast", ...)
+}
+\arguments{
+  \item{x, object}{A fit.}
+  \item{digits}{How many to print.}
+  \item{errors}{\code{"observed"} or \code{"robust"} standard errors; or \code{"expected"}, if the fit had
+    \code{errors = "expected"}.}
+  \item{level}{Of the intervals.}
+  \item{parm}{The names or numbers of some parameters.}
+  \item{newdata}{Rows to predict, each given the rows of its own subject. One with no response is only predicted.}
+  \item{kind}{Which of those rows: \code{"smooth"} (all), \code{"nowcast"} (up to and at its time), \code{"forecast"}
+    (before it) or \code{"population"} (none).}
+  \item{target}{\code{"signal"}, \code{"response"}, \code{"rate"} or \code{"process"}.}
+  \item{horizon}{For a joint model: give the probability of the event within this time instead.}
+  \item{subject}{The id of a subject, whose results are drawn with the band for the signal. Without it, the plot has the
+    errors of the one-step forecasts against Normal quantiles.}
+  \item{time}{The name of the time column, for a model with no process.}
+  \item{...}{For \code{predict}, any option of \command{ngme predict}, such as \code{below = -0.05}. For \code{plot},
+    graphical parameters.}
+}
+\details{
+  \code{coef} has all parameters, not only the fixed effects. Where the likelihood is not exact, the attribute \code{se}
+  of \code{logLik} is its Monte Carlo error. Above 20,000 rows it then takes another fit, unless the first had
+  \code{llf = TRUE}.
+}
+\value{
+  \code{predict} returns a data frame with a row for each of \code{newdata}. The result of \code{summary} has the table
+  \code{coefficients}.
+}
