@@ -141,6 +141,21 @@ def test_threads_and_sub_samples_leave_a_subject_s_chain_alone(log_nu):
     assert not chain.sweep(families_for(mesh), points, run, 0 * weights).square.any()
 
 
+@pytest.mark.parametrize("process", [None, "irw"])
+def test_a_subject_alone_in_its_block_has_the_same_posterior(process):
+    mesh, _, arrays, theta = cohort(process, 1, subjects=6)
+    theta[NOISE.log_nu] = -1
+    chain = mixed_chain(mesh, arrays, families_for(mesh), theta)
+
+    def scores(weights, keys):
+        runs = [chain.sweep(families_for(mesh), theta[None], Run(3000, key=key), weights) for key in keys]
+        return np.array([run.scores[np.argsort(run.subjects)] for run in runs])
+
+    together, alone = scores(None, range(30)), np.hstack([scores(own, range(30, 60)) for own in np.eye(6)])
+    error = np.sqrt((together.var(axis=0, ddof=1) + alone.var(axis=0, ddof=1)) / 30)
+    assert (np.abs(together.mean(axis=0) - alone.mean(axis=0)) <= 4.5 * error + 1e-9).all()
+
+
 def test_a_subject_catches_up_with_the_nu_that_it_missed():
     mesh, _, arrays, theta = cohort(None, 1)
     chain = mixed_chain(mesh, arrays, Families(noise="nig"), theta)

@@ -18,7 +18,10 @@ _NAME = r"(?<![\w.])[^\W\d][\w.]*"
 OPTIONS = ("noise_scale", "weights", "left_censored", "right_censored")
 # And the parts that an `Event` adds. The first are its covariates.
 EVENT_PARTS = ("event_terms", "entry", "end", "event")
-_WITH_TERMS = {"noise_scale": ("noise_scale", "noise.sigma"), "event_terms": ("the event's formula", "event.Intercept")}
+_WITH_TERMS = {
+    "noise_scale": ("noise_scale", "noise.sigma"),
+    "event_terms": ("the right side of the event's formula", "event.Intercept"),
+}
 _R_SPELLINGS = {
     "Surv": "the event's column alone, as in Event('died ~ x', end='futime')",
     "factor": "C(x)",
@@ -170,7 +173,9 @@ def _take_random_term(right: str) -> tuple[str, str, str | None]:
 def _fixed_terms(text: str, what: str, intercept: str) -> FormulaPart:
     *left, right = _split(text, "~")
     if "".join(left).strip() or "|" in _outside_quotes(right) and _take_random_term(right)[2]:
-        raise FormulaError(f"{what} takes fixed terms alone after its ~, as in '~ sex + age', not {text!r}")
+        raise FormulaError(
+            f"{what} takes fixed terms with no left side and no (... | id), as in '~ sex + age', not {text!r}"
+        )
     part = _part(right)
     if not (len(part.terms) and str(part.terms[0]) == "1"):
         raise FormulaError(f"{what} always has an intercept, which is {intercept}; leave out the 0 or the - 1")

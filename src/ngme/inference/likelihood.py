@@ -25,10 +25,11 @@ _GOAL = 0.1  # the standard error to aim for, where the budget allows
 _USEFUL = 2.0  # and the largest with which close models can still be compared
 # In particles times steps: what any data get, what each step gets, and the most that is spent to reach _USEFUL.
 _LEAST_WORK, _WORK_A_STEP, _MOST_WORK = 8e7, 2200, 1.2e9
-_RUNS = 8  # independent filters for each subject,
-_FEW_RUNS, _MANY_SUBJECTS = 4, 2000  # but fewer and larger ones where the subjects themselves show the error well
-_PILOT_PARTICLES, _PILOT_RUNS = 64, 4
-_PARTICLES = 2 ** np.arange(6, 19)
+_RUNS, _LEAST_PARTICLES = 8, 256  # independent filters for each subject, and their least size
+# Among many subjects, the errors of small filters average out, and the subjects themselves show their size.
+_MANY_SUBJECTS, _FEW_RUNS, _FEW_PARTICLES = 2000, 4, 64
+_PILOT_RUNS = 4
+_PARTICLES = tuple(2**power for power in range(6, 19))
 _PATH_NODES = 24
 _ATTEMPTS, _MARGIN, _MOST_EFFORT = 3, 1.3, 1000.0  # to reach a given error, with so many times the usual work at most
 # For the chance of the event: the steps that any data get, the range of a run's sweeps, and the burn-in.
@@ -65,8 +66,10 @@ def _by_filter(
     arrays = estimate.centred(rows), rows.D, estimate.observed(rows)
     posterior = Posterior(mesh, *arrays, estimate.model.families, estimate.theta, engine.thread_count)
     lengths, share = np.diff(mesh.first), len(rows.y) / estimate.counts.rows
-    everyone, count = np.arange(len(lengths)), _FEW_RUNS if estimate.counts.subjects > _MANY_SUBJECTS else _RUNS
-    size = _PILOT_PARTICLES * int(np.ceil(np.sqrt(effort)))
+    count, least = (
+        (_FEW_RUNS, _FEW_PARTICLES) if estimate.counts.subjects > _MANY_SUBJECTS else (_RUNS, _LEAST_PARTICLES)
+    )
+    everyone, size = np.arange(len(lengths)), least * int(np.ceil(np.sqrt(effort)))
     pilot = posterior.filter(size, stream_key(rng), everyone.repeat(_PILOT_RUNS)).reshape(-1, _PILOT_RUNS)
     unit_variance = size * np.minimum(pilot.var(axis=1, ddof=1), 25)
     unit_variance += 0.1 * lengths * unit_variance.sum() / lengths.sum()  # four runs can agree by luck
@@ -74,12 +77,12 @@ def _by_filter(
     useful = min((due @ lengths) ** 2 / (_USEFUL**2 * share), _MOST_WORK * share)
     budget = max(_LEAST_WORK * share, _WORK_A_STEP * lengths.sum(), useful)
     wanted = effort * due * min(due @ lengths / (_GOAL**2 * share), budget / (due @ lengths)) / count
-    level = np.searchsorted(np.sqrt(2) * _PARTICLES[:-1], wanted)
+    level = np.searchsorted(np.sqrt(2) * np.array(_PARTICLES[:-1]), np.maximum(wanted, least))
 
     runs = np.empty((len(lengths), count))
     with progress_bar(progress, "likelihood", "runs", runs.size) as bar:
         for index in np.unique(level):
-            subjects, particles = np.flatnonzero(level == index), int(_PARTICLES[index])
+            subjects, particles = np.flatnonzero(level == index), _PARTICLES[index]
             logliks = posterior.filter(particles, stream_key(rng), subjects.repeat(count), watch=watcher(bar))
             runs[subjects] = logliks.reshape(-1, count)
     return _jackknife(runs)

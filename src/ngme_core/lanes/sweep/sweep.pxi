@@ -256,7 +256,8 @@ def sweep(
                     B.subject[lane] = subjects[start + min(lane, used - 1)]
                     lanes(&weight)[lane] = weights[start + lane] if lane < used else 0.0
                     if mixes:
-                        seed_lane(&B.rng, lane, key, B.subject[lane])
+                        # Single-precision draws cross the lanes, so a spare lane must not repeat its subject's stream.
+                        seed_lane(&B.rng, lane, key, B.subject[lane] + A.subjects * (lane >= used) * lane)
                         prefetch(&latent[A.first[B.subject[lane]], 0], 256)
                     prefetch_subject(A, B.subject[lane])
                 load_rows(&B)
