@@ -18,7 +18,7 @@ def two_patients() -> plt.Figure:
     figure, panels = plt.subplots(1, 2, figsize=(9, 3.3), layout="constrained")
     cases = [
         ("albumin", "albumin", 150, "albumin, g/dl", "One wild result: ngme sets it aside"),
-        ("log(bili)", "bili", 116, "bilirubin, mg/dl", "A real change: ngme follows it sooner"),
+        ("log(bili)", "bili", 116, "bilirubin, mg/dl", "A real change: ngme follows once it is confirmed"),
     ]
     for axes, (response, column, subject, unit, title) in zip(panels, cases, strict=True):
         own = data[data["id"] == subject]
@@ -31,7 +31,8 @@ def two_patients() -> plt.Figure:
             surprises = (~fit.diagnostics(particles=2**13)["pit"].between(0.0005, 0.9995)).sum()
             print(f"{response}, {label}: {surprises} results outside their 99.9% forecast intervals")
         axes.plot(own["years"], own[column], "o", color="black", ms=4, label="measured")
-        axes.set(title=title, xlabel="years", ylabel=unit)
+        axes.set(xlabel="years", ylabel=unit)
+        axes.set_title(title, fontsize=11)
     panels[0].legend(frameon=False)
     return figure
 
@@ -53,7 +54,7 @@ def families() -> plt.Figure:
         for (label, family, shape), colour in zip(curves, (GREY, BLUE, RED, "#d68910"), strict=False):
             for axes in (plain, logged):
                 axes.plot(x, density(family, x, **shape), color=colour, label=label)
-        plain.set(title=title, ylim=(0, 1.15))
+        plain.set(title=title, ylim=(0, 1.3))
         plain.legend(frameon=False, fontsize=8, loc="upper left")
         logged.set(yscale="log", ylim=(1e-4, 1.5))
     grid[0, 0].set_ylabel("density")

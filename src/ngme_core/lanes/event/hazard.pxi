@@ -50,7 +50,6 @@ cdef struct Hazard:
     Part effects  # for the transport of their V
     Response response[MOST_PROCESSES + 1]  # of each process, and then the noise
     vd* saved[MOST_PROCESSES + 1]  # their V before a collapsed step
-    vd* fresh  # normals
     vd* tilt  # the event's part of the score
     vd* work
 
@@ -77,7 +76,6 @@ cdef void carve_hazard(Hazard* H, Arena* arena, const Arrays* A, int effects, Py
     carve_part(&H.effects, arena, effects, 2)
     for i in range(A.shape.count + 1):
         H.response[i], H.saved[i] = Response(carve(arena, n), carve(arena, n)), carve(arena, n)
-    H.fresh = carve(arena, n * A.shape.count + q + 4)
     H.tilt, H.work = carve(arena, A.layout.size), carve(arena, A.p + A.shape.r + 6 * q)
 
 

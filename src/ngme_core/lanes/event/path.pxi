@@ -9,11 +9,6 @@
 # A path with more cumulative hazard than this is a leftover of other parameters, and gets so many proposals at once.
 cdef double IMPOSSIBLE_HAZARD = 50.0
 cdef int MOST_RESCUES = 8
-# An outcome that the rows make unlikely holds the path far out, where few fresh proposals land. So after every so many
-# steps there is also a local one, which renews a share of the normals from this range.
-cdef int LOCAL_EVERY = 3
-cdef double LEAST_RENEWAL = 0.1
-cdef double MOST_RENEWAL = 0.8
 
 
 cdef void trace_effects(Block* B, Path* path, vd* U, bint whiten) noexcept nogil:
@@ -145,17 +140,6 @@ cdef void renew_path(Block* B) noexcept nogil:
         factor_effects(B, B.effects.V, False)
 
 
-cdef void nudge_path(Block* B) noexcept nogil:
-    """normals <- sqrt(1 - s²) normals + s N keeps the Gaussian posterior, and so is judged by the ratio of S alone."""
-    cdef Py_ssize_t k, count = B.n * B.shape.count + B.shape.q
-    cdef vd s = LEAST_RENEWAL + (MOST_RENEWAL - LEAST_RENEWAL) * uniform(&B.rng), kept = vsqrt(1.0 - s * s)
-    trace(B, &B.hazard.path, True)
-    fill_normals(&B.rng, B.hazard.fresh, count)
-    for k in range(count):
-        B.normals[k] = kept * B.normals[k] + s * B.hazard.fresh[k]
-    judge_proposal(B)
-
-
 cdef void factorise_given_effects(Block* B) noexcept nogil:
     backward(B)
     factor_effects(B, B.effects.V, False)
@@ -175,7 +159,6 @@ cdef void resume_path(Block* B) noexcept nogil:
             break
         factorise(B)
         renew_path(B)
-        nudge_path(B)
 
 
 cdef void joint_gibbs_step(Block* B) noexcept nogil:
@@ -231,8 +214,6 @@ cdef void joint_step(Block* B, bint burning) noexcept nogil:
         joint_collapsed_step(B)
     else:
         joint_gibbs_step(B)
-    if burning or B.clock % LOCAL_EVERY == 0 or not B.shape.count:  # with no process it costs little
-        nudge_path(B)
 
 
 cdef vd log_mean_S(Block* B, int burn, int sweeps) noexcept nogil:
