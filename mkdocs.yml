@@ -39,6 +39,7 @@ nav:
       - benchmarks.md
       - architecture.md
 
+extra_css: [site.css]
 hooks: [docs/tools/hooks.py]
 plugins:
   - search

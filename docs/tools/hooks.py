@@ -39,7 +39,7 @@ def on_page_markdown(markdown, page, config, files):
         return shown
 
     plt.switch_backend("Agg")
-    wide = pd.option_context("display.width", 110, "display.max_columns", 20, "display.precision", 3)
+    wide = pd.option_context("display.width", 140, "display.max_columns", 20, "display.precision", 3)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), warnings.catch_warnings(), wide:
         warnings.simplefilter("error", UserWarning)
         return BLOCK.sub(run, markdown)
