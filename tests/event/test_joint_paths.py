@@ -140,11 +140,12 @@ def test_likelihood_and_score(process, families, died, links):
 )
 def test_the_information_is_the_slope_of_the_score(process, families, died, links):
     cohort, coords, z = cohort_of(joint_model(process, families, died, links, COPIES)[0])
-    runs = [cohort.measure(coords, z, Run(100, 50 * (batch == 0), 4), batch=batch) for batch in range(4)]
-    louis = louis_information(runs, [100] * 4, cohort.spread([0, 1, 2, 3], 1).outer)[0] / COPIES
+    runs = [cohort.measure(coords, z, Run(400, 50 * (batch == 0), 4), batch=batch) for batch in range(4)]
+    louis = louis_information(runs, [400] * 4, cohort.spread([0, 1, 2, 3], 1).outer)[0] / COPIES
     rng = np.random.default_rng(1)
     for direction in rng.standard_normal((2, coords.size)) / np.sqrt(coords.size):
-        up, down = (cohort.measure(coords, z + step * direction, Run(600, 30)).score for step in (0.15, -0.15))
+        run = Run(8000, 30)  # the slope for event.rate then has a noise of 0.014
+        up, down = (cohort.measure(coords, z + step * direction, run).score for step in (0.15, -0.15))
         np.testing.assert_allclose(louis @ direction, (down - up) / (0.3 * COPIES), atol=0.04, rtol=0.03)
 
 

@@ -4,7 +4,7 @@
 # gains its density, and Kalman's update is x += P z e / F and P -= P z z'P / F. For a censored row the weight gains the
 # chance that e lies beyond its limit, and e is drawn from there.
 #
-# Needs: Cloud (cloud.pxi), Outlook (outlook.pxi), Aim (nodes.pxi), truncated.pxi.
+# Needs: Cloud (cloud.pxi), Outlook (outlook.pxi), Aim (nodes.pxi), STAGE (mixing.pxi), truncated.pxi.
 
 cdef enum:
     NOISE_NODES = 6  # each lane has its own, so the cloud as a whole has many more
@@ -37,27 +37,40 @@ cdef void place_noise_nodes(Cloud* cloud, double error, double variance, vf* nod
         nodes[2 * g + 1] = vmaxf(V, splatf(1e-12))
 
 
-cdef inline vf choose_noise(Cloud* cloud, const vf* nodes, vf error, vf variance, vf u, vf* chosen) noexcept nogil:
-    """log p(y | past) with the row's V summed out over the nodes, and the V at their posterior's quantile u."""
-    cdef vf exponent[NOISE_NODES]
-    cdef vf running[NOISE_NODES]
-    cdef vf top = splatf(-1e37), total = splatf(0.0), z
-    cdef vf square = splatf(cloud.noise_sigma * cloud.noise_sigma), mu = splatf(cloud.noise_mu)
+cdef void choose_noise(Cloud* cloud, const Outlook* outlook, vf* errors, vf* variances) noexcept nogil:
+    """Turn each forecast's error into log p(y | past), with the row's V summed out over the nodes, and its variance
+    into a V from their posterior. Short loops keep several vectors in flight.
+    """
+    cdef vf nodes[2 * NOISE_NODES]
+    cdef vf exponents[STAGE][NOISE_NODES]
+    cdef vf running[STAGE][NOISE_NODES]
+    cdef vf square = splatf(cloud.noise_sigma * cloud.noise_sigma), mu = splatf(cloud.noise_mu), top, total, z, u
+    cdef Lattice points = new_lattice(cloud)
+    cdef Py_ssize_t left = cloud.n // 2, k, n
     cdef int g
-    for g in range(NOISE_NODES):
-        running[g] = rsqrtf(variance + square * nodes[2 * g + 1])
-        z = (error + mu - mu * nodes[2 * g + 1]) * running[g]
-        exponent[g] = nodes[2 * g] - splatf(0.5) * z * z
-        top = vmaxf(exponent[g], top)
-    for g in range(NOISE_NODES):
-        total = total + running[g] * vexpf(exponent[g] - top)
-        running[g] = total
-    u = u * total
-    z = nodes[1]
-    for g in range(1, NOISE_NODES):
-        z = if_lessf(running[g - 1], u, nodes[2 * g + 1], z)
-    chosen[0] = z
-    return top + vlogf(total)
+    place_noise_nodes(cloud, outlook.error, outlook.variance, nodes)
+    while left:
+        n = opaque(min(left, STAGE))
+        for k in range(n):
+            top = splatf(-1e37)
+            for g in range(NOISE_NODES):
+                running[k][g] = rsqrtf(variances[k] + square * nodes[2 * g + 1])
+                z = (errors[k] + mu - mu * nodes[2 * g + 1]) * running[k][g]
+                exponents[k][g] = nodes[2 * g] - splatf(0.5) * z * z
+                top = vmaxf(exponents[k][g], top)
+            errors[k] = top
+        for k in range(n):
+            total = splatf(0.0)
+            for g in range(NOISE_NODES):
+                total = total + running[k][g] * vexpf(exponents[k][g] - errors[k])
+                running[k][g] = total
+        for k in range(n):
+            total = running[k][NOISE_NODES - 1]
+            u, z = next_points(&points) * total, nodes[1]
+            for g in range(1, NOISE_NODES):
+                z = if_lessf(running[k][g - 1], u, nodes[2 * g + 1], z)
+            errors[k], variances[k] = errors[k] + vlogf(total), z
+        errors, variances, left = errors + n, variances + n, left - n
 
 
 cdef inline vd log_chance(vd surprise, vd variance, double side) noexcept nogil:
@@ -119,50 +132,47 @@ cdef inline void update_particle(
             covariance[i] = covariance[i] - link * precision * Pz[i]
 
 
-cdef inline void assimilate(Cloud* cloud, const Outlook* outlook, vd* work, Shape S) noexcept nogil:
-    cdef int half, m = S.r + S.q
-    cdef double y = outlook.y, side = outlook.side
+cdef inline vd forecast(const Outlook* outlook, Particle* particle, vd* Pz, vd* variance, Shape S) noexcept nogil:
+    """y - z'x, with P z and z'P z."""
+    cdef vd g = splat(outlook.g)
+    multiply_row(Pz, mean_of(particle) + S.r + S.q, g, outlook.d, S)
+    variance[0] = vmax(observe(Pz, g, outlook.d, S), splat(0.0))
+    return outlook.y - observe(mean_of(particle), g, outlook.d, S)
+
+
+cdef inline void assimilate(Cloud* cloud, const Outlook* outlook, vd* Pz, Shape S) noexcept nogil:
+    cdef double side = outlook.side
     cdef bint summed = cloud.setup.noise != NORMAL and not cloud.setup.shared_noise
-    cdef bint far = cloud.doubt.rows > 0 or side != 0.0
-    cdef const vd* d = outlook.d
+    cdef bint near = summed and not (cloud.doubt.rows > 0 or side != 0.0)
     cdef Py_ssize_t k
-    cdef vd error[2]
-    cdef vd variance[2]
-    cdef vf nodes[2 * NOISE_NODES]
-    cdef vf fit, chosen
-    cdef vd g = splat(outlook.g), V, spread, surprise, chance, sd
+    cdef vd error, variance, V, spread, surprise, chance, sd
     cdef Particle* particle
-    cdef Lattice points = new_lattice(cloud)
-    if summed and not far:
-        place_noise_nodes(cloud, outlook.error, outlook.variance, nodes)
-    for k in range(0, cloud.n, 2):
-        for half in range(2):
-            particle = particle_at(cloud, k + half)
-            multiply_row(work + half * m, mean_of(particle) + m, g, d, S)
-            error[half] = y - observe(mean_of(particle), g, d, S)
-            variance[half] = vmax(observe(work + half * m, g, d, S), splat(0.0))
-        if summed and not far:
-            fit = choose_noise(cloud, nodes, narrow(error[0], error[1]), narrow(variance[0], variance[1]),
-                               next_points(&points), &chosen)
-        for half in range(2):
-            particle = particle_at(cloud, k + half)
-            if not summed:
-                V = particle.noise_V
-            elif far:
-                chance = choose_far_noise(cloud, error[half], variance[half], side, &V)
-            else:
-                V, chance = half_of(&chosen, half), half_of(&fit, half)
-            spread = variance[half] + (cloud.noise_sigma * cloud.noise_sigma) * V
-            surprise = error[half] - cloud.noise_mu * (V - 1.0)
-            if not summed:
-                chance = log_chance(surprise, spread, side)
-            if side:
-                sd = vsqrt(spread)
-                surprise = surprise + side * sd * draw_excess(&cloud.rng, side * surprise / sd)
-            particle.log_weight = vmax(particle.log_weight + chance, splat(-1e300))  # NaN becomes the bound too
-            particle.credit = vmax(particle.credit - REPAYMENT, splat(0.0))
-            spread = rcp(spread)
-            update_particle(cloud, particle, outlook.z, work + half * m, surprise * spread, spread, m)
+    if near:
+        for k in range(0, cloud.n, 2):
+            error = forecast(outlook, particle_at(cloud, k), Pz, &variance, S)
+            cloud.row_chance[k >> 1] = narrow(error, forecast(outlook, particle_at(cloud, k + 1), Pz, &spread, S))
+            cloud.row_V[k >> 1] = narrow(variance, spread)
+        choose_noise(cloud, outlook, cloud.row_chance, cloud.row_V)
+    for k in range(cloud.n):
+        particle = particle_at(cloud, k)
+        error = forecast(outlook, particle, Pz, &variance, S)
+        if near:
+            V, chance = half_of(cloud.row_V, k), half_of(cloud.row_chance, k)
+        elif summed:
+            chance = choose_far_noise(cloud, error, variance, side, &V)
+        else:
+            V = particle.noise_V
+        spread = variance + (cloud.noise_sigma * cloud.noise_sigma) * V
+        surprise = error - cloud.noise_mu * (V - 1.0)
+        if not summed:
+            chance = log_chance(surprise, spread, side)
+        if side:
+            sd = vsqrt(spread)
+            surprise = surprise + side * sd * draw_excess(&cloud.rng, side * surprise / sd)
+        particle.log_weight = vmax(particle.log_weight + chance, splat(-1e300))  # NaN becomes the bound too
+        particle.credit = vmax(particle.credit - REPAYMENT, splat(0.0))
+        spread = rcp(spread)
+        update_particle(cloud, particle, outlook.z, Pz, surprise * spread, spread, S.r + S.q)
 
 
 cdef void take_response(Cloud* cloud, const Outlook* outlook) noexcept nogil:

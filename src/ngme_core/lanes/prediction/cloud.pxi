@@ -63,6 +63,8 @@ cdef struct Cloud:
     vd* priority  # after `weigh`, the square root of each weight, over the largest
     vf* ratios  # V / h at the cell that is being crossed,
     vf* excess  # and the log of their proposal's density over their prior's
+    vf* row_V  # the noise's V at the row that is being taken,
+    vf* row_chance  # and log p(y | past)
     int64_t* parents
     vd* work
 
@@ -104,6 +106,7 @@ cdef void carve_cloud(Cloud* cloud, Arena* arena, Shape shape, Py_ssize_t partic
     cloud.shape, cloud.n = shape, particles // LANES
     cloud.priority, cloud.work = carve(arena, cloud.n), carve(arena, 2 * m + 2)
     cloud.ratios, cloud.excess = <vf*>carve(arena, cloud.n // 2), <vf*>carve(arena, cloud.n // 2)
+    cloud.row_V, cloud.row_chance = <vf*>carve(arena, cloud.n // 2), <vf*>carve(arena, cloud.n // 2)
     cloud.parents = <int64_t*>carve(arena, cloud.n + 1)
     cloud.particles = carve(arena, cloud.n * (fields_of(m, windows) + 2))
     cloud.spare = carve(arena, cloud.n * (fields_of(m, windows) + 2))
@@ -162,25 +165,32 @@ cdef void start_cloud(Cloud* cloud, const Layout* at, const double* theta) noexc
                 mean_of(particle)[m + (r + i) * m + r + j] = covariance * V[k]
 
 
+cdef inline vf root_of_weights(vd one, vd other) noexcept nogil:
+    """From two vectors of log weights, which are at most 0."""
+    cdef vf half = splatf(0.5) * narrow(one, other)
+    return if_lessf(splatf(-87.0), half, vexpf(half), splatf(0.0))
+
+
 cdef void weigh(Cloud* cloud) noexcept nogil:
     """Fill `priority`, `best`, `effective` and `log_total`, which estimates log p(y so far)."""
-    cdef vd top = splat(-INFINITY), first = splat(0.0), second = first, root
+    cdef vd top = splat(-INFINITY), place = splat(0.0), first = place, second = place, own
+    cdef vd* priority = cloud.priority
+    cdef vf root
     cdef double largest
     cdef Py_ssize_t k
     cdef int lane
     for k in range(cloud.n):
-        top = vmax(particle_at(cloud, k).log_weight, top)
+        priority[k] = own = particle_at(cloud, k).log_weight
+        top, place = vmax(own, top), if_less(own, top, place, splat(k))
     largest = lane_max(top)
-    for k in range(cloud.n):
-        top = particle_at(cloud, k).log_weight - largest
-        root = if_less(splat(-200.0), top, vexp(0.5 * top), splat(0.0))
-        cloud.priority[k] = root
-        first = first + root
-        second = second + root * root
-        if any_less(splat(-1e-300), top):
-            for lane in range(LANES):
-                if lanes(&top)[lane] == 0.0:
-                    cloud.best = k * LANES + lane
+    for lane in range(LANES):
+        if lanes(&top)[lane] == largest:
+            cloud.best = <Py_ssize_t>lanes(&place)[lane] * LANES + lane
+    for k in range(0, cloud.n, 2):
+        root = root_of_weights(priority[k] - largest, priority[k + 1] - largest)
+        priority[k], priority[k + 1] = first_half(root), second_half(root)
+        first = first + (priority[k] + priority[k + 1])
+        second = second + (priority[k] * priority[k] + priority[k + 1] * priority[k + 1])
     cloud.effective = lane_sum(first) ** 2 / (lane_sum(second) * cloud.n * LANES)
     cloud.log_total = cloud.log_scale + largest + log(lane_sum(second))
 
@@ -199,16 +209,19 @@ cdef void divide_by_priority(Cloud* cloud) noexcept nogil:
     cdef Py_ssize_t k
     cdef Particle* particle
     cdef vd top = splat(-INFINITY), plain = splat(0.0), hopeful = plain, lag
+    cdef vf root
     cdef double largest, scale
     rescale(cloud)
     for k in range(cloud.n):
         particle = particle_at(cloud, k)
-        top = vmax(particle.log_weight + particle.credit, top)
+        cloud.spare[k] = particle.log_weight + particle.credit
+        top = vmax(cloud.spare[k], top)
     largest = lane_max(top)
-    for k in range(cloud.n):
-        particle = particle_at(cloud, k)
-        cloud.spare[k] = vexp(0.5 * (particle.log_weight + particle.credit - largest))
-        plain, hopeful = plain + cloud.priority[k], hopeful + cloud.spare[k]
+    for k in range(0, cloud.n, 2):
+        root = root_of_weights(cloud.spare[k] - largest, cloud.spare[k + 1] - largest)
+        cloud.spare[k], cloud.spare[k + 1] = first_half(root), second_half(root)
+        plain = plain + (cloud.priority[k] + cloud.priority[k + 1])
+        hopeful = hopeful + (cloud.spare[k] + cloud.spare[k + 1])
     scale = lane_sum(plain) / lane_sum(hopeful)
     for k in range(cloud.n):
         particle = particle_at(cloud, k)

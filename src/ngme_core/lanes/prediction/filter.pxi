@@ -12,19 +12,29 @@ cdef struct Cursor:
     Py_ssize_t stop
 
 
-cdef void answer(Cloud* cloud, Mixture* mixture, const Asked* asked, Py_ssize_t j) noexcept nogil:
-    cdef int m = cloud.shape.r + cloud.shape.q
+cdef inline void read_cloud(
+    Cloud* cloud, Mixture* mixture, const Asked* asked, Py_ssize_t j, Py_ssize_t windows, int m
+) noexcept nogil:
     cdef Py_ssize_t k
     cdef Particle* particle
     cdef Window* window
     for k in range(cloud.n):
         particle = particle_at(cloud, k)
-        window = window_of(particle, j % cloud.windows, m) if cloud.windows else NULL
+        window = window_of(particle, j % windows, m) if windows else NULL
         read_target(asked, j, mean_of(particle), mean_of(particle) + m, window, m, mixture.mean + k,
                     mixture.variance + k)
         mixture.weight[k] = cloud.priority[k] * cloud.priority[k]
-        if cloud.setup.shared_noise:
-            mixture.noise_V[k] = particle.noise_V
+
+
+cdef void answer(Cloud* cloud, Mixture* mixture, const Asked* asked, Py_ssize_t j) noexcept nogil:
+    cdef int m = cloud.shape.r + cloud.shape.q
+    cdef Py_ssize_t k
+    if m == 3 and not cloud.windows:
+        read_cloud(cloud, mixture, asked, j, 0, 3)
+    else:
+        read_cloud(cloud, mixture, asked, j, cloud.windows, m)
+    for k in range(cloud.n if cloud.setup.shared_noise else 0):
+        mixture.noise_V[k] = particle_at(cloud, k).noise_V
     summarise(mixture, asked, j, &cloud.rng, cloud.noise_sigma, cloud.noise_mu, cloud.setup.shared_noise)
 
 

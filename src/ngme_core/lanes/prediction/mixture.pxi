@@ -5,6 +5,8 @@
 cdef double GOLDEN_STRIDE = 0.6180339887498949
 
 cdef double CLOSE_ENOUGH = 0.1  # the relative miss of a tail from which one more step leaves about 1e-3
+cdef double OVERFLOWN = 1e30  # a mean or variance from which single precision would overflow
+cdef double FAR_FROM_CENTRE = 0.5  # standard deviations
 
 cdef enum:
     # The columns of a summary. The quantiles and then the draws follow.
@@ -68,17 +70,30 @@ cdef inline double float_sum(vf x) noexcept nogil:
     return lane_sum(first_half(x) + second_half(x))
 
 
-cdef double tail(const Mixture* mixture, double x, double side, double* density, double* slope) noexcept nogil:
-    """P(side X < side x), for x measured from the packed means' centre, and its two derivatives in side x."""
-    cdef vf zero = splatf(0.0), mass = zero, height = zero, fall = zero, z, curve, beyond
+cdef double tail(const Mixture* mixture, double x, double side) noexcept nogil:
+    """P(side X < side x), for x measured from the packed means' centre."""
+    cdef vf zero = splatf(0.0), mass = zero, z, beyond
     cdef const vf* packed
     cdef Py_ssize_t k
     for k in range(mixture.n // 2):
         packed = mixture.packed + 3 * k
         z = splatf(side) * (splatf(x) - packed[1]) * packed[2]
-        curve = packed[0] * splatf(0.3989422804) * vexpf(splatf(-0.5) * z * z)
-        curve = if_lessf(vabsf(z), splatf(13.0), curve, zero)
-        beyond = curve * mills(rcpf(splatf(1.0) + splatf(0.25) * vabsf(z)))
+        beyond = packed[0] * splatf(0.3989422804) * mills(rcpf(splatf(1.0) + splatf(0.25) * vabsf(z)))
+        beyond = if_lessf(vabsf(z), splatf(13.0), beyond * vexpf(splatf(-0.5) * z * z), zero)
+        mass = mass + if_lessf(zero, z, packed[0] - beyond, beyond)
+    return min(float_sum(mass), 1.0)
+
+
+cdef double rough_tail(const Mixture* mixture, double x, double side, double* density, double* slope) noexcept nogil:
+    """The same to a relative 4e-4, with its two derivatives in side x."""
+    cdef vf zero = splatf(0.0), mass = zero, height = zero, fall = zero, z, curve, beyond
+    cdef const vf* packed
+    cdef Py_ssize_t k
+    for k in range(mixture.n // 2):
+        packed = mixture.packed + 3 * k
+        z = (splatf(side * x) - splatf(side) * packed[1]) * packed[2]
+        curve = packed[0] * rough_phi(vabsf(z))
+        beyond = curve * rough_mills(vabsf(z))
         mass = mass + if_lessf(zero, z, packed[0] - beyond, beyond)
         curve = curve * packed[2]
         height, fall = height + curve, fall + curve * packed[2] * z
@@ -93,7 +108,7 @@ cdef double quantile(const Mixture* mixture, double level, double scale, double*
     cdef double low = -INFINITY, high = INFINITY, mass, density, slope, miss, step, reach, bend
     cdef int _
     for _ in range(200):
-        mass = tail(mixture, side * x, side, &density, &slope)
+        mass = rough_tail(mixture, side * x, side, &density, &slope)
         miss = log(mass / goal)
         if miss < 0:
             low = x
@@ -149,6 +164,57 @@ cdef void draw_mixture(Mixture* mixture, Rng* rng, double offset, int draws, dou
         out[i] = offset + lanes(mixture.mean)[low] + sqrt(lanes(mixture.variance)[low]) * lanes(mixture.normals)[i]
 
 
+cdef bint take_moments(const Mixture* mixture, double* total, double* mean, double* variance) noexcept nogil:
+    """False if a component has overflowed, and the results are of no use."""
+    cdef vd weights = splat(0.0), first = weights, second = weights, size = weights, gap
+    cdef double centre
+    cdef Py_ssize_t k
+    for k in range(mixture.n):
+        size = size + (vabs(mixture.mean[k]) + vabs(mixture.variance[k]))
+        weights, first = weights + mixture.weight[k], first + mixture.weight[k] * mixture.mean[k]
+    centre = lane_sum(first) / lane_sum(weights)
+    for k in range(mixture.n):
+        gap = mixture.mean[k] - centre
+        second = second + mixture.weight[k] * (mixture.variance[k] + gap * gap)
+    total[0], mean[0], variance[0] = lane_sum(weights), centre, lane_sum(second) / lane_sum(weights)
+    return lane_sum(size) < OVERFLOWN
+
+
+cdef void drop_overflown(Mixture* mixture) noexcept nogil:
+    cdef vd zero = splat(0.0), live
+    cdef Py_ssize_t k
+    for k in range(mixture.n):
+        live = if_less(vabs(mixture.mean[k]) + vabs(mixture.variance[k]), splat(OVERFLOWN), mixture.weight[k], zero)
+        mixture.weight[k] = live
+        mixture.mean[k] = blend(live, mixture.mean[k], zero)
+        mixture.variance[k] = blend(live, mixture.variance[k], zero)
+
+
+cdef double pack_mixture(Mixture* mixture, double total, double* centre) noexcept nogil:
+    """Make the weights sum to 1, fill `packed` with the means less `centre`, and return the mean of 1 / sd.
+
+    If the sharp components lie far from `centre`, as they can with a Cauchy part, it is moved to them.
+    """
+    cdef vf sharp = splatf(0.0), placed = sharp
+    cdef vf* packed
+    cdef vd* weight = mixture.weight
+    cdef const vd* mean = mixture.mean
+    cdef const vd* variance = mixture.variance
+    cdef vd scale = splat(1.0 / total), at = splat(centre[0])
+    cdef Py_ssize_t k
+    for k in range(0, mixture.n, 2):
+        weight[k], weight[k + 1] = scale * weight[k], scale * weight[k + 1]
+        packed = mixture.packed + 3 * (k >> 1)
+        packed[0], packed[1] = narrow(weight[k], weight[k + 1]), narrow(mean[k] - at, mean[k + 1] - at)
+        packed[2] = rsqrtf(vmaxf(narrow(variance[k], variance[k + 1]), splatf(1e-24)))
+        sharp, placed = sharp + packed[0] * packed[2], placed + packed[0] * packed[2] * packed[1]
+    if fabs(float_sum(placed)) > FAR_FROM_CENTRE:
+        centre[0] += float_sum(placed) / float_sum(sharp)
+        for k in range(0, mixture.n, 2):
+            mixture.packed[3 * (k >> 1) + 1] = narrow(mean[k] - centre[0], mean[k + 1] - centre[0])
+    return float_sum(sharp)
+
+
 cdef void summarise(
     Mixture* mixture, const Asked* asked, Py_ssize_t j, Rng* rng, double sigma, double mu, bint shared
 ) noexcept nogil:
@@ -158,57 +224,30 @@ cdef void summarise(
     """
     cdef double* out = asked.out + j * (QUANTILES + asked.quantiles + asked.draws)
     cdef const double* threshold = asked.threshold + 2 * j
-    cdef vd zero = splat(0.0), total = zero, first = zero, second = zero, live, gap
-    cdef vf sharp = splatf(0.0), placed = sharp
-    cdef vf* packed
-    cdef double offset = asked.offset[j], scale, centre, density, slope
+    cdef double offset = asked.offset[j], total, centre, sharpness
     cdef Py_ssize_t k
     sigma, mu = sigma * asked.noise_scale[j], mu * asked.noise_scale[j]
     if asked.with_noise and shared:
         add_noise(mixture, sigma, mu)
-    for k in range(mixture.n):
-        live = if_less(vabs(mixture.mean[k]) + vabs(mixture.variance[k]), splat(1e30), mixture.weight[k], zero)
-        mixture.weight[k] = live
-        mixture.mean[k] = blend(live, mixture.mean[k], zero)
-        mixture.variance[k] = blend(live, vmax(mixture.variance[k], zero), zero)
-        total = total + live
-        first = first + live * mixture.mean[k]
-    centre = lane_sum(first) / lane_sum(total)
-    for k in range(mixture.n):
-        gap = mixture.mean[k] - centre
-        second = second + mixture.weight[k] * (mixture.variance[k] + gap * gap)
+    if not take_moments(mixture, &total, &centre, out + VARIANCE):
+        drop_overflown(mixture)
+        take_moments(mixture, &total, &centre, out + VARIANCE)
     out[MEAN] = offset + centre
-    out[VARIANCE] = lane_sum(second) / lane_sum(total)
     if not (asked.quantiles or asked.draws or not isnan(threshold[0]) or not isnan(threshold[1])):
         return
 
     if asked.with_noise and not shared:
-        total = add_noise(mixture, sigma, mu)
-    scale = 1.0 / lane_sum(total)
-    for k in range(0, mixture.n, 2):
-        mixture.weight[k] = scale * mixture.weight[k]
-        mixture.weight[k + 1] = scale * mixture.weight[k + 1]
-        packed = mixture.packed + 3 * (k // 2)
-        packed[0] = narrow(mixture.weight[k], mixture.weight[k + 1])
-        packed[1] = narrow(mixture.mean[k] - centre, mixture.mean[k + 1] - centre)
-        packed[2] = rsqrtf(vmaxf(narrow(mixture.variance[k], mixture.variance[k + 1]), splatf(1e-24)))
-        sharp = sharp + packed[0] * packed[2]
-        placed = placed + packed[0] * packed[2] * packed[1]
-    # Recentre where the sharp components are: with a Cauchy part the mean can be anywhere.
-    scale = float_sum(placed) / float_sum(sharp)
-    centre += scale
-    for k in range(0, mixture.n, 2):
-        mixture.packed[3 * (k // 2) + 1] = narrow(mixture.mean[k] - centre, mixture.mean[k + 1] - centre)
+        total = lane_sum(add_noise(mixture, sigma, mu))
+    sharpness = pack_mixture(mixture, total, &centre)
     centre += offset
-
     if not isnan(threshold[0]):
-        out[BELOW] = tail(mixture, threshold[0] - centre, 1.0, &density, &slope)
+        out[BELOW] = tail(mixture, threshold[0] - centre, 1.0)
         if asked.with_noise:
             out[LOG_DENSITY] = mixture_log_density(mixture, threshold[0] - offset)
     if not isnan(threshold[1]):
-        out[ABOVE] = tail(mixture, threshold[1] - centre, -1.0, &density, &slope)
+        out[ABOVE] = tail(mixture, threshold[1] - centre, -1.0)
     for k in range(asked.quantiles):
-        out[QUANTILES + k] = centre + quantile(mixture, asked.levels[k], 1.2 / float_sum(sharp), mixture.guesses + k)
+        out[QUANTILES + k] = centre + quantile(mixture, asked.levels[k], 1.2 / sharpness, mixture.guesses + k)
     if asked.draws:
         draw_mixture(mixture, rng, offset, asked.draws, out + QUANTILES + asked.quantiles)
 
@@ -241,7 +280,7 @@ def summarise_mixtures(Questions questions not None, const double[:, ::1] means,
         for i in range(count):
             lanes(mixture.weight)[i] = 1.0
             lanes(mixture.mean)[i] = means[j, i]
-            lanes(mixture.variance)[i] = variances[j, i]
+            lanes(mixture.variance)[i] = max(variances[j, i], 0.0)
             if shared_V is not None:
                 lanes(mixture.noise_V)[i] = shared_V[subject[j], i]
         summarise(&mixture, &questions.asked, j, &rng, sigma, mu, shared_V is not None)

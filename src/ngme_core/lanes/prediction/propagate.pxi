@@ -173,6 +173,8 @@ cdef void take_cell(
     cdef Shape S = cloud.shape
     if S.count == 1 and S.r == 1 and S.q == 1:
         propagate(cloud, 0, move, h, outlook, sight, simple(1, DECAY, 1))
+    elif same_shape(S, simple(1, SHEAR, 1)):
+        propagate(cloud, 0, move, h, outlook, sight, simple(1, SHEAR, 1))
     elif S.count == 1 and S.q == 1:
         propagate(cloud, 0, move, h, outlook, sight, simple(1, GENERAL, 1))
     elif same_shape(S, trend_and_swings()) and c == 0:

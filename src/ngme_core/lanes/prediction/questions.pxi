@@ -136,4 +136,4 @@ cdef inline void read_target(
         centre = centre + load[i] * x[i]
         spread = spread + load[i] * row
     mean[0] = centre if window == NULL else centre + window.mean
-    variance[0] = spread if window == NULL else spread + window.variance
+    variance[0] = vmax(splat(0.0), spread if window == NULL else spread + window.variance)

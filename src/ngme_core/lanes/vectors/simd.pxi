@@ -38,6 +38,8 @@ cdef extern from "simd_math.h" nogil:
     vf vexpf(vf x)
     vf quarter_sine(vf x)
     vf mills(vf t)
+    vf rough_phi(vf x)
+    vf rough_mills(vf x)
     vf narrow(vd a, vd b)
     vd first_half(vf x)
     vd second_half(vf x)

@@ -48,7 +48,7 @@ PRIMITIVE vd vsin(vd x) {
     return x * (even + z * odd);
 }
 
-/* The single-precision polynomials below are Chebyshev interpolants, good to 2e-7. */
+/* The single-precision polynomials below are Chebyshev interpolants or minimax fits, good to 2e-7. */
 PRIMITIVE vf vlogf(vf x) {
     static const float c[] = {-0.0989535074f, 0.161262479f, -0.172782061f, 0.199133479f,
         -0.24968907f, 0.33334606f, -0.500003751f, 1.0f};
@@ -65,12 +65,12 @@ PRIMITIVE vf vlogf(vf x) {
 
 /* exp x for x at most 88; exp(-87) stands for anything smaller. */
 PRIMITIVE vf vexpf(vf x) {
-    static const float c[] = {1.0f / 720, 1.0f / 120, 1.0f / 24, 1.0f / 6, 0.5f, 1.0f, 1.0f};
+    static const float c[] = {0.0082903159f, 0.0418979293f, 0.166676362f, 0.499991495f, 0.999999707f, 1.0f};
     x = vmaxf(splatf(-87.0f), x);
     vf shifted = x * (float)(1 / LN2) + (12582912.0f + 127.0f), n = shifted - (12582912.0f + 127.0f);
     vf r = (x - n * 0.693359375f) + n * 2.12194440e-4f, p = splatf(c[0]);
-    EACH(i, 6) p = p * r + c[i + 1];
-    return p * (vf)(((vi)shifted & 0xff) << 23);
+    EACH(i, 5) p = p * r + c[i + 1];
+    return p * (vf)((vw)shifted << 23);
 }
 
 /* sin(pi x / 2) on [-1, 1]. */
@@ -90,6 +90,23 @@ PRIMITIVE vf mills(vf t) {
     EACH(i, 5) even = even * tt + c[2 * i + 2];
     EACH(i, 4) odd = odd * tt + c[2 * i + 3];
     return t * even + tt * odd;
+}
+
+/* phi(x) and Mills' ratio at half of the cost, for x >= 0: exact at 0, and within a relative 4e-4 elsewhere.
+ * phi is 0 from x = 13.3 on.
+ */
+PRIMITIVE vf rough_phi(vf x) {
+    static const float c[] = {0.02194539f, 0.09662819f, 0.27657987f, 0.39894228f};
+    vf power = (x * (float)(-0.5 / LN2)) * x, shifted = vmaxf(power, splatf(-127.0f)) + (12582912.0f + 127.0f);
+    vf r = vmaxf(power - (shifted - (12582912.0f + 127.0f)), splatf(-1.0f)), p = splatf(c[0]);
+    EACH(i, 3) p = p * r + c[i + 1];
+    return p * (vf)((vw)shifted << 23);
+}
+PRIMITIVE vf rough_mills(vf x) {
+    static const float c[] = {-4.96236644f, 4.85395861f, 1.81504621f, 1.00591132f};
+    vf t = 1.0f / (2.0f + x), p = splatf(c[0]);
+    EACH(i, 3) p = p * t + c[i + 1];
+    return p * t;
 }
 
 /* One SFC64 generator (Doty-Humphrey; also in NumPy) in each lane, seeded by SplitMix64. */
