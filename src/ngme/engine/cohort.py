@@ -8,7 +8,7 @@ import pandas as pd
 
 from ngme.engine.batches import Spread
 from ngme.engine.pool import Pool, added
-from ngme.engine.shard import COLD_BURN, Challenge, Request, Sampling, Shard, Sums
+from ngme.engine.shard import Challenge, Request, Sampling, Shard, Sums
 from ngme.model.coordinates import Coordinates
 from ngme_core.banded import Run
 from ngme_core.checks import stream_key
@@ -17,9 +17,6 @@ from ngme_core.codes import Floats
 EVERYONE = Sampling()
 _BEYOND_NOISE = 4.0  # variances
 _MOST_PROBES = 400  # in one call, whose memory grows with them
-# A cold chain lacks some jumps for a hundred sweeps or so. The larger the cohort, the more standard errors that is, and
-# a burn-in mends it sooner than the averaging would.
-_SUBJECTS_A_BURN, _MOST_BURN = 2000, 120
 
 
 class Measurement(NamedTuple):
@@ -72,9 +69,7 @@ class Cohort:
             nothing = np.full((size, size), np.nan)
             return Measurement(np.full(size, np.nan), nothing, nothing, nothing, np.nan)
         run = run._replace(key=stream_key(self._rng))
-        burn = self.subjects * sampling.share / _SUBJECTS_A_BURN if coords.model.families.jumps else 0
-        burn = int(np.clip(burn, COLD_BURN, _MOST_BURN))
-        request = Request(coords.model.families, theta, curved, run, sampling, batch, burn)
+        request = Request(coords.model.families, theta, curved, run, sampling, batch)
         sums = Sums(*added(self._shards.map(Shard.sweep, request)))
         J = np.vstack([np.eye(p, coords.layout.size), curved])
         with np.errstate(all="ignore"):

@@ -55,7 +55,6 @@ class Request(NamedTuple):
     run: Run
     sampling: Sampling = Sampling()
     batch: int | None = None  # the batch whose per-subject means these sweeps count towards
-    cold_burn: int = COLD_BURN
 
 
 class Sums(NamedTuple):
@@ -146,7 +145,7 @@ class Shard:
         weights = self._weights(sampling, rng)
         if run.sweeps and self._warm not in (sampling, Sampling()):
             # New subjects; or this shard was rebuilt after its worker died.
-            burn = Run(burn=request.cold_burn, key=stream_key(rng))
+            burn = Run(burn=COLD_BURN, key=stream_key(rng))
             self.chain.sweep(families, request.theta[:1], burn, weights if sampling.sampler == "pilot" else None)
             self._warm = sampling
         swept = self.chain.sweep(families, request.theta, run, weights)
