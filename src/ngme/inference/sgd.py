@@ -163,7 +163,8 @@ class Ascent:
         self._challenged, needed = objective.tracker.sweeps, work / self.control.tolerance**2
         self._disagreement = max(self._disagreement, offset)
         # The wider the gap, the further the optimum has to move, and new disagreements appear on the way.
-        if (gap := offset / TUNING.slack**2) > 1 and gap * needed > objective.budget:
+        # One short rival gives only a rough forecast of that, which differs severalfold between seeds.
+        if (gap := offset / TUNING.slack**2) > 1 and gap * needed > TUNING.slack * objective.budget:
             self.failure = explain_disagreement(offset, gap * needed)
 
     def _whitener(self, state: Average, sampling: Sampling) -> Floats | None:
