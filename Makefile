@@ -1,12 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
+# For developers: BUILD=avx2, avx512 or baseline compiles the kernels for that instruction set alone.
+BUILD ?=
+INSTALLED := $(VENV)/installed$(BUILD:%=-%)
 BIN := $(abspath $(VENV))/bin
 SOURCES := pyproject.toml meson.build meson.options $(shell find src -type f ! -name '*.pyc')
 export PATH := $(BIN):$(PATH)
 
 .PHONY: demo test lint docs wheel bench calibrate clean
 
-demo: $(VENV)/installed
+demo: $(INSTALLED)
 	$(BIN)/ngme demo
 
 test: $(VENV)/extra-test
@@ -48,13 +51,14 @@ $(VENV)/tools:
 	touch $@
 
 # The build folder is kept, so that only what changed is compiled again.
-INSTALL = $(BIN)/pip install --quiet --no-build-isolation -Cbuild-dir=$(abspath $(VENV))/build
+INSTALL = $(BIN)/pip install --quiet --no-build-isolation -Cbuild-dir=$(abspath $(VENV))/build -Csetup-args=-Donly_build=$(BUILD)
 
-$(VENV)/installed: $(VENV)/tools $(SOURCES)
+$(INSTALLED): $(VENV)/tools $(SOURCES)
 	@echo "Building ngme. The first time takes a few minutes."
+	rm -f $(VENV)/installed*
 	$(INSTALL) .
 	touch $@
 
-$(VENV)/extra-%: pyproject.toml | $(VENV)/installed
+$(VENV)/extra-%: pyproject.toml | $(INSTALLED)
 	$(INSTALL) '.[$*]'
 	touch $@

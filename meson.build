@@ -17,20 +17,26 @@ c_args = ['-DCYTHON_INLINE=inline __attribute__((always_inline))'] + cc.get_supp
   '--param=max-completely-peeled-insns=1000', '-Wno-psabi',
   '-Wno-maybe-uninitialized')
 
-# Each is [folder, name, compiler flags]. The build of `lanes` to use is chosen at import.
+# The kernels are compiled once for each instruction set, with these flags. The one to use is chosen at import.
+builds = {'baseline': []}
+if host_machine.cpu_family() == 'x86_64' and not get_option('portable')
+  builds += {'avx2': ['-mavx2', '-mfma'], 'avx512': ['-mavx2', '-mfma', '-mavx512f', '-mavx512dq']}
+endif
+only_build = get_option('only_build')
+if only_build != ''
+  builds = {only_build: builds[only_build]}
+endif
+
+# Each is [folder, name, compiler flags].
 extensions = [
   ['ngme_core', '_cpu', []],
   ['ngme_core', '_mesh', []],
   ['ngme_core', '_subjects', []],
   ['ngme_core', '_sparse', []],
-  ['ngme_core/lanes', '_baseline', []],
 ]
-if host_machine.cpu_family() == 'x86_64' and not get_option('portable')
-  extensions += [
-    ['ngme_core/lanes', '_avx2', ['-mavx2', '-mfma']],
-    ['ngme_core/lanes', '_avx512', ['-mavx2', '-mfma', '-mavx512f', '-mavx512dq']],
-  ]
-endif
+foreach name, flags : builds
+  extensions += [['ngme_core/lanes', '_' + name, flags]]
+endforeach
 
 c_args += get_option('portable') ? ['-DNGME_PORTABLE'] : []
 

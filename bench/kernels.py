@@ -14,9 +14,9 @@ from scipy import stats
 import ngme
 from ngme.engine.shard import Engine, chain_of
 from ngme_core import sample_gig
-from ngme_core._cpu import builds
 from ngme_core.banded import Run
 from ngme_core.codes import Floats
+from ngme_core.lanes import BUILDS
 
 SWEEPS = 25  # in one call, as in a large fit
 
@@ -62,11 +62,11 @@ def on_threads(chain, sweep, rounds: int) -> np.ndarray:
 
 def report() -> str:
     rows, measured = [], {}
-    for build in builds():
+    for build in BUILDS:
         output = subprocess.check_output([sys.executable, __file__], env=os.environ | {"NGME_BUILD": build})
         measured[build] = sweep, normal = json.loads(output)
         rows.append([f"NIG sweep with scores, a node, {build}", sweep, "one NumPy Normal draw", normal])
-    sweep = measured[builds()[0]][0]
+    sweep = measured[BUILDS[0]][0]
     general = None
     if importlib.util.find_spec("sksparse"):
         _, other, nodes = renal_chain(3000, Engine("cholmod"))

@@ -16,7 +16,7 @@ import pytest
 import threadpoolctl
 
 import ngme
-from ngme_core._cpu import builds
+from ngme_core.lanes import BUILDS
 
 FIT = """
 import ngme
@@ -88,8 +88,8 @@ rate = fit.predict(kind="nowcast", target="rate", above=0, particles=256)["proba
 spread = fit.predict(particles=64)["sd"].mean()
 print(json.dumps([ngme_core.BUILD, fit.params.tolist(), fit.mcse.tolist(), spread, rate]))
 """
-    results = [json.loads(python(FIT + code, NGME_BUILD=build)) for build in builds()]
-    assert [result[0] for result in results] == builds()
+    results = [json.loads(python(FIT + code, NGME_BUILD=build)) for build in BUILDS]
+    assert [result[0] for result in results] == BUILDS
     for _, params, mcse, *predictions in results[1:]:
         assert (np.abs(np.subtract(params, results[0][1])) < 4 * np.hypot(mcse, results[0][2])).all()
         np.testing.assert_allclose(predictions, results[0][3:], rtol=0.03)
