@@ -8,7 +8,8 @@ import numpy as np
 from ngme_core.codes import Families, Floats, Ints, Observed
 from ngme_core.lanes import kernels, narrow_kernels
 from ngme_core.mesh import Mesh
-from ngme_core.schedule import Queue, lane_use, repeats_for, schedule
+from ngme_core.schedule import Effort, Queue, lane_use, order_of, schedule
+from ngme_core.state import State
 from ngme_core.threads import share_out
 
 
@@ -21,7 +22,7 @@ class Run(NamedTuple):
     key: int = 0
     loglik: bool = False
     steer: bool = True  # let the scores carry zero-mean terms that lower their noise
-    slow: bool = False  # the chain is known to mix slowly
+    from_jumps: bool = False  # first give every cell of a process that is not Gaussian a jump
 
 
 class Swept(NamedTuple):
@@ -43,26 +44,13 @@ class Chain(Protocol):
 
     def restart(self) -> None: ...
 
-    def share_effort(self, difficulty: Floats) -> float:
-        """Give noisy subjects more sweeps, if the chain can, and return what a sweep then costs in plain ones.
+    def another(self) -> Self:
+        """A fresh chain on the same rows."""
 
-        `difficulty` is the variance of each subject's mean score over n sweeps of its own, times n.
-        """
-
-    def repeats(self) -> Ints:
-        """How many sweeps each subject has for one of a run's."""
-
-    def rival(self, theta: Floats) -> Self | None:
-        """A chain that starts from the other extreme, with a jump in every cell."""
-
-    def adopt(self, rival: Self, subjects: Ints) -> None:
-        """Continue these subjects from the rival's state."""
+    def set_effort(self, effort: Effort) -> float:
+        """Follow it as far as this chain can, and return what a sweep then costs in plain ones."""
 
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept: ...
-
-
-_FEW_REPEATS = 4  # subjects with more are stuck, and their chains count as slow
-_RIVAL_START = 0.03  # noise variances that each cell adds to the next row; enough for the path to follow any swing
 
 
 def pack(mesh: Mesh, y: Floats, X: Floats, D: Floats, observed: Observed, narrow: bool = False) -> "kernels.Packed":
@@ -85,48 +73,37 @@ class BandedChain:
         self._packed = [pack(mesh, y, X, D, observed, narrow) for narrow in (False, True)]
         self._layout = mesh.layout(X.shape[1] + observed.width, D.shape[1])
         self.lengths = np.diff(mesh.first)
-        self._order = np.argsort(-self.lengths, kind="stable")
-        self._mesh = mesh
-        self._repeats = np.ones(len(self._order), np.int64)
-        self._everyone = self._schedule(self._order)
-        self._last = self._order, self._everyone  # the last sub-sample, and its schedule
+        self.set_effort(Effort.plain(len(self.lengths)))
         self.restart()
 
-    def repeats(self) -> Ints:
-        return self._repeats
-
-    def share_effort(self, difficulty: Floats) -> float:
-        self._repeats = repeats_for(difficulty, self.lengths)
-        self._order = np.lexsort((-self.lengths, -self._repeats))
-        self._everyone = self._schedule(self._order)
-        self._last = self._order, self._everyone
-        return float(self._repeats @ self.lengths / self.steps)
-
-    def rival(self, theta: Floats) -> Self:
-        other, noise = copy.copy(self), self._layout.noise
+    def another(self) -> Self:
+        other = copy.copy(self)
         other.restart()
-        other.share_effort(self.lengths.astype(float))
-        for process, (kind, at) in enumerate(zip(self._mesh.kinds, self._layout.processes, strict=True)):
-            h, ratios = self._mesh.mass(np.exp(theta[at.log_rates]), process), other.state[0][:, process]
-            visible = np.exp(2 * (theta[noise.log_sigma] - theta[at.log_sigma]))
-            np.divide(_RIVAL_START * visible, h ** (2 * kind.order - 1), ratios, where=h > 0)
-            np.maximum(ratios, 1, out=ratios)
         return other
 
-    def adopt(self, rival: Self, subjects: Ints) -> None:
-        chosen = np.isin(np.arange(len(self.lengths)), subjects)
-        for own, other, taken in zip(self.state, rival.state, (np.repeat(chosen, self.lengths), chosen), strict=True):
-            own[taken] = other[taken]
+    def set_effort(self, effort: Effort) -> float:
+        self._effort = effort
+        self._order = order_of(self.lengths, effort)
+        self._everyone = self._schedule(self._order)
+        self._last = self._order, self._everyone  # the last sub-sample, and its schedule
+        return float(effort.cost @ self.lengths / self.steps)
 
     def restart(self) -> None:
         """Forget V; the next sweep starts from V = h."""
-        self._state: tuple[Floats, Floats] | None = None
+        self._state: State | None = None
 
     @property
-    def state(self) -> tuple[Floats, Floats]:
-        """`Chains` of latent.pxi: what is sampled at each step, and what each subject carries besides."""
+    def state(self) -> State:
         if self._state is None:
-            self._state = self._packed[0].fresh_state()
+            self._state = State.single(*self._packed[0].fresh_state(), self.lengths)
+        return self._state
+
+    def _state_for(self, families: Families) -> State | None:
+        """With the replicas that each subject needs. None if nothing is sampled."""
+        if families.exact:
+            return None
+        plain, tempered = (kernels.replica_count(families, tempered) for tempered in (False, True))
+        self._state = self.state.with_replicas(np.where(self._effort.tempered, tempered, plain), self.lengths)
         return self._state
 
     @property
@@ -134,36 +111,38 @@ class BandedChain:
         return lane_use(self.lengths[self._order], self._everyone)
 
     def _schedule(self, subjects: Ints) -> list[Queue]:
-        return schedule(
-            self.lengths[subjects], self._repeats[subjects], min(256, max(16, 200_000 // self._layout.size**2))
-        )
+        most_chunks = min(256, max(16, 200_000 // self._layout.size**2))  # each has its own sums of squares
+        return schedule(self.lengths[subjects], self._effort.take(subjects), most_chunks)
+
+    def _chosen(self, weights: Floats | None) -> tuple[Ints, Floats, list[Queue]]:
+        """The subjects that have a weight, their weights, and their schedule."""
+        if weights is None:
+            return self._order, np.ones(len(self._order)), self._everyone
+        subjects = self._order[weights[self._order] > 0]
+        if not np.array_equal(subjects, self._last[0]):
+            self._last = subjects, self._schedule(subjects)
+        return subjects, weights[subjects], self._last[1]
 
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept:
-        taken: Floats
-        if weights is None:
-            subjects, queues, taken = self._order, self._everyone, np.ones(len(self._order))
-        else:
-            subjects = self._order[weights[self._order] > 0]
-            if not np.array_equal(subjects, self._last[0]):
-                self._last = subjects, self._schedule(subjects)
-            queues, taken = self._last[1], weights[subjects]
-        steps = int(self.lengths[subjects] @ self._repeats[subjects])
+        subjects, taken, queues = self._chosen(weights)
+        state = self._state_for(families)
         size, probes = self._layout.size, len(theta) - 1
         scores = np.empty((len(subjects), size))
         logliks = np.empty(len(subjects)) if run.loglik else None
-        squares, changes = ([np.empty((len(q.chunks) - 1, n, size)) for q in queues] for n in (size, probes))
-        latent, carried = (None, None) if families.exact else self.state
+        squares = [np.empty((len(queue.chunks) - 1, size, size)) for queue in queues]
+        changes = [np.empty((len(queue.chunks) - 1, probes, size)) for queue in queues]
 
         def call(ticket: Ints) -> None:
-            for i, (narrow, own, chunks, repeats) in enumerate(queues):
-                slow = run.slow or repeats > _FEW_REPEATS
+            for i, (narrow, some, chunks, repeats, tempered) in enumerate(queues):
                 (narrow_kernels if narrow else kernels).sweep(
-                    self._packed[narrow], families, run.steer, slow, theta,
-                    subjects[own], taken[own], chunks, ticket[i : i + 1],
-                    repeats * run.burn, repeats * run.sweeps, repeats * run.probe_every, run.key, latent, carried,
-                    scores[own], None if logliks is None else logliks[own], squares[i], changes[i],
+                    self._packed[narrow], families, run.steer, tempered, run.from_jumps, theta,
+                    subjects[some], taken[some], chunks, ticket[i : i + 1],
+                    repeats * run.burn, repeats * run.sweeps, repeats * run.probe_every, run.key, state,
+                    scores[some], None if logliks is None else logliks[some], squares[i], changes[i],
                 )  # fmt: skip
 
+        steps = int(self.lengths[subjects] @ self._effort.cost[subjects])
         share_out(call, self.threads, steps * (1 + run.burn + run.sweeps + probes), queues=len(queues))
-        square, change = (np.concatenate(parts).sum(axis=0) for parts in (squares, changes))
+        square = sum((chunks.sum(axis=0) for chunks in squares), np.zeros((size, size)))
+        change = sum((chunks.sum(axis=0) for chunks in changes), np.zeros((probes, size)))
         return Swept(subjects, taken, scores, logliks, square, change)

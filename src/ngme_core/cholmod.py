@@ -5,6 +5,7 @@ fit of the rows [K, 0], [A, sqrt(V) D root] and [0, I], and every score follows 
 the selected inverse. It shares only the samplers and transports of V with the banded kernels.
 """
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
@@ -17,9 +18,11 @@ from ngme_core.lanes import kernels
 from ngme_core.mixing import draw_mixing
 from ngme_core.normal_equations import NormalEquations, sum_by
 from ngme_core.operators import Operator, Operators, SparseProcess
+from ngme_core.schedule import Effort
 
 _FLOOR = 1e-6  # added to a V / h that can reach zero, because this solver forms 1 / V
 _RATE_STEP = 1e-4
+_JUMPY_RATIO = 30.0  # V / h of a start from jumps. With any K, no scale says how large a visible jump is.
 
 Ratios = list[Floats]  # V / h of the effects, of each process, and of the noise
 
@@ -88,17 +91,13 @@ class CholmodChain:
         self.excess: Floats = np.zeros(len(self._y))  # of each censored response over its limit
         self._last: Floats | None = None
 
-    def share_effort(self, difficulty: Floats) -> float:
+    def another(self) -> Self:
+        other = copy.copy(self)
+        other.restart()
+        return other
+
+    def set_effort(self, effort: Effort) -> float:
         return 1.0  # all subjects are in one system
-
-    def repeats(self) -> Ints:
-        return np.ones(self._n, np.int64)
-
-    def rival(self, theta: Floats) -> None:
-        return None  # it could give no subject more sweeps for disagreeing
-
-    def adopt(self, rival: Self, subjects: Ints) -> None:
-        raise NotImplementedError("this chain has no rival")
 
     def _total(self, owner: Ints, values: Floats) -> Floats:
         return sum_by(owner, values, self._n)
@@ -238,6 +237,8 @@ class CholmodChain:
         """The factorised system at each sweep that counts. The caller may factorise others in between."""
         if self._last is not None:
             self.ratios = self._moved(families, self._last, theta, self.ratios)
+        if run.from_jumps:
+            self.ratios[1:-1] = [np.maximum(ratio, _JUMPY_RATIO) for ratio in self.ratios[1:-1]]
         for part, family in enumerate((families.effects, *families.processes, families.noise)):
             if family == NORMAL:
                 self.ratios[part] = np.ones_like(self.ratios[part])

@@ -1,18 +1,25 @@
 """The filter and the smoother on a cohort's arrays, threaded over subjects."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ngme_core.banded import pack
+from ngme_core.checks import stream_key
 from ngme_core.codes import Ahead, Families, Floats, Ints, Observed
 from ngme_core.lanes import kernels
 from ngme_core.mesh import Mesh
+from ngme_core.schedule import TEMPERED_COST
 from ngme_core.threads import share_out
 
 MEAN, VARIANCE, BELOW, ABOVE, LOG_DENSITY, QUANTILES = kernels.ANSWER_COLUMNS  # the draws follow the quantiles
 _SWEEPS_A_PARTICLE = 1.2  # the smoother's are correlated, and so many make its quantiles as good
+# The smoother's runs: its sweeps for each component, and whether they are tempered. Each costs some 7 times the last.
+Efforts = tuple[tuple[int, bool], ...]
+PLAIN_FIRST: Efforts = ((1, False), (5, False), (7, True))
+TEMPERED: Efforts = ((1, True), (7, True))  # for subjects that are known to be hard
 
 Watch = Callable[[int], None] | None
 
@@ -39,6 +46,20 @@ class Asked(NamedTuple):
         steps, numbers = np.empty(0, np.int64), np.empty(0)
         first, load, lag = np.zeros(subjects + 1, np.int64), np.empty((0, state)), np.zeros(state)
         return cls(first, steps, steps, load, lag, numbers, numbers, np.empty((0, 2)), numbers, 0, False, False)
+
+    def one_each(self, questions: Ints) -> "Asked":
+        """Only these questions, of which each subject has one."""
+        by_question = ("at", "opens", "load", "offset", "noise_scale", "threshold")
+        kept = {name: getattr(self, name)[questions] for name in by_question}
+        return self._replace(first=np.arange(len(questions) + 1), **kept)
+
+
+class Smoothed(NamedTuple):
+    """See `kernels.smooth`."""
+
+    errors: Floats
+    ratios: Floats  # empty unless they were recorded
+    effects: Floats
 
 
 class Posterior:
@@ -90,18 +111,33 @@ class Posterior:
         """Room for the filter's cloud."""
         return np.zeros((particles + 1, kernels.state_width(self._packed)))
 
-    def smooth(self, components: int, key: int, record: bool = False, watch: Watch = None) -> tuple[Floats, Floats]:
-        """Answer the questions given all rows. With `record`, return the posterior means that kernels.smooth lists."""
-        steps = len(self._mesh.row)
-        ratios, effects = (
-            np.zeros((steps * record, len(self._mesh.kinds) + 1)),
-            np.zeros((len(self._everyone), self._q + 1)),
-        )
+    def smooth(
+        self,
+        components: int,
+        key: int,
+        record: bool = False,
+        watch: Watch = None,
+        tolerance: float = np.inf,
+        efforts: Efforts = PLAIN_FIRST,
+    ) -> Smoothed:
+        """Answer the questions given all rows. A subject whose error is above `tolerance` is run again, for longer."""
+        lengths = np.diff(self._mesh.first)
+        errors = np.zeros(len(lengths))
+        ratios = np.zeros((lengths.sum() * record, len(self._mesh.kinds) + 1))
+        effects = np.zeros((len(lengths), self._q + 1))
         components = components if self._families.gaussian else int(_SWEEPS_A_PARTICLE * components)
-        model = self.questions, self._families, self._theta
+        recorded = ratios if record else None
 
-        def call(ticket: Ints) -> None:
-            kernels.smooth(*model, self._everyone, ticket, components, key, ratios if record else None, effects)
+        def call(subjects: Ints, spacing: int, tempered: bool, key: int, ticket: Ints) -> None:
+            model = self.questions, self._families, self._theta
+            kernels.smooth(*model, subjects, ticket, components, spacing, tempered, key, errors, recorded, effects)
 
-        share_out(call, self._threads, steps * components * (1 if self._families.gaussian else 2), watch)
-        return ratios, effects
+        subjects, rng = self._everyone, np.random.default_rng(key)
+        for spacing, tempered in efforts:
+            work = lengths[subjects].sum() * components * spacing * (1 if self._families.gaussian else 2)
+            work *= TEMPERED_COST if tempered else 1
+            share_out(partial(call, subjects, spacing, tempered, stream_key(rng)), self._threads, work, watch)
+            subjects, watch = np.flatnonzero(errors > tolerance), None
+            if not (len(subjects) and self._families.jumps):
+                break
+        return Smoothed(errors, ratios, effects)

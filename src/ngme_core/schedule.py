@@ -1,25 +1,46 @@
 """Dealing subjects, longest first, into blocks of lanes, and the blocks into chunks of like work for the threads."""
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ngme_core.codes import Floats, Ints
+from ngme_core.codes import Ints
 from ngme_core.lanes import kernels, narrow_kernels
 
+TEMPERED_COST = 7  # of a sweep with its hot replicas, in plain ones
 _LONG = 300  # steps. A longer block outgrows the cache, and then costs in proportion to its lanes.
 _LEAST_USE = 0.45
-_REPEATS = np.array([1, 4, 16, 64, 256])  # so few that subjects with the same number still fill the lanes
-_FROM = np.array([3, 8, 32, 128])  # times the due of those with one; the first is more than noise in the estimate gives
-_MOST_EFFORT = 8.0  # what a sweep may cost with its repeats, in plain ones
+
+
+class Effort(NamedTuple):
+    """What each subject gets for one sweep of the cohort."""
+
+    repeats: Ints  # sweeps of its own
+    tempered: NDArray[np.bool_]  # whether those have hot replicas
+
+    @classmethod
+    def plain(cls, subjects: int) -> Self:
+        return cls(np.ones(subjects, np.int64), np.zeros(subjects, bool))
+
+    @property
+    def cost(self) -> Ints:
+        """In plain sweeps of the same subject."""
+        return self.repeats * np.where(self.tempered, TEMPERED_COST, 1)
+
+    def take(self, subjects: Ints) -> "Effort":
+        return Effort(self.repeats[subjects], self.tempered[subjects])
 
 
 class Queue(NamedTuple):
-    narrow: bool  # whether it runs on the kernels with two lanes
+    """Subjects that get the same effort, on the same kernels."""
+
+    narrow: bool  # whether it runs on the kernels with the fewest lanes
     subjects: slice
     chunks: Ints  # where each starts among those subjects, and where the last ends
-    repeats: int  # sweeps of these subjects for one of a run's
+    repeats: int
+    tempered: bool
 
 
 def _width(narrow: bool) -> int:
@@ -33,21 +54,6 @@ def _chunks(lengths: Ints, width: int, most: int) -> Ints:
     return np.unique(np.minimum(np.append(0, cuts) * width, len(lengths)))
 
 
-def repeats_for(difficulty: Floats, lengths: Ints) -> Ints:
-    """Neyman's allocation: sweeps in proportion to sqrt(difficulty / length), with one for the bulk of the subjects.
-
-    On real data most of the Monte Carlo variance comes from a few subjects, whose rows have two accounts that the
-    chain seldom passes between.
-    """
-    difficulty = np.nan_to_num(difficulty, posinf=0)
-    worth = np.sqrt(difficulty / lengths)
-    bulk = worth <= _FROM[0] * np.median(worth) * 2
-    due = max(np.sqrt(difficulty[bulk].sum() / lengths[bulk].sum()), 1e-300)
-    while (repeats := _REPEATS[np.searchsorted(_FROM * due, worth)]) @ lengths > _MOST_EFFORT * lengths.sum():
-        due *= 1.5
-    return repeats
-
-
 def _narrow_count(lengths: Ints) -> int:
     """Long subjects that would leave most of a block empty go first, in pairs."""
     wide, cut = _width(False), 0
@@ -58,13 +64,20 @@ def _narrow_count(lengths: Ints) -> int:
     return min(cut, len(lengths))
 
 
-def schedule(lengths: Ints, repeats: Ints, most_chunks: int) -> list[Queue]:
-    """The subjects come in falling order of repeats, and then of length."""
-    queues = []
-    for start, stop in pairwise([0, *(np.flatnonzero(np.diff(repeats)) + 1), len(lengths)]):
-        cut, count = start + _narrow_count(lengths[start:stop]), int(repeats[start:stop].max(initial=1))
-        for narrow, own in [(True, slice(start, cut))] * bool(cut > start) + [(False, slice(cut, stop))]:
-            queues.append(Queue(narrow, own, _chunks(count * lengths[own], _width(narrow), most_chunks), count))
+def order_of(lengths: Ints, effort: Effort) -> Ints:
+    """The subjects in falling order of their effort's cost, and then of length."""
+    return np.lexsort((-lengths, -effort.cost))
+
+
+def schedule(lengths: Ints, effort: Effort, most_chunks: int) -> list[Queue]:
+    """For subjects that come in `order_of`."""
+    cost, queues = effort.cost, []
+    for start, stop in pairwise([0, *(np.flatnonzero(np.diff(cost)) + 1), len(lengths)]):
+        cut = start + _narrow_count(lengths[start:stop])
+        for narrow, subjects in ((True, slice(start, cut)), (False, slice(cut, stop))):
+            if subjects.start < subjects.stop:
+                chunks = _chunks(cost[start] * lengths[subjects], _width(narrow), most_chunks)
+                queues.append(Queue(narrow, subjects, chunks, int(effort.repeats[start]), bool(effort.tempered[start])))
     return queues
 
 

@@ -9,6 +9,7 @@ from ngme_core.banded import BandedChain, Run
 from ngme_core.codes import KINDS, Families, layout_of
 from ngme_core.elements import assemble, node_steps
 from ngme_core.mesh import build_mesh
+from ngme_core.schedule import Effort
 
 SUBJECTS = 20_000
 TIME = np.array([0, 0.05, 0.3, 0.3, 0.42, 0.8])
@@ -38,6 +39,8 @@ def stationary_chain(process, driver, process_nu, noise, noise_nu, effects):
     theta[[at.log_nu, NOISE.log_nu]] = np.log([process_nu, noise_nu])
 
     def quantiles():
+        cold = chain.state.first_latent[:, None] + np.arange(len(one.row))
+        ratios = chain.state.latent[cold]
         return np.hstack(
             [priors[0].cdf(ratios[:, node_steps(one), 0] * h), priors[1].cdf(ratios[:, one.step_of_row, 1])]
         )
@@ -70,3 +73,22 @@ def test_sweeps_keep_the_prior(process, driver, process_nu, noise, noise_nu, eff
     used[[at.mu, at.log_nu]] &= driver != "cauchy"
     scores = swept.scores[:, used]
     assert (np.abs(scores.mean(axis=0)) < 4 * stats.sem(scores)).all()
+
+
+@pytest.mark.parametrize(
+    "process, driver, process_nu, noise, noise_nu, effects",
+    [
+        ("irw", "nig", 0.1, "nig", 0.05, "normal"),
+        ("irw", "cauchy", 1.0, "t", 1.5, "normal"),
+        ("rw", "gal", 5.0, "gal", 2.0, "normal"),
+        ("exponential", "nig", 0.2, "nig", 0.1, "nig"),
+    ],
+)
+def test_tempering_keeps_the_prior(process, driver, process_nu, noise, noise_nu, effects):
+    """The hot replicas start as copies of the cold one, so the first run gives them time to find their own targets."""
+    chain, theta, quantiles = stationary_chain(process, driver, process_nu, noise, noise_nu, effects)
+    chain.set_effort(Effort(np.ones(SUBJECTS, int), np.ones(SUBJECTS, bool)))
+    chain.sweep(Families(effects, (driver,), noise), theta, Run(100, burn=100, key=1))
+    edges = np.array([0, 0.01, 0.1, 0.5, 0.9, 0.98, 0.995, 1])
+    for column in quantiles().T:
+        assert stats.chisquare(np.histogram(column, edges)[0], SUBJECTS * np.diff(edges)).pvalue > 1e-4

@@ -7,7 +7,8 @@ from ngme_core.banded import BandedChain, Run
 from ngme_core.codes import KINDS, Families, layout_of
 from ngme_core.lanes import kernels
 from ngme_core.mesh import build_mesh
-from ngme_core.schedule import repeats_for, schedule
+from ngme_core.schedule import Effort, order_of, schedule
+from ngme_core.state import State
 
 LENGTHS = [4000, 3500, 900, *[30] * 300, 1]
 
@@ -27,29 +28,39 @@ def points():
 @given(st.lists(st.integers(1, 40) | st.integers(1, 50_000), max_size=60), st.integers(1, 20), st.integers(0, 9))
 def test_every_subject_is_in_one_chunk(lengths, most, hard):
     subjects, dealt = np.arange(len(lengths)), []
-    lengths = np.array(sorted(lengths, reverse=True), dtype=np.int64)
-    repeats = np.where(subjects < hard, 16, 1)
-    for queue in schedule(lengths, repeats, most):
-        assert (repeats[queue.subjects] == queue.repeats).all()
+    lengths = np.array(lengths, dtype=np.int64)
+    effort = Effort(np.where(subjects < hard, 16, 1), subjects % 5 == hard)
+    order = order_of(lengths, effort)
+    effort = effort.take(order)
+    for queue in schedule(lengths[order], effort, most):
+        assert (effort.repeats[queue.subjects] == queue.repeats).all()
+        assert (effort.tempered[queue.subjects] == queue.tempered).all()
         assert len(queue.chunks) <= most + 1
         for chunk in map(slice, queue.chunks[:-1], queue.chunks[1:]):
             dealt.extend(subjects[queue.subjects][chunk])
     assert dealt == list(subjects)
 
 
-@given(st.lists(st.floats(0, 1e12) | st.floats(0, 10) | st.just(np.nan), min_size=1, max_size=60))
-def test_harder_subjects_get_more_sweeps_at_a_bounded_cost(difficulty):
-    difficulty, lengths = np.array(difficulty), np.full(len(difficulty), 10)
-    repeats = repeats_for(difficulty, lengths)
-    assert (np.diff(repeats[np.argsort(np.nan_to_num(difficulty))]) >= 0).all()
-    assert 1 <= repeats.mean() <= 8
+@given(st.lists(st.tuples(st.integers(1, 6), st.integers(1, 3), st.integers(1, 6)), min_size=1, max_size=8))
+def test_new_replicas_are_copies_and_old_ones_are_kept(subjects):
+    lengths, before, after = np.array(subjects).T
+    state = State.single(np.zeros((lengths.sum(), 1)), np.zeros((len(lengths), 1)), lengths)
+    state = state.with_replicas(before, lengths)
+    state.latent[:, 0], state.carried[:, 0] = np.arange(len(state.latent)), np.arange(len(state.carried))
+    grown = state.with_replicas(after, lengths)
+    for i, steps in enumerate(lengths):
+        for replica in range(max(before[i], after[i])):
+            source = min(replica, before[i] - 1)
+            own = grown.latent[grown.first_latent[i] + replica * steps :][:steps, 0]
+            np.testing.assert_array_equal(own, state.first_latent[i] + source * steps + np.arange(steps))
+            assert grown.carried[grown.first_carried[i] + replica, 0] == state.first_carried[i] + source
 
 
 def test_a_stuck_subject_s_mean_score_has_its_extra_sweeps():
-    families, difficulty = Families(processes=("normal",), noise="nig"), np.ones(300)
-    difficulty[7] = 2500
+    families, effort = Families(processes=("normal",), noise="nig"), Effort.plain(300)
+    effort.repeats[7] = 64
     even, uneven = chain_of([30] * 300), chain_of([30] * 300)
-    assert uneven.share_effort(difficulty) == pytest.approx((299 + 64) / 300)
+    assert uneven.set_effort(effort) == pytest.approx((299 + 64) / 300)
     spreads = []
     for chain in (even, uneven):
         runs = [chain.sweep(families, points()[:1], Run(10, burn=10, key=key)) for key in range(60)]

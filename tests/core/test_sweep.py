@@ -3,10 +3,11 @@ import pytest
 from cases import PROCESSES, needs_cholmod, visits
 from scipy import linalg, special, stats
 
-from ngme_core.banded import _RIVAL_START, BandedChain, Run
+from ngme_core.banded import BandedChain, Run
 from ngme_core.codes import KINDS, Families, layout_of
 from ngme_core.elements import assemble, node_steps
 from ngme_core.mesh import bare_mesh, build_mesh
+from ngme_core.schedule import TEMPERED_COST, Effort
 
 NOISE = layout_of(0, 0).noise
 EFFECTS_V = np.exp(np.arange(-6, 6, 0.15))
@@ -114,7 +115,7 @@ def test_cholmod_agrees_with_the_banded_kernel(process, driver, noise):
         families = families._replace(censored=True)
     banded = mixed_chain(mesh, arrays, families, theta)
     processes = [SparseProcess(lambda rates: assemble(mesh, rates), kind.rates) for kind in mesh.kinds]
-    general, (ratios, carried) = CholmodChain(processes, starts, *arrays), banded.state
+    general, (ratios, carried, *_) = CholmodChain(processes, starts, *arrays), banded.state
     V = np.repeat(carried[:, -1], np.diff(starts)) if families.shared_noise else ratios[mesh.step_of_row, -1]
     general.ratios = [np.ones(len(carried)), *(ratios[node_steps(mesh), 0] for _ in processes), V]
     points = np.vstack([theta, theta + 1e-4 * np.eye(len(theta))])
@@ -189,13 +190,23 @@ def test_chains_from_both_starts_soon_take_an_excursion_for_three_jumps():
     chain = BandedChain(mesh, np.tile(y, 16), np.empty((16 * len(y), 0)), np.ones((16 * len(y), 1)))
     theta, families = np.zeros(mesh.layout(0, 1).size), Families(processes=("cauchy",), noise="nig")
     theta[0] = 1
-    rival = chain.rival(theta)
-    assert chain.state[0].max() == 1
-    assert np.median(rival.state[0][:, 0] * mesh.mass(()) ** 3) == pytest.approx(_RIVAL_START)
-    for own in (chain, rival):
-        scores = own.sweep(families, theta[None], Run(40, burn=200, key=1)).scores
+    for own, from_jumps in ((chain, False), (chain.another(), True)):
+        scores = own.sweep(families, theta[None], Run(40, burn=200, key=1, from_jumps=from_jumps)).scores
         assert np.median(scores[:, NOISE.log_sigma]) < 20
-    others = chain.state[0][mesh.first[1] :].copy()
-    chain.adopt(rival, np.array([0]))
-    np.testing.assert_array_equal(chain.state[0][: mesh.first[1]], rival.state[0][: mesh.first[1]])
-    np.testing.assert_array_equal(chain.state[0][mesh.first[1] :], others)
+
+
+def test_tempering_brings_two_starts_together_where_plain_sweeps_of_the_same_cost_do_not():
+    """A dip that may be outliers or jumps."""
+    time = np.concatenate([np.linspace(0, 0.49, 12), 0.5 + np.arange(7) / 4000, np.linspace(0.52, 1, 12)])
+    y = np.interp(time, [0.4999, 0.50075, 0.5016], [0, -11, 0]) + 0.6 * np.random.default_rng(0).standard_normal(31)
+    mesh = build_mesh(KINDS["irw"], np.tile(time, 64), len(time) * np.arange(65), 1.0)
+    theta, families = np.zeros(mesh.layout(0, 1).size), Families(processes=("cauchy",), noise="nig")
+    theta[0] = 1
+    found = {}
+    for tempered in (False, True):
+        chain = BandedChain(mesh, np.tile(y, 64), np.empty((64 * len(y), 0)), np.ones((64 * len(y), 1)), 2)
+        chain.set_effort(Effort(np.full(64, 1 if tempered else TEMPERED_COST), np.full(64, tempered)))
+        runs = [Run(1000, burn=200, key=start, from_jumps=bool(start)) for start in (0, 1)]
+        found[tempered] = [chain.another().sweep(families, theta[None], run).scores[:, NOISE.log_sigma] for run in runs]
+    assert np.var(found[True]) < np.var(found[False]) / 3
+    assert stats.ttest_ind(*found[True]).pvalue > 1e-3

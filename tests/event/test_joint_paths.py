@@ -129,7 +129,7 @@ def test_likelihood_and_score(process, families, died, links):
     assert fit.llf == pytest.approx(special.logsumexp(logs) - np.log(len(logs)), abs=0.01 + 4 * error)
 
     cohort, coords, z = cohort_of(joint_model(process, families, died, links, COPIES)[0])
-    score = cohort.measure(coords, z, Run(400, 50, slow=True)).score / COPIES
+    score = cohort.measure(coords, z, Run(400, 50)).score / COPIES
     for name, own in zip(fit.params.index, np.linalg.solve(coords.natural_jacobian(z).T, score), strict=True):
         expected, error = paths.score(name, died, weights)
         assert own == pytest.approx(expected, abs=0.02 + 4 * error), name
@@ -211,7 +211,7 @@ def test_the_noise_scale_and_censoring_have_their_scores():
     event = ngme.Event("died ~ 1", end="end", baseline="weibull")
     fit = ngme.fit("y ~ t + (1 | id)", frame, event=event, fixed=values, **options)
     cohort, coords, z = cohort_of(fit)
-    score = np.linalg.solve(coords.natural_jacobian(z).T, cohort.measure(coords, z, Run(500, 50)).score)
+    score = np.linalg.solve(coords.natural_jacobian(z).T, cohort.measure(coords, z, Run(3000, 50)).score)
     step = 0.08 * fit.params.index.isin(["noise.scale[t]", "noise.mu", "process.sigma"])
     up, down = (replace(fit._estimate, params=fit._estimate.params + sign * step) for sign in (1, -1))
     (high, error), (low, _) = (log_likelihood(fit._rows(), own, Engine(), False) for own in (up, down))

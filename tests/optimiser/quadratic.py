@@ -25,20 +25,23 @@ class Quadratic:
     """Its score is information @ (top - z), and each sweep adds noise of the covariance `missing`.
 
     It also serves as the `Objective` and its `Cohort`. `bias(sweeps)` moves the top, as a chain that drifts would.
+    The two chains point to tops that lie `apart` on either side of it.
     """
 
     steps = cost = 10**6
-    parts, subjects, effort = 1, SUBJECTS, 1.0
+    parts, subjects, effort, is_trial = 1, SUBJECTS, 1.0, False
 
-    def __init__(self, information, missing, top, seed=0, budget=10**5, bias=lambda sweeps: 0.0):
+    def __init__(self, information, missing, top, seed=0, budget=10**5, bias=lambda sweeps: 0.0, apart=0.0):
         self.information, self.missing, self.top = information, missing, np.asarray(top, float)
         self.budget, self.bias, self.rng = budget, bias, np.random.default_rng(seed)
+        self.apart = apart
         own = self.rng.standard_normal((SUBJECTS, len(top)))
         values, vectors = np.linalg.eigh(information)
         self.own = np.linalg.qr(own - own.mean(axis=0)).Q @ (vectors * np.sqrt(np.abs(values))).T
         self.names = [f"z{i}" for i in range(len(top))]
-        self.coords = SimpleNamespace(size=len(top), labels=self.names, model=SimpleNamespace(names=self.names))
-        self.cohort, self.tracker, self.batches, self.count = self, Tracker(), Batches(), 0
+        model = SimpleNamespace(names=self.names)
+        self.coords = SimpleNamespace(size=len(top), labels=self.names, fixed=slice(0, 0), model=model)
+        self.cohort, self.tracker, self.batches, self.count = self, Tracker(), Batches(SUBJECTS), 0
         self.box = Box.unbounded(len(top))
 
     @property
@@ -51,18 +54,22 @@ class Quadratic:
 
     def measure(self, z, run, sampling=EVERYONE, batch=None):
         self.tracker.sweeps += run.sweeps
-        mean = self.own + self.information @ (self.top + self.bias(self.tracker.sweeps) - z) / SUBJECTS
-        scores = mean + self.rng.multivariate_normal(0 * z, self.missing / (SUBJECTS * run.sweeps), SUBJECTS)
-        if batch is not None:
-            self.batches.add(batch, np.arange(SUBJECTS), scores, run.sweeps, np.ones(SUBJECTS, int))
+        chains = []
+        for chain, side in enumerate((-1, 1)):
+            top = self.top + self.bias(self.tracker.sweeps) + side * self.apart
+            noise = self.rng.multivariate_normal(0 * z, 2 * self.missing / (SUBJECTS * run.sweeps), SUBJECTS)
+            chains.append(self.own + self.information @ (top - z) / SUBJECTS + noise)
+            if batch is not None:
+                self.batches.add(batch, chain, np.arange(SUBJECTS), chains[-1], run.sweeps / 2)
+        scores = np.mean(chains, axis=0)
         outer = scores.T @ scores
         curvature = self.information + self.missing if run.probe_every else None
         return Measurement(scores.sum(axis=0), outer, outer + self.missing * (1 - 1 / run.sweeps), curvature, np.nan)
 
-    def spread(self, batches, width, whitener=None):
-        return self.batches.spread(width, np.eye(len(self.top)))[0] if self.batches.keep(batches) > width else None
+    def spread(self, batches, pieces=1):
+        return self.batches.spread(batches, pieces)
 
-    def new_batch(self):
+    def new_batch(self, wanted=()):
         self.count += 1
         return self.count
 
@@ -78,8 +85,11 @@ class Quadratic:
     def obstacle(self, z):
         return None
 
-    def challenge(self, z, whitener):
-        return 0.0, 0.0
+    def reallocate(self, coords, whitener):
+        pass
+
+    def forget_scores(self):
+        pass
 
     def restart(self):
         pass
@@ -89,10 +99,10 @@ class Quadratic:
 
     def averaged(self, z, batches, sweeps=25, state=None):
         """The state and its window's statistics after so many batches of four iterations."""
-        state = state or Average(z, self.box, self.metric(z), 0.1, 4 * sweeps)
+        state = state or Average(z, self.box, self.metric(z), 0.1)
         for _ in range(batches):
             state = state.open_batch(self.new_batch())
             for _ in range(4):
                 state = state.update(self.measure(state.z, Run(sweeps, probe_every=5), batch=self.count), sweeps)
-        spread = self.spread([batch.number for batch in state.window], len(state.window) // 3)
+        spread = self.spread([batch.number for batch in state.window])
         return state, window_stats(state.window, spread, self.box, self.jacobian)

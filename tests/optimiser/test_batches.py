@@ -4,23 +4,28 @@ import pytest
 from ngme.engine.batches import Batches
 
 
-def test_a_subject_s_batches_count_by_its_own_sweeps():
-    """Each sweep's score is standard Normal. From the third batch on, half of the subjects get 16 sweeps for one."""
-    rng, batches, subjects, total, count = np.random.default_rng(0), Batches(), np.arange(4000), 0, 0
-    for number, sweeps in enumerate([10, 15, 20, 30, 45, 60]):
-        repeats = np.where((subjects % 2 == 1) & (number >= 2), 16, 1)
-        scores = rng.standard_normal((len(subjects), 1)) / np.sqrt(sweeps * repeats)[:, None]
-        batches.add(number, subjects, scores, sweeps, repeats)
-        total, count = total + sweeps * repeats * scores[:, 0], count + sweeps * repeats
-    spread, difficulty = batches.spread(2, np.eye(1))
-    np.testing.assert_allclose(batches.means[:, 0], total / count, atol=1e-6)
-    assert spread.noise.item() == pytest.approx((1 / count).sum(), rel=0.08)
-    assert (difficulty[::2].mean(), difficulty[1::2].mean()) == pytest.approx((1, 1), rel=0.08)
+def test_the_noise_is_read_from_the_two_chains_however_the_point_moves():
+    """Each sweep's score is standard Normal about the subject's own mean, and a shift that both chains share."""
+    rng, subjects, lengths = np.random.default_rng(0), np.arange(4000), [10, 15, 20, 30, 45, 60]
+    batches, means = Batches(len(subjects)), rng.standard_normal((len(subjects), 1))
+    shifts = np.array([3.0, -2.0, 0, 0, 0, 0])
+    for number, sweeps in enumerate(lengths):
+        for chain in range(2):
+            noise = rng.standard_normal(means.shape) / np.sqrt(sweeps)
+            batches.add(number, chain, subjects, means + shifts[number] + noise, sweeps)
+    spread = batches.spread(list(range(6)), 3)
+    for noise in (spread.noise, spread.piece_noise):
+        assert noise.item() == pytest.approx(len(subjects) / (2 * sum(lengths)), rel=0.08)
+    assert spread.outer.item() == pytest.approx((means**2).sum(), rel=0.005)
+    assert abs(spread.gap.item()) < 4 * np.sqrt(spread.noise.item())
 
 
-def test_the_state_in_which_a_subject_was_stuck_is_outweighed():
-    batches = Batches()
-    for number, (score, repeats) in enumerate([(9.0, 1), (1.0, 256), (1.0, 256)]):
-        batches.add(number, np.array([0]), np.array([[score]]), 100, np.array([repeats]))
-    spread = batches.spread(1, None)[0]
-    assert (9 + 1 + 1) / 3 + spread.correction.item() == pytest.approx(1, abs=0.02)
+def test_a_subject_that_is_stuck_in_two_modes_counts_in_full():
+    batches = Batches(1)
+    for number in range(3):
+        for chain, score in enumerate([9.0, 1.0]):
+            batches.add(number, chain, np.array([0]), np.array([[score]]), 100)
+    spread = batches.spread([0, 1, 2], 1)
+    assert (spread.gap.item(), spread.noise.item()) == pytest.approx((-4, 16))
+    batches.forget_before(1)
+    assert batches.spread([0, 1, 2], 1) is None

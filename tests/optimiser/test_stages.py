@@ -10,10 +10,13 @@ from hypothesis import strategies as st
 from quadratic import Quadratic, rotated
 
 import ngme
+from ngme.inference.louis import Batch, Iteration
 from ngme.inference.newton import FLAT, Box
 from ngme.inference.sgd import Ascent
 from ngme.inference.stages.approach import Approach
+from ngme.inference.stages.average import without_first_third
 from ngme.inference.stages.decide import decide, explain
+from ngme.inference.stages.start import Metric
 from ngme.inference.stages.tuning import TUNING
 from ngme_core.banded import Run
 
@@ -88,12 +91,42 @@ def test_average_keeps_a_noisy_direction_close_without_slowing_the_others():
     assert abs(points[4, 1]) < 0.1
 
 
-def test_average_holds_still_along_a_ridge_once_anchored():
-    own = surface(RIDGE)
-    state, found = own.averaged(TOP, 3)
-    state, _ = own.averaged(None, 3, state=replace(state, stats=found).restarted(TOP, anchored=True))
-    assert found.ridges.shape == (3, 1)
-    assert abs((state.z - TOP) @ found.ridges).item() < 1e-6 < np.abs(state.z - TOP).max()
+def test_the_error_includes_what_the_two_starts_disagree_on():
+    """Each subject's share of it is far below that subject's noise, so only their sum shows it."""
+    own = surface(apart=0.4 * surface().se)
+    found = own.averaged(TOP, 12)[1]
+    np.testing.assert_allclose(found.error, 0.4, atol=0.15)
+    np.testing.assert_allclose(found.disagreement, 0.8, atol=0.3)
+    verdict = decide(found, 0.1)
+    assert not verdict.converged
+    assert "chains from two starts still disagree" in explain(found, verdict, own.names, own.names)
+
+
+def test_a_window_loses_its_first_third_by_sweeps():
+    window = tuple(Batch(number, (Iteration(TOP, sweeps, None),)) for number, sweeps in enumerate([5, 5, 20, 60]))
+    assert [batch.number for batch in without_first_third(window)] == [3]
+    assert len(without_first_third(window[::-1])) == 3
+
+
+def test_the_ascent_leaves_out_a_time_in_which_the_chains_disagreed():
+    own = surface()
+    measure = own.measure
+
+    def slow_to_meet(*arguments):
+        own.apart = 3 * own.se * (own.tracker.sweeps < 500)
+        return measure(*arguments)
+
+    own.measure = slow_to_meet
+    assert ascend(own).failure is None
+    assert own.tracker.sweeps < 3000  # to outweigh that time would take some 15,000
+
+
+def test_only_a_fixed_effect_s_unit_that_is_too_small_is_stretched():
+    information = np.diag([0.5, 400.0, 0.5])
+    metric = Metric(information, information, information, subjects=200)
+    stretch = metric.stretch(slice(0, 2))
+    np.testing.assert_allclose(np.linalg.eigvalsh(stretch.T @ information[:2, :2] @ stretch), [200, 400], rtol=0.01)
+    assert metric.stretch(slice(1, 2)) is None
 
 
 def test_decide_asks_for_the_sweeps_that_the_tolerance_needs():
@@ -152,7 +185,8 @@ def test_the_ascent_leaves_no_likelihood_to_gain_along_a_ridge(seed):
     "options, cause",
     [
         ({"budget": 12}, "still climbing"),
-        ({"budget": 3000, "noise": 300.0}, "Monte Carlo error of z"),
+        ({"budget": 3000, "noise": 60.0}, "Monte Carlo error of z"),
+        ({"budget": 5000, "apart": 0.05}, "two starts"),
         ({"budget": 5000, "bias": lambda sweeps: 0.3 * np.log(sweeps)}, "disagree|climbing"),
     ],
 )

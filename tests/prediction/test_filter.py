@@ -77,7 +77,7 @@ def test_the_likelihood_and_the_nowcast_with_a_jump_of_any_size(size):
     held = {"noise.sigma": 0.4, "process.sigma": 0.5}
     fit = ngme.fit("y ~ 0", frame, groups="id", process=ngme.RandomWalk("t", "cauchy"), fixed=held)
     right = 2 * stats.norm.logpdf(0, 0, 0.4) + np.log(special.voigt_profile(frame["y"][1::2], 0.4, 0.5)).sum()
-    assert fit.llf == pytest.approx(right, abs=0.1)
+    assert fit.refine_llf(0.02) == pytest.approx(right, abs=0.1)
     last = fit.predict(kind="nowcast").iloc[-1]
     assert (last["mean"] - size, last["sd"]) == pytest.approx((0, 0.4), abs=0.03)
 

@@ -1,4 +1,8 @@
-"""Each subject's mean score in each batch of sweeps, and the Monte Carlo noise that they show."""
+"""Each subject's mean score in each batch of sweeps, from both of its chains, and the Monte Carlo noise they show.
+
+Half the difference between two independent chains has the same variance as their mean. It also has the mean zero once
+both have forgotten their starts, however the parameters have moved meanwhile. So the noise is read from it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,71 +16,58 @@ from ngme_core.codes import Floats, Ints
 class Spread(NamedTuple):
     outer: Floats  # the sum of s s' for the subjects' expected scores s
     noise: Floats  # the covariance of the sum of their mean scores
-    correction: Floats  # that sum, less what it would be if all of a subject's batches counted alike
+    piece_noise: Floats  # the same from pieces of the run: more precise, but blind to what changes slowly
+    gap: Floats  # half of what that sum is larger for the second chain than for the first
 
 
 @dataclass
 class _Batch:
-    total: Floats  # over each subject's own sweeps. Single precision is ample for a noise, and halves the memory.
-    repeats: Ints
-    sweeps: int = 0
-    plain: Floats | float = 0.0  # the sum over subjects, in which each has counted once
+    totals: Floats  # (chains, subjects, coordinates). Single precision is ample for a noise, and halves the memory.
+    sweeps: int = 0  # of both chains together
 
 
-def _mean(batches: Sequence[_Batch]) -> tuple[Floats, Floats]:
-    """Each subject's mean score over its own sweeps, and their number."""
-    total, count = batches[0].total.astype(float), np.sum([own.sweeps * own.repeats for own in batches], axis=0)
+def _mean_and_half_gap(batches: Sequence[_Batch]) -> tuple[Floats, Floats]:
+    totals = batches[0].totals.astype(float)
     for batch in batches[1:]:
-        total += batch.total
-    total /= count[:, None]
-    return total, count[:, None]
+        totals += batch.totals
+    first, second = totals / sum(batch.sweeps for batch in batches)
+    return second + first, second - first
 
 
 class Batches:
-    """A subject's batches count by its own sweeps in them. So once it gets many, it matters little where it stuck."""
+    """A batch counts by the cohort's sweeps in it, whatever effort a subject was given for them.
 
-    def __init__(self) -> None:
+    To count a subject's batches by its own sweeps would discount the very ones for which it was given more, which is a
+    bias.
+    """
+
+    def __init__(self, subjects: int) -> None:
+        self._subjects = subjects
         self._batches: dict[int, _Batch] = {}
 
-    def add(self, number: int, subjects: Ints, scores: Floats, sweeps: int, repeats: Ints) -> None:
-        """`repeats` are every subject's sweeps for one of `sweeps`, and stay the same through a batch."""
+    def add(self, number: int, chain: int, subjects: Ints, scores: Floats, sweeps: int) -> None:
+        """`scores` are the means over so many sweeps of chain 0 or 1. Both chains must get as many."""
         if number not in self._batches:
-            self._batches[number] = _Batch(np.zeros((len(repeats), scores.shape[1]), np.float32), repeats)
+            self._batches[number] = _Batch(np.zeros((2, self._subjects, scores.shape[1]), np.float32))
         batch = self._batches[number]
-        batch.total[subjects] += (sweeps * repeats[subjects])[:, None] * scores
-        batch.sweeps, batch.plain = batch.sweeps + sweeps, batch.plain + sweeps * scores.sum(axis=0)
+        batch.totals[chain, subjects] += sweeps * scores
+        batch.sweeps += sweeps
 
-    def keep(self, numbers: list[int]) -> int:
-        """Forget the others, and return how many there are."""
-        self._batches = {number: batch for number, batch in self._batches.items() if number in numbers}
-        return len(self._batches)
+    def forget_before(self, number: int) -> None:
+        self._batches = {kept: batch for kept, batch in self._batches.items() if kept >= number}
 
-    @property
-    def sweeps(self) -> int:
-        return sum(batch.sweeps for batch in self._batches.values())
-
-    @property
-    def means(self) -> Floats:
-        return _mean(list(self._batches.values()))[0]
-
-    def spread(self, width: int, whitener: Floats | None) -> tuple[Spread, Floats]:
-        """From the means of each `width` batches in a row, as single ones would miss slow changes.
-
-        Subjects are independent, so a few means of each give many degrees of freedom. Also returned is each subject's
-        difficulty: the total variance of its mean score times `whitener`, if there is one, times its sweeps.
-        """
-        batches = list(self._batches.values())
-        runs = [batches[start : start + width] for start in range(len(batches) - width + 1)]
-        mean, count = _mean(batches)
-        weight = len(runs) * count - sum(batch.sweeps * batch.repeats[:, None] for run in runs for batch in run)
-        noise, own_noise = np.zeros((mean.shape[1],) * 2), np.zeros(len(mean))
-        for run in runs:
-            deviation, own = _mean(run)
-            deviation -= mean
-            deviation *= np.sqrt(own / weight)
-            noise += deviation.T @ deviation
-            if whitener is not None:
-                deviation = deviation @ whitener
-                own_noise += np.einsum("ij,ij->i", deviation, deviation)
-        plain = sum(batch.plain for batch in batches) / self.sweeps
-        return Spread(mean.T @ mean - noise, noise, mean.sum(axis=0) - plain), own_noise * count[:, 0]
+    def spread(self, numbers: list[int], pieces: int) -> Spread | None:
+        """Of these batches together, or None if one of them is not here."""
+        if not set(numbers) <= set(self._batches):
+            return None
+        batches = [self._batches[number] for number in numbers]
+        sweeps = sum(batch.sweeps for batch in batches)
+        mean, half_gap = _mean_and_half_gap(batches)
+        noise = half_gap.T @ half_gap
+        piece_noise = np.zeros_like(noise)
+        for indices in np.array_split(np.arange(len(batches)), pieces):
+            piece = [batches[i] for i in indices]
+            share = sum(batch.sweeps for batch in piece) / sweeps
+            differences = _mean_and_half_gap(piece)[1]
+            piece_noise += share**2 * differences.T @ differences
+        return Spread(mean.T @ mean - noise, noise, piece_noise, half_gap.sum(axis=0))

@@ -1,5 +1,6 @@
 """What an optimiser sees of the data: a point and a choice of subjects in, summed scores and curvature out."""
 
+from collections.abc import Sequence
 from itertools import count
 from typing import NamedTuple
 
@@ -8,14 +9,13 @@ import pandas as pd
 
 from ngme.engine.batches import Spread
 from ngme.engine.pool import Pool, added
-from ngme.engine.shard import Challenge, Request, Sampling, Shard, Sums
+from ngme.engine.shard import Request, Sampling, Shard, Sums
 from ngme.model.coordinates import Coordinates
 from ngme_core.banded import Run
 from ngme_core.checks import stream_key
 from ngme_core.codes import Floats
 
 EVERYONE = Sampling()
-_BEYOND_NOISE = 4.0  # variances
 _MOST_PROBES = 400  # in one call, whose memory grows with them
 
 
@@ -40,16 +40,19 @@ class Cohort:
         sizes = shards.map(Shard.size)
         self.steps, self.subjects = added(sizes)
         self.parts, self._sums_out, self._batches = len(sizes), sums_out, count()
+        self._oldest = 0  # of the batches that the shards must keep
         self.effort = 1.0  # what a sweep costs in plain ones, now that some subjects get more
-        self.most_effort = 1.0  # that a rival chain has led to
 
     def is_exact(self, coords: Coordinates) -> bool:
         """Whether this model's likelihood and score are computed without sampling."""
         families = coords.model.families
         return families.exact if self._sums_out else families.gaussian
 
-    def new_batch(self) -> int:
-        return next(self._batches)
+    def new_batch(self, wanted: Sequence[int] = ()) -> int:
+        """Its number. Batches that are older than all of those still `wanted` are forgotten."""
+        number = next(self._batches)
+        self._oldest = min(wanted, default=number)
+        return number
 
     def pilot(self, subjects: int) -> Sampling:
         """A fixed sub-sample of about this size, or everyone if that would save little."""
@@ -64,14 +67,13 @@ class Cohort:
         p, size = coords.layout.p, coords.size
         points = np.vstack([z, z + step * np.eye(size)]) if run.probe_every else z[None]
         with np.errstate(all="ignore"):
-            theta, curved = coords.theta_and_jacobian(points)
-        if not (np.isfinite(theta).all() and np.isfinite(curved).all()):
+            theta, J = coords.theta_and_jacobian(points)
+        if not (np.isfinite(theta).all() and np.isfinite(J).all()):
             nothing = np.full((size, size), np.nan)
             return Measurement(np.full(size, np.nan), nothing, nothing, nothing, np.nan)
         run = run._replace(key=stream_key(self._rng))
-        request = Request(coords.model.families, theta, curved, run, sampling, batch)
+        request = Request(coords.model.families, theta, J, run, sampling, batch, self._oldest)
         sums = Sums(*added(self._shards.map(Shard.sweep, request)))
-        J = np.vstack([np.eye(p, coords.layout.size), curved])
         with np.errstate(all="ignore"):
             curvature = None
             if run.probe_every:
@@ -79,6 +81,14 @@ class Cohort:
                 change[p:, p:] += step * coords.bend(z, sums.score)
                 curvature = -(change + change.T) / (2 * step)
             return Measurement(J @ sums.score, J @ sums.outer @ J.T, J @ sums.square @ J.T, curvature, sums.loglik)
+
+    def slope(self, coords: Coordinates, z: Floats, direction: Floats, run: Run, batch: int) -> tuple[float, float]:
+        """The score times `direction`, and its variance in one sweep. The batch gets this one number a subject."""
+        theta, J = coords.theta_and_jacobian(z[None])
+        along, run = direction @ J, run._replace(key=stream_key(self._rng))
+        request = Request(coords.model.families, theta, along[None], run, EVERYONE, batch, self._oldest)
+        sums = Sums(*added(self._shards.map(Shard.sweep, request)))
+        return float(along @ sums.score), float(along @ (sums.square - sums.outer) @ along)
 
     def fixed_information(self, coords: Coordinates, points: Floats) -> Floats:
         """X'C⁻¹X of a Gaussian model at each point. The score is linear in beta, so whole steps give it exactly."""
@@ -94,30 +104,22 @@ class Cohort:
 
     def cluster_scores(self, coords: Coordinates, z: Floats, run: Run) -> tuple[Floats, Floats]:
         """Each cluster's number of subjects, and the sum of their mean scores."""
-        theta, curved = coords.theta_and_jacobian(z[None])
-        request = Request(coords.model.families, theta, curved, run._replace(key=stream_key(self._rng)))
+        theta, J = coords.theta_and_jacobian(z[None])
+        request = Request(coords.model.families, theta, J, run._replace(key=stream_key(self._rng)))
         sums = pd.concat(self._shards.map(Shard.cluster_scores, request)).groupby(level=0).sum().to_numpy()
         return sums[:, 0], sums[:, 1:]
 
-    def spread(self, batches: list[int], width: int, whitener: Floats | None = None) -> Spread | None:
+    def spread(self, batches: list[int], pieces: int = 1) -> Spread | None:
         """See `Shard.spread`."""
-        parts = [part for part in self._shards.map(Shard.spread, batches, width, whitener) if part is not None]
-        if len(parts) < self.parts:
-            return None
-        self.effort = sum(steps for _, steps in parts) / self.steps
-        return Spread(*added(spread for spread, _ in parts))
+        parts = [part for part in self._shards.map(Shard.spread, batches, pieces) if part is not None]
+        return Spread(*added(parts)) if len(parts) == self.parts else None
 
-    def challenge(self, coords: Coordinates, z: Floats, run: Run, whitener: Floats) -> tuple[float, float]:
-        """See `Shard.challenge`. It returns the two chains' largest disagreement in standard errors, or 0 if it may be
-        noise, and the plain sweeps that would bring the typical coordinate's Monte Carlo error down to one of them.
-        """
-        theta, curved = coords.theta_and_jacobian(z[None])
-        request = Request(coords.model.families, theta, curved, run._replace(key=stream_key(self._rng)))
-        found = Challenge(*added(self._shards.map(Shard.challenge, request, whitener)))
-        self.effort = found.steps / self.steps
-        self.most_effort = max(self.most_effort, self.effort)
-        offset = float(np.abs(found.offset).max())
-        return offset if offset**2 > _BEYOND_NOISE * found.noise else 0.0, found.burden**2 / self.steps / coords.size
+    def reallocate(self, coords: Coordinates, whitener: Floats) -> None:
+        """See `Shard.reallocate`."""
+        self.effort = sum(self._shards.map(Shard.reallocate, whitener, coords.model.families.jumps)) / self.steps
+
+    def forget_scores(self) -> None:
+        self._shards.map(Shard.forget_scores)
 
     def restart(self) -> None:
         self._shards.map(Shard.restart)

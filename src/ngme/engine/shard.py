@@ -1,4 +1,4 @@
-"""A share of the subjects with their Gibbs chain. Parameters come in, and only sums over subjects go out."""
+"""A share of the subjects with their two Gibbs chains. Parameters come in, and only sums over subjects go out."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,21 +7,20 @@ import numpy as np
 import pandas as pd
 
 from ngme.data.design import Rows
+from ngme.engine.allocation import Allocation
 from ngme.engine.batches import Batches, Spread
+from ngme.engine.pool import added
 from ngme.engine.subsample import GroupedSampler, SimpleSampler
 from ngme.model.coordinates import Basis
 from ngme.model.joint import Joint
 from ngme.model.model import Model, Units
 from ngme.model.quadrature import over_follow_up
-from ngme_core.banded import BandedChain, Chain, Run
+from ngme_core.banded import BandedChain, Chain, Run, Swept
 from ngme_core.checks import stream_key
 from ngme_core.codes import Families, Floats, Observed
 from ngme_core.threads import available_threads
 
-COLD_BURN = 20  # sweeps for a chain that starts from V = h
-_STUCK = 4000.0  # sweeps that a chain typically takes between a run of outliers and the jumps that would replace it
-_CLEARED = 2.0  # times as many sweeps in one account, which halve the suspicion that a subject has two
-_DISAGREEMENT = 4.0  # times the squared difference that noise would give two chains
+COLD_BURN = 20  # sweeps for a chain that has just started
 
 
 @dataclass(frozen=True)
@@ -51,10 +50,11 @@ class Sampling(NamedTuple):
 class Request(NamedTuple):
     families: Families
     theta: Floats  # the parameters, then the probes
-    curved: Floats  # d theta / d z for the coordinates after the linear ones
+    jacobian: Floats  # d theta / d z
     run: Run
     sampling: Sampling = Sampling()
     batch: int | None = None  # the batch whose per-subject means these sweeps count towards
+    oldest: int = 0  # earlier batches may be forgotten
 
 
 class Sums(NamedTuple):
@@ -63,13 +63,6 @@ class Sums(NamedTuple):
     square: Floats
     change: Floats
     loglik: float
-
-
-class Challenge(NamedTuple):
-    steps: float  # of a sweep, with the new repeats
-    burden: float  # the sum of sqrt(difficulty × length), whose square is the work of the best allocation
-    offset: Floats  # the rival's optimum less the chain's, in standard errors
-    noise: float  # the variance that noise alone would give the whole of it
 
 
 def chain_of(
@@ -94,12 +87,16 @@ def chain_of(
 
 
 class Shard:
+    """The first chain starts from V = h. The second joins it for the first batch, from a jump in every cell.
+
+    From then on each does half of every run's sweeps.
+    """
+
     def __init__(self, rows: Rows, model: Model, units: Units, basis: Basis, engine: Engine) -> None:
         self._X, self._starts, self._part = rows.X @ basis.fixed, rows.starts, rows.part
         y = (rows.y - rows.X @ basis.origin) / units.y
         S, side = rows.S - units.scale_centre, rows.side if model.censored else None
         observed = Observed(S @ basis.scale, S @ basis.scale_origin, side) if S.shape[1] else Observed(side=side)
-        self._linear = self._X.shape[1] + observed.width
         arrays = y, self._X, rows.D @ basis.effects
         self.chain: Chain
         if model.event:
@@ -111,15 +108,15 @@ class Shard:
         self._subjects, self._cluster = len(rows.ids), rows.cluster
         self._warm: Sampling | None = None  # the subjects whose chains have burnt in
         self._samplers: dict[Sampling, SimpleSampler | GroupedSampler] = {}
-        self._batches = Batches()
-        self._difficulty: Floats = np.zeros(self._subjects)  # see Chain.share_effort
-        self._unrevised = 0  # sweeps since that was revised
+        self._second: Chain | None = None
+        self._batches = Batches(self._subjects)
+        self._allocation = Allocation(self.chain.lengths)
 
     def size(self) -> tuple[int, int]:
         return self.chain.steps, self._subjects
 
     def restart(self) -> None:
-        self._warm = None
+        self._warm = self._second = None
         self.chain.restart()
 
     def _weights(self, sampling: Sampling, rng: np.random.Generator) -> Floats | None:
@@ -139,72 +136,77 @@ class Shard:
             )
         return self._samplers[sampling].draw(rng)
 
-    def sweep(self, request: Request) -> Sums:
-        rng = np.random.default_rng([request.run.key, self._part])
-        families, sampling, run = request.families, request.sampling, request.run._replace(key=stream_key(rng))
-        weights = self._weights(sampling, rng)
-        if run.sweeps and self._warm not in (sampling, Sampling()):
-            # New subjects; or this shard was rebuilt after its worker died.
-            burn = Run(burn=COLD_BURN, key=stream_key(rng))
-            self.chain.sweep(families, request.theta[:1], burn, weights if sampling.sampler == "pilot" else None)
+    def _burn_in(self, request: Request, rng: np.random.Generator) -> None:
+        """Whatever this request needs that has not run yet. A shard that was rebuilt starts here too."""
+        families, theta, sampling = request.families, request.theta[:1], request.sampling
+        if self._warm not in (sampling, Sampling()):
+            subjects = self._weights(sampling, rng) if sampling.sampler == "pilot" else None
+            self.chain.sweep(families, theta, Run(burn=COLD_BURN, key=stream_key(rng)), subjects)
             self._warm = sampling
-        swept = self.chain.sweep(families, request.theta, run, weights)
+        if request.batch is not None and self._second is None:
+            self._second = self.chain.another()
+            self._second.sweep(families, theta, Run(burn=COLD_BURN, key=stream_key(rng), from_jumps=True))
+
+    def _run(self, request: Request) -> list[Swept]:
+        """Of each chain. They have their own sub-samples, so that their difference shows that noise too."""
+        rng, run = np.random.default_rng([request.run.key, self._part]), request.run
+        if run.sweeps:
+            self._burn_in(request, rng)
+        chains = [self.chain, self._second] if run.sweeps and self._second else [self.chain]
+        probed = rng.integers(len(chains))
+        results = []
+        for i, chain in enumerate(chains):
+            share = run._replace(
+                sweeps=-(-run.sweeps // len(chains)),
+                probe_every=-(-run.probe_every // len(chains)) if i == probed else 0,
+                key=stream_key(rng),
+            )
+            results.append(chain.sweep(request.families, request.theta, share, self._weights(request.sampling, rng)))
+        return results
+
+    def sweep(self, request: Request) -> Sums:
+        results = self._run(request)
         with np.errstate(all="ignore"):  # the optimiser steps back from what is not finite
-            weighted = swept.scores if weights is None else swept.scores * swept.weights[:, None]
             if request.batch is not None:
-                scores = self._in_coordinates(weighted, request)
-                self._batches.add(request.batch, swept.subjects, scores, run.sweeps, self.chain.repeats())
-                self._unrevised += run.sweeps
-            loglik = np.nan if swept.logliks is None else float(swept.logliks @ swept.weights)
-            return Sums(swept.weights @ swept.scores, weighted.T @ swept.scores, swept.square, swept.change, loglik)
+                self._record(request, request.batch, results)
+            score, outer, square, change, loglik = added(_sums(swept) for swept in results)
+        count = len(results)
+        return Sums(score / count, outer / count, square / count, change, loglik / count)
+
+    def _record(self, request: Request, batch: int, results: list[Swept]) -> None:
+        self._batches.forget_before(request.oldest)
+        sweeps = -(-request.run.sweeps // len(results))
+        scores = [swept.scores @ request.jacobian.T for swept in results]
+        for chain, swept in enumerate(results):
+            self._batches.add(batch, chain, swept.subjects, scores[chain] * swept.weights[:, None], sweeps)
+        self._allocation.add([(swept.subjects, scores[chain]) for chain, swept in enumerate(results)], sweeps)
 
     def cluster_scores(self, request: Request) -> pd.DataFrame:
         """By cluster: the number of subjects, and then the sum of their mean scores."""
         assert self._cluster is not None
-        key = stream_key(np.random.default_rng([request.run.key, self._part]))
-        run = request.run._replace(key=key, burn=COLD_BURN * bool(request.run.sweeps))
-        swept = self.chain.sweep(request.families, request.theta, run)
-        scores = np.column_stack([swept.weights, self._in_coordinates(swept.scores, request)])
-        return pd.DataFrame(scores, self._cluster[swept.subjects]).groupby(level=0).sum()
+        results = self._run(request)
+        subjects = results[0].subjects
+        scores = np.mean([swept.scores for swept in results], axis=0) @ request.jacobian.T
+        table = pd.DataFrame(np.column_stack([np.ones(len(subjects)), scores]), self._cluster[subjects])
+        return table.groupby(level=0).sum()
 
-    def _in_coordinates(self, scores: Floats, request: Request) -> Floats:
-        return np.hstack([scores[:, : self._linear], scores @ request.curved.T])
+    def forget_scores(self) -> None:
+        """The coordinates are about to change."""
+        self._allocation.forget()
 
-    def spread(self, batches: list[int], width: int, whitener: Floats | None) -> tuple[Spread, float] | None:
-        """See `Batches.spread`; other batches are forgotten. None means that this shard was rebuilt, and has too few.
+    def spread(self, batches: list[int], pieces: int) -> Spread | None:
+        """See `Batches.spread`. None means that this shard was rebuilt, and lacks some of them."""
+        return self._batches.spread(batches, pieces)
 
-        With a `whitener`, the noisy subjects get more sweeps from now on. The steps of a sweep are returned too.
-        """
-        if self._batches.keep(batches) <= width:
-            return None
-        spread, own = self._batches.spread(width, whitener)
-        if whitener is not None:
-            # A subject that has been seen in two states stays suspect, until it has rested in one for long enough.
-            suspicion = self._difficulty / (1 + self._unrevised * self.chain.repeats() / (_CLEARED * _STUCK))
-            self._difficulty, self._unrevised = np.maximum(suspicion, own), 0
-        return spread, self._share_effort()
+    def reallocate(self, whitener: Floats, has_jumps: bool) -> float:
+        """See `Allocation.revise`. It returns what a sweep costs, in steps."""
+        self._allocation.revise(whitener, has_jumps)
+        if self._second:
+            self._second.set_effort(self._allocation.effort)
+        return self.chain.steps * self.chain.set_effort(self._allocation.effort)
 
-    def _share_effort(self) -> float:
-        return self.chain.steps * self.chain.share_effort(self._difficulty)
 
-    def challenge(self, request: Request, whitener: Floats) -> Challenge:
-        """Run a rival chain, and give more sweeps to the subjects for which it disagrees with the batches so far.
-
-        Batch means cannot see an account of the rows that the chain has never visited. Two starts can: spare jumps
-        are pruned sooner than missing ones are born. So those subjects also go on from the rival's state.
-        """
-        rival, run, offset = self.chain.rival(request.theta[0]), request.run, np.zeros(len(whitener))
-        by_noise: Floats = np.zeros(self._subjects)
-        if rival and self._batches.sweeps:
-            key = stream_key(np.random.default_rng([run.key, self._part]))
-            swept = rival.sweep(request.families, request.theta, run._replace(key=key))
-            gaps = np.zeros(self._subjects)
-            own = self._in_coordinates(swept.scores, request) - self._batches.means[swept.subjects]
-            gaps[swept.subjects] = np.nan_to_num((own @ whitener) ** 2).sum(axis=1)
-            offset = own.sum(axis=0) @ whitener
-            by_noise = (self._difficulty + np.median(self._difficulty)) * (1 / run.sweeps + 1 / self._batches.sweeps)
-            lasting = gaps * _STUCK * (gaps > _DISAGREEMENT * by_noise)
-            self.chain.adopt(rival, np.flatnonzero(lasting > _DISAGREEMENT**2 * self._difficulty))
-            self._difficulty = np.maximum(self._difficulty, lasting)
-        burden = float(np.sqrt(self._difficulty * self.chain.lengths).sum())
-        return Challenge(self._share_effort(), burden, offset, float(by_noise.sum()))
+def _sums(swept: Swept) -> Sums:
+    weighted = swept.scores * swept.weights[:, None]
+    loglik = np.nan if swept.logliks is None else float(swept.logliks @ swept.weights)
+    return Sums(weighted.sum(axis=0), weighted.T @ swept.scores, swept.square, swept.change, loglik)

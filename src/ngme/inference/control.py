@@ -13,8 +13,8 @@ class Control:
     Args:
         tolerance: Stop when every Monte Carlo error is at most this share of its standard error, or along a flat
             ridge when next to no likelihood is left to gain.
-        max_sweeps: Give up after this many sweeps. By default 15,000; up to 75,000 where a few subjects take most of
-            them, and up to 200,000 for small data.
+        max_sweeps: Give up after this many sweeps. By default 15,000 for a registry, and up to 200,000 for smaller
+            data.
         subsample: The share of the subjects in each iteration. By default a large cohort approaches its optimum on a
             sub-sample and averages on all subjects, which is fastest; 1 uses all of them throughout.
         sampler: `"grouped"`, whose every sub-sample has a design of full rank, or `"simple"`.

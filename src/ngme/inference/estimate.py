@@ -17,7 +17,8 @@ from ngme.inference.clusters import cluster_meat, count_clusters
 from ngme.inference.control import Control
 from ngme.inference.events import check_events
 from ngme.inference.exact import fit_exactly, off_zero, start_from, starting_points
-from ngme.inference.newton import Optimum
+from ngme.inference.limits import informed_at_ends
+from ngme.inference.newton import Optimum, spread_of
 from ngme.inference.progress import Tracker, progress_bar
 from ngme.inference.restricted import fit_restricted
 from ngme.inference.rounding import rounding_of
@@ -142,6 +143,8 @@ def estimate(
             raise ModelError("the correlations in fixed= or start= are impossible together, with the others at 0")
         cohort = Cohort(pool.derive(Shard, model, units, basis, engine), np.random.default_rng(seed), engine.sums_out)
         optimum, fixed_slopes = _optimise(pool, cohort, coords, start, control, tracker), None
+        information = informed_at_ends(optimum.coords, optimum.z, optimum.information, optimum.meat)
+        optimum = replace(optimum, information=information)
         if model.reml:
             optimum, fixed_slopes = fit_restricted(cohort, optimum, tracker)
         if counts.clusters and coords.size:
@@ -151,7 +154,7 @@ def estimate(
     covariance = np.linalg.inv(optimum.information)
     params, J, boundary, notes = settle_boundaries(coords, optimum.z, covariance)
     influence, names = J @ covariance, coords.model.names
-    mcse, se = (np.sqrt(np.einsum("ij,jk,ik->i", J, matrix, J).clip(0)) for matrix in (optimum.noise, covariance))
+    mcse, se = optimum.monte_carlo_errors(J), spread_of(J, covariance)
     loose = [names[i] for i in np.flatnonzero(mcse > control.tolerance * se)]
     notes += [] if optimum.failure else ridge_notes(names, J, covariance, boundary, loose)
     return Estimate(

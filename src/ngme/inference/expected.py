@@ -63,7 +63,7 @@ def expected_covariance(pool: Pool[Rows], estimate: Estimate, engine: Engine) ->
             information = cohort.measure(coords, z, Run(probe_every=1)).curvature
         else:
             runs = [cohort.measure(coords, z, Run(40, 40 * (batch == 0), 20), batch=batch) for batch in range(4)]
-            spread = cohort.spread(list(range(4)), 1)
+            spread = cohort.spread(list(range(4)))
             assert spread is not None
             information = louis_information(runs, [40] * 4, spread[0])[0]
     assert information is not None

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ngme.inference.newton import Box
+from ngme.inference.newton import NEAR_BOUND, Box
 from ngme.model.coordinates import Coordinates
 from ngme.model.families import Family, Normal
 from ngme_core.codes import Floats
@@ -12,7 +12,7 @@ from ngme_core.codes import Floats
 _NEAR = 50.0  # a nu within this factor of the Normal limit is near it
 _AT = 3.0  # and within this factor of the Cauchy limit, at it
 _VAGUE = 0.7  # the standard error of log nu above which Wald's test says that the limit gives up less than 1
-_SKEWED = 3.0  # standard errors. A skew beyond them is worth more than a switch may give up.
+_SKEWED = 2.0  # standard errors. A skew beyond them is worth twice what a switch may give up.
 
 
 class Limit(NamedTuple):
@@ -30,6 +30,13 @@ def shape_box(coords: Coordinates) -> Box:
             low[i] = np.log(part.family.least_nu)
             high[i] = np.log(part.family.normal_nu / (min(coords.units.gap, 1) if part.process else 1))
     return Box(low, high)
+
+
+def informed_at_ends(coords: Coordinates, z: Floats, information: Floats, meat: Floats) -> Floats:
+    """A nu at an end of its range is at no maximum, so its curvature says nothing. Its scores' spread takes over."""
+    low, high = shape_box(coords)
+    at_end = np.minimum(z - low, high - z) < NEAR_BOUND
+    return information + np.diag(at_end * np.maximum(np.diag(meat - information), 0))
 
 
 def box_at(coords: Coordinates, limit: Limit) -> Box:

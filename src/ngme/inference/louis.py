@@ -7,11 +7,9 @@ import numpy as np
 
 from ngme.engine.batches import Spread
 from ngme.engine.cohort import Measurement
-from ngme.inference.newton import FLAT, Box, at_least, damped
+from ngme.inference.newton import FLAT, NEAR_BOUND, RIDGE, Box, at_least, damped, monte_carlo_errors, spread_of
 from ngme.inference.stages.tuning import TUNING
 from ngme_core.codes import Floats
-
-_TINY = 1e-6
 
 
 class Iteration(NamedTuple):
@@ -28,6 +26,11 @@ class Batch(NamedTuple):
     def sweeps(self) -> int:
         return sum(iteration.sweeps for iteration in self.iterations)
 
+    @property
+    def probed(self) -> bool:
+        """Whether it has measured the Hessian."""
+        return any(iteration.measured.curvature is not None for iteration in self.iterations)
+
 
 class WindowStats(NamedTuple):
     """Matrices are in the optimiser's coordinates."""
@@ -37,17 +40,17 @@ class WindowStats(NamedTuple):
     sweeps: int
     information: Floats
     damped: Floats  # the same, raised to FLAT along a ridge
-    ridges: Floats  # columns: the directions of little information, but for coordinates at a bound
+    has_ridge: bool  # a direction of little information, other than that of a coordinate at its bound
     meat: Floats  # the sum over subjects of s s'
-    score_noise: Floats  # the covariance of the mean score
-    noise: Floats  # and of z
-    autocorrelation: float  # in sweeps, of the noisiest coordinate's Newton step
+    noise: Floats  # the Monte Carlo covariance of z
+    gap: Floats  # half of the difference between the z that the two chains point to
     escape: Floats | None  # a direction in which the likelihood curves upwards, beyond noise
     louis_noise: float  # the largest relative error that Louis's estimate alone would leave in a standard error
     # For each natural parameter, as shares of its standard error:
     error: Floats  # its Monte Carlo error
     essential_error: Floats  # the same, with the error along ridges counting less
-    se_noise: Floats  # that of the standard error itself
+    disagreement: Floats  # the difference between the two chains, or 0 if it may be noise
+    se_noise: Floats  # the Monte Carlo error of the standard error itself
     # For each coordinate, in its standard errors by `damped`:
     remaining: Floats  # Newton's step on the mean score
     step_noise: Floats  # the noise of that step
@@ -82,7 +85,7 @@ def _blend(louis: Floats, deviations: Floats, outer: Floats) -> tuple[Floats, Fl
     root, inverse = root @ vectors, vectors.T @ inverse
     trust = 1 / (1 + (sizes / TUNING.outer_error) ** 2)
     own, other = ((root * np.sqrt(weights)) @ inverse for weights in (trust, 1 - trust))
-    values, vectors = np.linalg.eigh(louis + TUNING.slack * (root * sizes) @ root.T + FLAT / 2 * identity)
+    values, vectors = np.linalg.eigh(louis + TUNING.beyond_noise * (root * sizes) @ root.T + FLAT / 2 * identity)
     blended = own @ louis @ own.T + other @ outer @ other.T
     return blended, own @ deviations @ own.T, float(sizes.max()), vectors[:, 0] if values[0] < 0 else None
 
@@ -100,55 +103,58 @@ def window_stats(
 
     `jacobian(z, covariance)` is that of the natural parameters. A coordinate that presses on its bound stays there.
     """
-    iterations = [own for batch in window for own in batch.iterations]
-    sweeps = [own.sweeps for own in iterations]
-    (centre, score), (meat, score_noise, correction) = _means(iterations), spread
-    score = score + correction
-    free = ~box.pressed(centre, score, TUNING.jitter)
+    iterations = [iteration for batch in window for iteration in batch.iterations]
+    sweeps = [iteration.sweeps for iteration in iterations]
+    centre, score = _means(iterations)
+    free = ~box.pressed(centre, score, NEAR_BOUND)
     linked = np.outer(free, free)
-    louis, deviations = louis_information([own.measured for own in iterations], sweeps, meat)
-    information, deviations, louis_noise, escape = _blend(louis * linked, deviations * linked, meat * linked)
+    louis, deviations = louis_information([iteration.measured for iteration in iterations], sweeps, spread.outer)
+    information, deviations, louis_noise, escape = _blend(louis * linked, deviations * linked, spread.outer * linked)
     information = at_least(information, np.zeros_like(information))
-    covariance, firm = np.linalg.inv(information), damped(information)
-    steps = np.linalg.inv(firm) * linked
+    covariance = np.linalg.inv(information)
+    firm = damped(information)
+    to_step = np.linalg.inv(firm) * linked  # from a score
+    unit = np.sqrt(np.diag(np.linalg.inv(firm)))
     z = centre + box.step(centre, firm, score * free, TUNING.radius)
-    noise, unit = steps @ score_noise @ steps, np.sqrt(np.diag(np.linalg.inv(firm)))
 
+    # A few subjects can make most of a direction's noise. Either estimate may then be low by luck, and end the fit.
+    noise = at_least(spread.noise, spread.piece_noise) - RIDGE * np.eye(len(z))
     J = jacobian(z, covariance)
+    se = spread_of(J, covariance)
+    se = np.where(se > 0, se, 1.0)
     columns = covariance @ J.T
-    variance = np.einsum("ij,ji->i", J, columns)
-    variance = np.where(variance > 0, variance, 1.0)
-    se_noise = np.linalg.norm(np.einsum("ai,tab,bi->ti", columns, deviations, columns, optimize=True), axis=0)
-    step_noise = np.sqrt(np.diag(noise).clip(0)) / unit
+    variance_noise = np.linalg.norm(np.einsum("ai,tab,bi->ti", columns, deviations, columns, optimize=True), axis=0)
 
     values, vectors = np.linalg.eigh(firm)
-    lenient = J @ ((vectors / (values * np.clip(TUNING.firm / values, 1, TUNING.ridge_tolerance))) @ vectors.T * linked)
+    leniency = np.clip(TUNING.firm / values, 1, TUNING.ridge_tolerance)
+    to_lenient_step = (vectors / (values * leniency)) @ vectors.T * linked
+    error = monte_carlo_errors(J @ to_step, noise, spread.gap)
+    gap = np.abs(J @ to_step @ spread.gap)
+    lasting = gap > TUNING.beyond_noise * spread_of(J @ to_step, noise)
+    step_noise = spread_of(to_step, noise) / unit
 
-    missing = np.average([own.measured.square for own in iterations], axis=0, weights=sweeps) - meat
-    worst = steps[step_noise.argmax()]
     half = int(np.clip(np.searchsorted(np.cumsum(sweeps), sum(sweeps) / 2) + 1, 1, len(sweeps) - 1))
-    (early, early_score), (late, late_score) = _means(iterations[:half]), _means(iterations[half:])
+    early, early_score = _means(iterations[:half])
+    late, late_score = _means(iterations[half:])
     return WindowStats(
         z=z,
         centre=centre,
         sweeps=sum(sweeps),
         information=information,
         damped=firm,
-        ridges=vectors[:, (values < TUNING.firm) & (np.abs(vectors[free]).max(axis=0, initial=0) > _TINY)],
-        meat=meat,
-        score_noise=score_noise,
-        noise=noise,
-        autocorrelation=float(
-            (sum(sweeps) * worst @ score_noise @ worst + _TINY) / (abs(worst @ missing @ worst) + _TINY)
-        ),
+        has_ridge=bool((values < TUNING.firm).sum() > (~free).sum()),
+        meat=spread.outer,
+        noise=to_step @ noise @ to_step,
+        gap=to_step @ spread.gap,
         escape=None if escape is None else np.copysign(1, escape @ score) * escape,
         louis_noise=louis_noise / 2,
-        error=np.sqrt(np.einsum("ij,jk,ik->i", J, noise, J).clip(0) / variance),
-        essential_error=np.sqrt(np.einsum("ij,jk,ik->i", lenient, score_noise, lenient).clip(0) / variance),
-        se_noise=se_noise / (2 * variance),
-        remaining=steps @ score / unit,
+        error=error / se,
+        essential_error=monte_carlo_errors(J @ to_lenient_step, noise, spread.gap) / se,
+        disagreement=np.where(lasting, 2 * gap / se, 0),
+        se_noise=variance_noise / (2 * se**2),
+        remaining=to_step @ score / unit,
         step_noise=step_noise,
         trace_drift=(late - early) * free / unit,
-        chain_drift=((late - early) * free + steps @ (late_score - early_score)) / unit,
+        chain_drift=((late - early) * free + to_step @ (late_score - early_score)) / unit,
         drift_noise=step_noise * sum(sweeps) / np.sqrt(sum(sweeps[:half]) * sum(sweeps[half:])),
     )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ngme.inference.stages.tuning import TUNING
 from ngme.model.coordinates import Coordinates
 from ngme_core.codes import Floats
 
@@ -16,6 +17,7 @@ RIDGE = 1e-3
 # An information below this is a flat ridge: a whole unit of a coordinate, such as a factor e in a scale or in nu,
 # changes the log-likelihood by less than a half.
 FLAT = 1.0
+NEAR_BOUND = 0.15  # iterates that press on a bound still wander so far from it
 
 
 @dataclass
@@ -31,6 +33,26 @@ class Optimum:
     failure: str | None  # why it has not converged
     loglik: float | None = None
     notes: list[str] = field(default_factory=list)
+    gap: Floats | None = None  # half of the difference between the z that the chains from two starts point to
+
+    def monte_carlo_errors(self, J: Floats) -> Floats:
+        """Of the parameters that have this Jacobian in z."""
+        return monte_carlo_errors(J, self.noise, np.zeros(len(self.z)) if self.gap is None else self.gap)
+
+
+def spread_of(J: Floats, covariance: Floats) -> Floats:
+    """The standard deviation of each row of J times a vector with this covariance."""
+    return np.sqrt(np.einsum("ij,jk,ik->i", J, covariance, J).clip(0))
+
+
+def monte_carlo_errors(J: Floats, noise: Floats, gap: Floats) -> Floats:
+    """Of J z, where z is the mean of two chains, with the covariance `noise`, and lies `gap` from each.
+
+    Chains that have mixed leave a gap with the same covariance. What its square has beyond noise is a lasting
+    disagreement, and counts as a squared bias.
+    """
+    variance = spread_of(J, noise) ** 2
+    return np.sqrt(variance + np.maximum((J @ gap) ** 2 - TUNING.beyond_noise**2 * variance, 0))
 
 
 def ridged(matrix: Floats) -> Floats:

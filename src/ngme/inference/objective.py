@@ -28,11 +28,7 @@ class Objective:
 
     @property
     def budget(self) -> int:
-        """By default it grows where the subjects with stuck chains take most of the sweeps."""
-        plain = np.clip(TUNING.budget_steps / self.cohort.steps, *TUNING.budget_sweeps)
-        return self._max_sweeps or int(
-            max(plain, TUNING.budget_sweeps[0] * min(self.cohort.most_effort, TUNING.budget_effort))
-        )
+        return self._max_sweeps or int(np.clip(TUNING.budget_steps / self.cohort.steps, *TUNING.budget_sweeps))
 
     @property
     def left(self) -> float:
@@ -42,8 +38,12 @@ class Objective:
         """Keep most of the budget for the fit itself, which has still to finish."""
         self._reserve = self.left * 2 / 3
 
+    @property
+    def is_trial(self) -> bool:
+        return self._reserve > 0
+
     def _record(self, phase: str, z: Floats, sweeps: float) -> None:
-        self.tracker.record("trial" if self._reserve else phase, self.coords, z, sweeps)
+        self.tracker.record("trial" if self.is_trial else phase, self.coords, z, sweeps)
 
     def measure(self, z: Floats, run: Run, sampling: Sampling, batch: int | None) -> Measurement:
         measured = self.cohort.measure(self.coords, z, run, sampling, batch)
@@ -53,14 +53,6 @@ class Objective:
     def price(self, sampling: Sampling) -> float:
         """Of one sweep, in those of the budget."""
         return sampling.share * self.cohort.effort
-
-    def challenge(self, z: Floats, whitener: Floats) -> tuple[float, float]:
-        """See `Cohort.challenge`. Only a process has jumps to be stuck on."""
-        if not self.coords.model.families.jumps:
-            return 0.0, 0.0
-        burn, sweeps = TUNING.rival_sweeps
-        self._record("average", z, burn + sweeps)
-        return self.cohort.challenge(self.coords, z, Run(sweeps, burn), whitener)
 
     def jacobian(self, z: Floats, covariance: Floats) -> Floats:
         return settle_boundaries(self.coords, z, covariance)[1]

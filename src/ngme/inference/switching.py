@@ -15,6 +15,7 @@ from ngme.inference.exact import fit_exactly, starting_points
 from ngme.inference.limits import Limit, box_at, nearby_limits, shape_box
 from ngme.inference.newton import Optimum
 from ngme.inference.objective import Objective
+from ngme.inference.path import path_nodes
 from ngme.inference.progress import Tracker
 from ngme.inference.rounding import Rounding
 from ngme.inference.sgd import Ascent
@@ -33,22 +34,12 @@ _PATH_NODES = 4  # of Gauss and Legendre's rule, which is then exact for a log-l
 def likelihood_between(
     objective: Objective, start: Floats, end: Floats, shape: int, sweeps: int
 ) -> tuple[float, float]:
-    """The log-likelihood at `end` less that at `start`, and its Monte Carlo error: the integral of the score.
-
-    The path is straight, but for log nu, the coordinate `shape`. The likelihood is smooth in the square root of nu, or
-    of 1 / nu, whichever vanishes at `start`, so that is what moves evenly.
-    """
-    power = np.copysign(0.5, end[shape] - start[shape])
-    first, last = np.exp(power * np.array([start[shape], end[shape]]))
+    """The log-likelihood at `end` less that at `start`, and its Monte Carlo error. `shape` is the part's log nu."""
     total = variance = 0.0
-    for node, weight in zip(*np.polynomial.legendre.leggauss(_PATH_NODES), strict=True):
-        t = (node + 1) / 2
-        z, velocity, root = start + t * (end - start), (end - start) * weight / 2, first + t * (last - first)
-        z[shape], velocity[shape] = np.log(root) / power, (last - first) / (power * root) * weight / 2
-        batches = [objective.cohort.new_batch() for _ in range(2)]
-        for batch, burn in zip(batches, (COLD_BURN, 0), strict=True):
-            total += float(velocity @ objective.measure(z, Run(sweeps, burn), EVERYONE, batch).score) / 2
-        spread = objective.cohort.spread(batches, 1)
+    for z, velocity in path_nodes(start, end, [shape], _PATH_NODES):
+        batch = objective.cohort.new_batch()
+        total += float(velocity @ objective.measure(z, Run(sweeps, COLD_BURN), EVERYONE, batch).score)
+        spread = objective.cohort.spread([batch])
         variance += float(velocity @ spread.noise @ velocity) if spread else np.inf
     return total, float(np.sqrt(variance))
 
@@ -63,6 +54,7 @@ class Search:
         notes: list[str] = []
         while True:
             optimum = self._maximise(coords, z)
+            coords = optimum.coords
             limits = [] if optimum.failure else self._untried(coords, optimum.z, optimum.information)
             if not limits:
                 return replace(optimum, notes=notes + optimum.notes)
@@ -93,8 +85,9 @@ class Search:
             others = starting_points(coords, {}) if coords.model.families.gaussian else []
             optimum = fit_exactly(self._cohort, coords, [z, *others], self._tracker, shape_box(coords))
             return replace(optimum, failure=self._rounding.obstacle(coords, optimum.z) or optimum.failure)
-        ascent = Ascent(self._objective(coords), shape_box(coords), self._control)
-        return ascent.run(z, lambda stats: bool(self._untried(coords, stats.z, stats.information)))
+        objective = self._objective(coords)
+        ascent = Ascent(objective, shape_box(coords), self._control)
+        return ascent.run(z, lambda stats: bool(self._untried(objective.coords, stats.z, stats.information)))
 
     def _trial(self, optimum: Optimum, limit: Limit) -> tuple[Floats, float]:
         """The best point at the limit, and the log-likelihood that it gives up; infinity if that cannot be told."""
@@ -102,18 +95,18 @@ class Search:
         if optimum.loglik is not None:
             there = fit_exactly(self._cohort, coords, [box.clip(optimum.z)], self._tracker, box)
             return there.z, np.inf if there.loglik is None else optimum.loglik - there.loglik
-        objective, rough = self._objective(coords), TUNING.slack * Control.tolerance
+        objective = self._objective(coords)
         objective.make_trial()
         there = replace(optimum, z=box.clip(optimum.z))
         if not limit.vanished:
-            there = Ascent(objective, box, replace(self._control, tolerance=rough)).run(optimum.z)
+            there = Ascent(objective, box, replace(self._control, tolerance=TUNING.rough_tolerance)).run(optimum.z)
         (shape,) = coords.index(coords.parts[limit.part].nus)
-        sweeps = max(TUNING.iteration_sweeps[1], int(TUNING.iteration_steps / self._cohort.steps))
-        while not there.failure and 2 * _PATH_NODES * sweeps * self._cohort.effort < objective.left:
+        sweeps = max(TUNING.average_sweeps, int(TUNING.iteration_steps[0] / self._cohort.steps))
+        while not there.failure and _PATH_NODES * sweeps * self._cohort.effort < objective.left:
             loss, error = likelihood_between(objective, there.z, optimum.z, shape, sweeps)
             if not np.isfinite(loss + error):
                 break
-            bearable = max(_LOSS_ERROR, abs(loss - self._allowance) / TUNING.slack)
+            bearable = max(_LOSS_ERROR, abs(loss - self._allowance) / TUNING.beyond_noise)
             if error <= bearable:
                 return there.z, loss
             sweeps = int(sweeps * np.clip(1.5 * (error / bearable) ** 2, 2, 10))

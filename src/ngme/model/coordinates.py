@@ -188,13 +188,17 @@ class _EventCoordinates:
 
 class Coordinates:
     """Each coordinate bears the name of the parameter that it chiefly moves; the fixed effects come first, and then
-    the terms of the noise's scale. The kernels take those two blocks as they are.
+    the terms of the noise's scale. The kernels take those two blocks as they are, but for `stretch`.
 
-    `held` are natural values that the user gave.
+    `held` are natural values that the user gave. The kernels' beta is `stretch` times the fixed effects' coordinates.
     """
 
-    def __init__(self, model: Model, units: Units, basis: Basis, held: Mapping[str, float]) -> None:
+    def __init__(
+        self, model: Model, units: Units, basis: Basis, held: Mapping[str, float], stretch: Floats | None = None
+    ) -> None:
         self.model, self.units, self.basis = model, units, basis
+        self.fixed = slice(0, basis.fixed.shape[1])
+        self.stretch = np.eye(self.fixed.stop) if stretch is None else stretch
         self.held = {name: value for name, value in held.items() if name in model.names}
         self.layout = model.layout(basis.fixed.shape[1] + basis.scale.shape[1], basis.event)
         self.parts = {
@@ -219,6 +223,7 @@ class Coordinates:
         layout = self.layout
         theta = np.zeros((len(z), layout.size))
         theta[:, layout.linear] = z[:, layout.linear]
+        theta[:, self.fixed] = z[:, self.fixed] @ self.stretch.T
         if self._event:
             theta[:, layout.event] = self._event.theta(z)
         for part, shape in self._shapes(z).items():
@@ -232,12 +237,14 @@ class Coordinates:
         return theta
 
     def theta_and_jacobian(self, z: Floats) -> tuple[Floats, Floats]:
-        """theta(z), and at the first point d theta / d z: (coordinates after the linear ones, size)."""
+        """theta(z), and at the first point d theta / d z: (coordinates, size)."""
         steps = _STEP * np.eye(self.size)[self.layout.p :]
         theta, ahead, behind = np.split(
             self.theta(np.vstack([z, z[0] + steps, z[0] - steps])), [len(z), len(z) + len(steps)]
         )
-        return theta, (ahead - behind) / (2 * _STEP)
+        linear = np.eye(self.layout.p, self.layout.size)
+        linear[self.fixed, self.fixed] = self.stretch.T
+        return theta, np.vstack([linear, (ahead - behind) / (2 * _STEP)])
 
     def bend(self, z: Floats, score: Floats) -> Floats:
         """The Hessian of score · theta(z) in the coordinates after the linear ones, by central differences.
@@ -259,7 +266,7 @@ class Coordinates:
     def natural(self, z: Floats) -> Floats:
         """The user's parameters, in the order of `model.names`."""
         beta, gamma = np.split(z[:, self.layout.linear], [self.basis.fixed.shape[1]], axis=1)
-        beta = self.basis.origin + self.units.y * beta @ self.basis.fixed.T
+        beta = self.basis.origin + self.units.y * beta @ (self.basis.fixed @ self.stretch).T
         gamma = self.basis.scale_origin + gamma @ self.basis.scale.T
         values = dict(zip(self.model.fixed_names, beta.T, strict=True))
         values |= zip(self.model.named("scale"), gamma.T, strict=False)
@@ -276,7 +283,7 @@ class Coordinates:
         """(parameters, coordinates)."""
         steps = _STEP * np.eye(self.size)
         jacobian = (self.natural(z + steps) - self.natural(z - steps)).T / (2 * _STEP)
-        jacobian[: len(self.model.fixed_names), : self.basis.fixed.shape[1]] = self.units.y * self.basis.fixed
+        jacobian[: len(self.model.fixed_names), self.fixed] = self.units.y * self.basis.fixed @ self.stretch
         return jacobian
 
     def encode(self, z: Floats, values: Mapping[str, float]) -> Floats:
@@ -286,17 +293,24 @@ class Coordinates:
         gamma, linear = self.model.scale_coefficients(natural), []
         for name in self.parts["noise"].sds + self.parts["noise"].mus:
             natural[name] *= np.exp(gamma @ self.units.scale_centre)
-        for columns, coefficients in ((self.basis.fixed, beta), (self.basis.scale, gamma - self.basis.scale_origin)):
+        fixed = self.basis.fixed @ self.stretch
+        for columns, coefficients in ((fixed, beta), (self.basis.scale, gamma - self.basis.scale_origin)):
             free = columns.any(axis=1)
             linear.append(np.linalg.solve(columns[free], coefficients[free]))
         curved = [value for part in self.parts.values() for value in part.encode(natural).values()]
         return np.concatenate([*linear, curved, self._event.encode(natural) if self._event else []])
 
     def with_model(self, model: Model) -> "Coordinates":
-        return Coordinates(model, self.units, self.basis, self.held)
+        return Coordinates(model, self.units, self.basis, self.held, self.stretch)
+
+    def stretched(self, z: Floats, factor: Floats) -> tuple["Coordinates", Floats]:
+        """With the unit vectors of the fixed effects' coordinates times this matrix, and the point `z` in those."""
+        z = z.copy()
+        z[self.fixed] = np.linalg.solve(factor, z[self.fixed])
+        return Coordinates(self.model, self.units, self.basis, self.held, self.stretch @ factor), z
 
     def carry(self, other: "Coordinates", z: Floats) -> Floats:
-        """A point of other coordinates in these. Those that it lacks get their starting values."""
+        """A point of other coordinates, with the same stretch, in these. Those that it lacks start afresh."""
         known = {name: np.log(part.family.start_nu) for part in self.parts.values() for name in part.nus}
         known |= dict(zip(other.labels, z, strict=True))
         return np.array([known.get(name, 0.0) for name in self.labels])

@@ -29,6 +29,7 @@ class Family:
     start_scale: ClassVar[float] = 1.0  # of the core, relative to a Gaussian fit's standard deviation
     least_nu: ClassVar[float] = 0.0
     normal_nu: ClassVar[float] = np.inf  # from here on it is within 0.0004 of the Normal in total variation
+    shape_power: ClassVar[float] = 0.0  # of a small nu, in which the log-likelihood is quadratic; 0 means its log
     time_power: ClassVar[float] = 0.5  # a process's increments grow as this power of time
     cost: ClassVar[float] = 1.0  # of a sweep, relative to the NIG's
 
@@ -110,6 +111,7 @@ class NIG(Family):
     name, title = "nig", "NIG"
     can_skew = has_shape = True
     start_scale, least_nu, normal_nu = 0.7, 0.001, 250.0
+    shape_power = 2 / 3  # a small nu only trims the largest of a Cauchy's jumps
 
     @property
     def lower_limit(self) -> Family:

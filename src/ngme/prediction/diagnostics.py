@@ -10,9 +10,9 @@ from scipy import special
 from ngme.data.design import Rows
 from ngme.data.table import Table
 from ngme.errors import NoRows
-from ngme.prediction.distribution import posterior_of, predict_rows
+from ngme.prediction.distribution import predict_rows
 from ngme.prediction.general import smooth_custom
-from ngme.prediction.plan import Plan, make_plan, target_of
+from ngme.prediction.plan import Plan, make_plan, posterior_of, target_of
 from ngme.prediction.predictor import Predictor
 from ngme.prediction.query import Query
 from ngme_core.checks import stream_key
@@ -92,7 +92,7 @@ def latent_means(table: Table, predictor: Predictor) -> tuple[Latent, Ints, Ints
         stretches = pd.DataFrame({"subject": rows.ids.repeat(sizes), "node": node, "V": ratios[len(rows.y) :]})
         stretches["part"] = "process"
     else:
-        ratios, effects = posterior.smooth(query.components(model), key, record=True)
+        _, ratios, effects = posterior.smooth(query.components(model), key, record=True, tolerance=query.tolerance)
         noise = ratios[plan.mesh.step_of_row, -1]
         own = [_stretches(rows, plan, i, ratios[:, i]).assign(part=part) for i, part in enumerate(model.process_parts)]
         stretches = pd.concat(own) if own else stretches

@@ -1,5 +1,6 @@
 """The predictive distribution of each row, on arrays."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -7,26 +8,19 @@ import numpy as np
 from scipy import special
 
 from ngme.data.design import Rows
+from ngme.errors import NgmeWarning, listed
 from ngme.inference.estimate import Estimate
 from ngme.inference.progress import progress_bar, watcher
 from ngme.model.model import Role
 from ngme.model.processes import Walk
 from ngme.prediction.general import smooth_custom
-from ngme.prediction.plan import Plan, Target, anchored, make_plan, tie_groups
+from ngme.prediction.plan import Plan, Target, anchored, make_plan, posterior_of, tie_groups
 from ngme.prediction.query import WIDEST, Query
+from ngme.prediction.recheck import FLIPPING, Recheck
 from ngme.prediction.uncertainty import Columns, with_uncertainty
 from ngme_core import predictive
 from ngme_core.checks import stream_key
 from ngme_core.codes import Floats
-from ngme_core.predictive import Posterior
-
-
-def posterior_of(plan: Plan, estimate: Estimate, threads: int) -> Posterior:
-    rows, asked = plan.rows, plan.asked
-    if estimate.model.families.gaussian:  # `_gaussian_answers` does the rest, in full precision
-        asked = asked._replace(threshold=np.full_like(asked.threshold, np.nan), levels=asked.levels[:0], draws=0)
-    arrays = estimate.centred(rows), rows.D, estimate.observed(rows)
-    return Posterior(plan.mesh, *arrays, estimate.model.families, estimate.theta, threads, asked)
 
 
 def sampled_as_needed(
@@ -106,12 +100,19 @@ def _predict_alike(
         if not model.banded:
             smooth_custom(plan, posterior, estimate, query, stream_key(rng))
         elif query.kind == "smooth" or not model.can_filter:
-            posterior.smooth(count, stream_key(rng), watch=watcher(bar))
+            smoothed = posterior.smooth(count, stream_key(rng), watch=watcher(bar), tolerance=query.tolerance)
+            _warn_of_doubt(smoothed.errors[rows.subject], rows, query)
         else:
             state = None if cloud is None else cloud.copy()
             posterior.filter(count, stream_key(rng), state=state, resume=True, watch=watcher(bar))
+        answers = posterior.answers
+        risks = {name: posterior.questions.risks[:, node].copy() for name, node in plan.horizons.items()}
+        if query.kind == "nowcast" and query.recheck and model.families.jumps and cloud is None:
+            bar.set_postfix_str("the hardest again")
+            answers, errors = Recheck(rows, target, estimate, query, threads, rng).run(plan, posterior)
+            _warn_of_doubt(errors, rows, query)
 
-    answers, unit = posterior.answers, estimate.units.y
+    unit = estimate.units.y
     mean, variance = answers[:, predictive.MEAN] * unit, answers[:, predictive.VARIANCE] * unit**2
     if query.target == "response" and not model.noise.per_subject:  # with one V a subject, the kernels add it
         variance = variance + (unit * plan.asked.noise_scale) ** 2 * _noise_variance(estimate)
@@ -134,8 +135,19 @@ def _predict_alike(
     }
     if query.below is not None or query.above is not None:
         columns |= {"probability": probability, "log_density": log_density}
-    columns |= {name: posterior.questions.risks[:, node] for name, node in plan.horizons.items()}
+    columns |= risks
     return columns | {f"draw_{i}": draw for i, draw in enumerate(spread.T[len(levels) :])}
+
+
+def _warn_of_doubt(errors: Floats, rows: Rows, query: Query) -> None:
+    """`errors` are those of the rows' probabilities."""
+    unsure = np.unique(rows.subject[errors > FLIPPING * query.tolerance])
+    if len(unsure):
+        message = (
+            f"the {query.kind} of subject {listed(rows.ids[unsure])} still depends on the seed, as its history has "
+            "accounts that are hard to weigh against each other. Predict it again with more particles"
+        )
+        warnings.warn(message, NgmeWarning, stacklevel=2)
 
 
 def _noise_variance(estimate: Estimate) -> float:

@@ -11,7 +11,7 @@ from ngme.model.quadrature import over_follow_up, up_to_each_row
 from ngme.prediction.query import Query
 from ngme_core.codes import Floats, Ints
 from ngme_core.mesh import TIE, Mesh
-from ngme_core.predictive import Asked
+from ngme_core.predictive import Asked, Posterior
 
 
 class Target(NamedTuple):
@@ -123,3 +123,11 @@ def make_plan(rows: Rows, target: Target, estimate: Estimate, query: Query, leve
         ahead=ahead,
     )
     return Plan(rows, asking, opening, mesh, asked, dict(zip(query.horizons, ends, strict=True)))
+
+
+def posterior_of(plan: Plan, estimate: Estimate, threads: int) -> Posterior:
+    rows, asked = plan.rows, plan.asked
+    if estimate.model.families.gaussian:  # distribution.py does the rest, in full precision
+        asked = asked._replace(threshold=np.full_like(asked.threshold, np.nan), levels=asked.levels[:0], draws=0)
+    arrays = estimate.centred(rows), rows.D, estimate.observed(rows)
+    return Posterior(plan.mesh, *arrays, estimate.model.families, estimate.theta, threads, asked)

@@ -17,6 +17,7 @@ TARGETS = ("signal", "response", "rate", "process")
 SCALES = ("model", "original")
 RISK = "event_probability"
 PARTICLES = 640
+_TOLERANCE = 0.03  # two seeds then differ by 0.1 only at 2.4 standard deviations
 _MOST_PARTICLES = 2**20
 WIDEST = 16  # particles that the widest kernel takes at once
 
@@ -41,6 +42,7 @@ class Query:
     scale: str = "model"
     uncertainty: bool = False
     horizon: float | Sequence[float] | None = None  # also give the event's probability within it
+    recheck: bool = True  # give more effort where two starts disagree
 
     def __post_init__(self) -> None:
         for name, choices in (("kind", KINDS), ("target", TARGETS), ("scale", SCALES)):
@@ -71,6 +73,16 @@ class Query:
     @property
     def causal(self) -> bool:
         return self.kind in ("nowcast", "forecast")
+
+    @property
+    def looseness(self) -> float:
+        """How many times the usual Monte Carlo error is accepted, by a user who asks for fewer particles."""
+        return float(np.sqrt(max(PARTICLES / self.particles, 1))) if self.recheck else np.inf
+
+    @property
+    def tolerance(self) -> float:
+        """For a probability's Monte Carlo error."""
+        return _TOLERANCE * self.looseness
 
     @property
     def horizons(self) -> dict[str, float]:

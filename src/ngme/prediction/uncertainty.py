@@ -66,16 +66,17 @@ def with_uncertainty(
 ) -> Columns:
     """`levels` are those of the quantiles to return, by their names."""
 
-    def quantiles(at: Estimate, scores: Floats) -> tuple[Columns, Floats]:
+    def quantiles(at: Estimate, scores: Floats, recheck: bool) -> tuple[Columns, Floats]:
         own = tuple(special.ndtr(scores).tolist())
         plain = replace(query, level=None, below=None, above=None, quantiles=own, draws=0, uncertainty=False)
-        found = predict(target._replace(offset=target.fixed @ at.beta), at, plain)
+        found = predict(target._replace(offset=target.fixed @ at.beta), at, replace(plain, recheck=recheck))
         return found, np.column_stack([found[f"q{level:g}"] for level in own])
 
     scores = np.array(_CORE) if estimate.model.families.gaussian else _SCORES
-    (columns, grid), added, unsure = quantiles(estimate, scores), *np.zeros((2, len(target.offset)))
+    (columns, grid), added, unsure = quantiles(estimate, scores, query.recheck), *np.zeros((2, len(target.offset)))
     for pair in _neighbours(estimate):
-        up, down = (quantiles(own, np.array(_CORE))[1] for own in pair)
+        # With the same effort, and so the same random numbers, much of a pair's noise cancels.
+        up, down = (quantiles(own, np.array(_CORE), False)[1] for own in pair)
         added += ((up - down).mean(axis=1) / 2) ** 2
         unsure += ((np.ptp(up, axis=1) ** 2 - np.ptp(down, axis=1) ** 2) / 8) ** 2
     low, median, high = grid[:, np.abs(scores[:, None] - _CORE).argmin(axis=0)].T

@@ -224,4 +224,4 @@ class Predicting(FitState):
 def _risk_query(horizon: Any, **options: Any) -> Query:
     if horizon is None:
         raise ModelError("say how far ahead to look: give horizon=, in the unit of the time")
-    return Query("nowcast", level=None, horizon=horizon, **options)
+    return Query("nowcast", level=None, horizon=horizon, recheck=False, **options)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ngme_core.codes import Ahead, Families, Floats, Ints, Nodes
+from ngme_core.state import State
 
 LANE_COUNT: int
 PROCESS_LIMIT: int
@@ -27,6 +28,7 @@ class Packed:
 class Questions:
     out: Floats
     risks: Floats
+    evidence: Floats
     def __init__(
         self,
         packed: Packed,
@@ -54,12 +56,14 @@ def transitions(code: int, cells: np.ndarray, rates: Sequence[float]) -> tuple[F
 def prior(family: str, nu: float, h: Floats) -> Floats: ...
 def traits(family: str) -> tuple[bool, float]: ...
 def transport_of(family: str, nu: float, h: Floats, V: Floats) -> Floats: ...
+def replica_count(families: Families, tempered: bool) -> int: ...
 def state_width(packed: Packed) -> int: ...
 def sweep(
     packed: Packed,
     families: Families,
     steered: bool,
-    slow: bool,
+    tempered: bool,
+    from_jumps: bool,
     theta: Floats,
     subjects: Ints,
     weights: Floats,
@@ -69,8 +73,7 @@ def sweep(
     sweeps: int,
     probe_every: int,
     key: int,
-    latent: Floats | None,
-    carried: Floats | None,
+    state: State | None,
     scores: Floats,
     logliks: Floats | None,
     squares: Floats,
@@ -83,7 +86,10 @@ def smooth(
     subjects: Ints,
     ticket: Ints,
     components: int,
+    spacing: int,
+    tempered: bool,
     key: int,
+    errors: Floats,
     ratios: Floats | None,
     effects: Floats | None,
 ) -> None: ...

@@ -7,12 +7,18 @@ import numpy as np
 from ngme.engine.cohort import Measurement
 from ngme.inference.louis import Batch, Iteration, WindowStats
 from ngme.inference.newton import Box, at_least, square_root
-from ngme.inference.stages.decide import Verdict
+from ngme.inference.stages.decide import Verdict, worst_error
 from ngme.inference.stages.start import Metric
 from ngme.inference.stages.tuning import TUNING
 from ngme_core.codes import Floats
 
-_IMMOVABLE = 1e9
+Window = tuple[Batch, ...]
+
+
+def without_first_third(window: Window) -> Window:
+    """At least one batch is dropped."""
+    ends = np.cumsum([batch.sweeps for batch in window])
+    return window[max(int((ends <= ends[-1] / 3).sum()), 1) :]
 
 
 @dataclass(frozen=True)
@@ -21,14 +27,16 @@ class Average:
     box: Box
     metric: Metric
     tolerance: float
-    length: float  # of the next batch, in sweeps
     share: float = 1.0  # of the subjects in an iteration
-    window: tuple[Batch, ...] = ()  # the last one is being filled
-    sweeps: int = 0  # since the window last started anew, those of forgotten batches too
-    elapsed: int = 0  # sweeps of the whole stage
+    window: Window = ()  # the last batch is being filled
     stats: WindowStats | None = None  # the latest
     wander: float = TUNING.wander
-    anchored: bool = False
+
+    @property
+    def information(self) -> Floats:
+        """The window's, unless the last few iterations say that the curvature has risen."""
+        recent = self.metric.information
+        return at_least(recent / 2, self.stats.damped) if self.stats else recent
 
     def open_batch(self, number: int) -> "Average":
         return replace(self, window=(*self.window, Batch(number)))
@@ -40,48 +48,26 @@ class Average:
         iterates' variance near w I⁻¹. So a noisy direction gets a small gain, and holds no other back. Along a ridge
         that variance has no bound, and a term in the root of S keeps the steps short.
         """
-        information = self.metric.information
-        if self.stats:
-            information = at_least(information / 2, self.stats.damped)
         noise = self.metric.noise / sweeps + (1 / self.share - 1) * self.metric.outer
-        stiffness = information / TUNING.gain + noise / (2 * self.wander)
-        stiffness = stiffness + square_root(noise) * TUNING.slack / TUNING.jitter
-        if self.stats and self.anchored:
-            stiffness = stiffness + _IMMOVABLE * self.stats.ridges @ self.stats.ridges.T
-        z = self.z + self.box.step(self.z, stiffness, measured.score, TUNING.radius / 2)
+        stiffness = self.information / TUNING.gain + noise / (2 * self.wander)
+        stiffness = stiffness + square_root(noise) / TUNING.ridge_jitter
+        step = self.box.step(self.z, stiffness, measured.score, TUNING.radius / 2)
         last = self.window[-1]
         last = last._replace(iterations=(*last.iterations, Iteration(self.z, sweeps, measured)))
         metric = self.metric.update(measured, self.share / TUNING.batch_iterations)
-        window = (*self.window[:-1], last)
-        return replace(
-            self, z=z, metric=metric, window=window, sweeps=self.sweeps + sweeps, elapsed=self.elapsed + sweeps
-        )
-
-    def restarted(self, z: Floats, anchored: bool = False) -> "Average":
-        """With a new window, whose first assessment comes after about half as many sweeps as the old one had."""
-        length = sum(batch.sweeps for batch in self.window) / (2 * TUNING.slack)
-        return replace(self, z=self.box.clip(z), length=length, window=(), sweeps=0, anchored=anchored)
+        return replace(self, z=self.z + step, metric=metric, window=(*self.window[:-1], last))
 
     def after_window(self, stats: WindowStats, verdict: Verdict) -> "Average":
         """How to go on from a window that has not finished."""
-        error = max(stats.essential_error.max(), stats.step_noise.max() / TUNING.slack, self.tolerance)
+        error = max(worst_error(stats), self.tolerance)
         state = replace(self, stats=stats, wander=min(self.wander, 2 * error**2))
-        if verdict.climbing and stats.louis_noise < TUNING.trusted and np.abs(stats.remaining).max() > TUNING.far:
-            return state.restarted(stats.z)
+        if verdict.settled:
+            return state
         if verdict.climbing and stats.escape is not None and verdict.precise:
-            return state.restarted(stats.centre + TUNING.radius * stats.escape)
-        if verdict.climbing and self.anchored:
-            return state.restarted(self.z)
-        # As the iterates wander along a ridge, each subject's score changes with them, and that passes for a slow
-        # chain. If it is all that keeps the fit from converging, they are held still there.
-        inflation = stats.autocorrelation / TUNING.autocorrelation
-        held_up = verdict.settled and 1 < verdict.needed / stats.sweeps < inflation / 2
-        if held_up and stats.ridges.size and not self.anchored:
-            return state.restarted(stats.centre, anchored=True)
-
-        # The window loses its earliest batches, and its first third if it has not settled.
-        before = self.sweeps - stats.sweeps
-        horizon = max(TUNING.forgotten * self.sweeps, 0 if verdict.settled else before + stats.sweeps / 3)
-        passed = int((before + np.cumsum([batch.sweeps for batch in self.window]) <= horizon).sum())
-        length = np.clip(verdict.wanted - stats.sweeps, *np.multiply(TUNING.batch_growth, self.sweeps))
-        return replace(state, window=self.window[max(passed, not verdict.settled) :], length=float(length))
+            return replace(state, z=self.box.clip(stats.centre + TUNING.radius * stats.escape), window=())
+        trusted = stats.louis_noise < TUNING.trusted and not stats.disagreement.any()
+        if verdict.climbing and trusted:  # short steps are slow in a noisy direction
+            state = replace(state, z=stats.z)
+            if np.abs(stats.remaining).max() > TUNING.far:
+                return replace(state, window=())
+        return replace(state, window=without_first_third(self.window))

@@ -1,4 +1,4 @@
-"""Decide: has the window converged, how many more sweeps does it need, and if it never will, why not?"""
+"""Decide: has the window converged, how many more sweeps does it need, and if it has run out of them, why?"""
 
 from typing import NamedTuple
 
@@ -35,29 +35,29 @@ class Verdict(NamedTuple):
         return self.converged and self.sweeps >= self.wanted
 
 
-def decide(
-    stats: WindowStats, tolerance: float, cheap: float = 0.0, patience: float = 0.0, elapsed: int = 0
-) -> Verdict:
-    """`cheap` sweeps cost next to nothing, and `patience` sweeps may go to the plain tolerance along a ridge.
+def worst_error(stats: WindowStats) -> float:
+    """What the tolerance is compared with.
 
     Along a ridge a parameter's error says little. There it is enough to know the score so well that next to no
-    likelihood is left to gain. The window must also hold a good share of the `elapsed` sweeps, or a slow drift could
-    pass unseen.
+    likelihood is left to gain.
     """
-    sweeps, along_ridge = stats.sweeps, TUNING.ridge_tolerance * tolerance
+    return float(max(stats.essential_error.max(), stats.step_noise.max() / TUNING.ridge_tolerance))
+
+
+def decide(stats: WindowStats, tolerance: float, cheap: float = 0.0, patience: float = 0.0) -> Verdict:
+    """`cheap` sweeps cost next to nothing, and `patience` sweeps may go to the plain tolerance along a ridge."""
     moved = np.maximum(np.abs(stats.trace_drift), np.abs(stats.chain_drift))
-    drifting = (moved > TUNING.slack * np.maximum(tolerance, stats.drift_noise)).any()
-    needed = sweeps * max(stats.essential_error.max() / tolerance, stats.step_noise.max() / along_ridge) ** 2
-    needed = max(needed, elapsed / TUNING.slack)
-    wanted = max(
-        needed,
-        cheap,
-        min(sweeps * (stats.error.max() / tolerance) ** 2, patience),
-        min(sweeps * (stats.louis_noise / TUNING.se_tolerance) ** 2, 2 * cheap),
-    )
-    climbing = (np.abs(stats.remaining) > np.maximum(along_ridge, TUNING.slack * stats.step_noise)).any()
-    on_saddle = stats.escape is not None and sweeps >= needed
-    return Verdict(bool(drifting), bool(climbing or on_saddle), needed, wanted, sweeps)
+    drifting = (moved > TUNING.beyond_noise * np.maximum(tolerance, stats.drift_noise)).any()
+
+    needed = stats.sweeps * (worst_error(stats) / tolerance) ** 2
+    for_ridges = stats.sweeps * (stats.error.max() / tolerance) ** 2
+    for_errors = stats.sweeps * (stats.louis_noise / TUNING.se_tolerance) ** 2
+    wanted = max(needed, cheap, min(for_ridges, patience), min(for_errors, 2 * cheap))
+
+    negligible_step = np.maximum(TUNING.ridge_tolerance * tolerance, TUNING.beyond_noise * stats.step_noise)
+    sloping = (np.abs(stats.remaining) > negligible_step).any()
+    on_saddle = stats.escape is not None and stats.sweeps >= needed
+    return Verdict(bool(drifting), bool(sloping or on_saddle), needed, wanted, stats.sweeps)
 
 
 def _rounded(sweeps: float) -> str:
@@ -70,40 +70,22 @@ def explain(
     """Why a fit that has run out of sweeps has not converged, and what to do. `price` is that of a sweep."""
     if stats is None or verdict is None:
         return f"it was still climbing. {_RESUME}"
-    if verdict.drifting and not verdict.climbing:
+    at = stats.essential_error.argmax()
+    if stats.disagreement[at] and not verdict.precise:
+        return (
+            f"chains from two starts still disagree about {names[at]} by {stats.disagreement[at]:.1f} standard "
+            f"errors. {_RESUME}. {_SWINGS}"
+        )
+    if verdict.climbing:
+        return f"it was still climbing, chiefly in {coordinates[np.abs(stats.remaining).argmax()]}. {_RESUME}"
+    if verdict.drifting:
         at = np.abs(stats.chain_drift).argmax()
         return (
             f"the early and the late sweeps of its chains disagree about {coordinates[at]} by "
             f"{abs(stats.chain_drift[at]):.1f} standard errors, so the sampler has not settled. {_RESUME}"
         )
-    if verdict.climbing:
-        return f"it was still climbing, chiefly in {coordinates[np.abs(stats.remaining).argmax()]}. {_RESUME}"
-    at = stats.essential_error.argmax()
     problem = f"the Monte Carlo error of {names[at]} is still {stats.error[at]:.2f} of its standard error"
     remedy = f"It needs about {_rounded(verdict.needed * price)} sweeps (Control's max_sweeps), or a larger tolerance"
-    if stats.autocorrelation * price > TUNING.slow_mixing:
-        return (
-            f"{problem}, because chains disagree for some {_rounded(stats.autocorrelation * price)} sweeps about "
-            f"where the jumps and outliers are. {remedy}. {_SWINGS}"
-        )
-    if stats.ridges.size:
-        return (
-            f"{problem}, because the likelihood is too flat there for the noise of its score. {remedy}; or hold it "
-            "with fixed=, or simplify that part"
-        )
+    if stats.has_ridge:
+        remedy += "; or, where the likelihood is nearly flat, hold a parameter with fixed=, or simplify that part"
     return f"{problem}. {remedy}"
-
-
-def explain_disagreement(offset: float, needed: float) -> str:
-    return (
-        f"chains from two starts disagree by {offset:.0f} standard errors about where the jumps and outliers are, and "
-        f"would need about {_rounded(needed)} sweeps to settle it (Control's max_sweeps). {_SWINGS}"
-    )
-
-
-def stuck_note(offset: float) -> str:
-    return (
-        f"Chains from two starts at first disagreed by {offset:.0f} standard errors about which swings are jumps and "
-        "which are outliers. Some subjects may still rest in one account, so with another seed the scales and shapes "
-        "of the process and the noise can differ by several times their mcse."
-    )

@@ -49,7 +49,6 @@ cdef struct Hazard:
     Path proposal
     Part effects  # for the transport of their V
     Response response[MOST_PROCESSES + 1]  # of each process, and then the noise
-    vd* saved[MOST_PROCESSES + 1]  # their V before a collapsed step
     vd* tilt  # the event's part of the score
     vd* work
 
@@ -75,7 +74,7 @@ cdef void carve_hazard(Hazard* H, Arena* arena, const Arrays* A, int effects, Py
     carve_path(&H.proposal, arena, A, n)
     carve_part(&H.effects, arena, effects, 2)
     for i in range(A.shape.count + 1):
-        H.response[i], H.saved[i] = Response(carve(arena, n), carve(arena, n)), carve(arena, n)
+        H.response[i] = Response(carve(arena, n), carve(arena, n))
     H.tilt, H.work = carve(arena, A.layout.size), carve(arena, A.p + A.shape.r + 6 * q)
 
 

@@ -2,9 +2,10 @@
 #
 # So the chain keeps a path x. Given it, the V are as without the event. A new path is proposed from the Gaussian
 # posterior, and accepted by the ratio of S. A path is x = mean + L normals, for the factor L of factor.pxi. While the
-# parameters change, and through a collapsed step, those normals are held, and the path moves with its posterior.
+# parameters change, those normals are held, and the path moves with its posterior.
 #
-# Needs: Hazard and Path (hazard.pxi), factor.pxi, collapsed_step (collapsed.pxi), update_noise (gibbs.pxi).
+# Needs: Hazard and Path (hazard.pxi), factor.pxi, collapsed_step (collapsed.pxi), update_noise (gibbs.pxi),
+# tempering/ladder.pxi.
 
 # A path with more cumulative hazard than this is a leftover of other parameters, and gets so many proposals at once.
 cdef double IMPOSSIBLE_HAZARD = 50.0
@@ -186,26 +187,36 @@ cdef void joint_gibbs_step(Block* B) noexcept nogil:
 
 
 cdef void joint_collapsed_step(Block* B) noexcept nogil:
-    """The collapsed step ignores the event, so it is only a proposal, and is judged by the ratio of S too.
+    """The collapsed step ignores the event, and is not reversible, so it cannot simply be a proposal.
 
-    That would be exact for a reversible proposal. Each update of the pass is reversible, and so is their sequence
-    where they commute: after the last row, where S matters most. Between rows the data hold the path, and S hardly
-    changes. tests/event/test_joint_paths.py finds no error, with this step as often as a chain ever takes it.
+    It is taken by a second replica, whose target is the posterior without the event. That replica's state, with a
+    path drawn from it, is then offered in exchange for the chain's own. All else cancels from Metropolis's ratio for
+    this swap, which is the ratio of S.
     """
-    cdef Hazard* H = &B.hazard
-    cdef vd rejected
-    cdef int i
-    trace(B, &H.path, True)
-    for i in range(B.shape.count + 1):
-        copy(H.saved[i], B.parts[i].V, B.n)
+    cdef Replica* pair = B.ladder.replica
+    cdef int noise = B.shape.count
+    cdef vd accepted
+    use_replica(B, 1)
+    factorise(B)
+    condition_effects(B)
+    gibbs_step(B)
+    factorise(B)
+    condition_effects(B)
     collapsed_step(B)
+    if is_tempered(B):
+        tempering_round(B)
+    factorise(B)
+    condition_effects(B)
+    draw_normals(B)
+    accepted = blend(judge_proposal(B), splat(0.0), splat(1.0))
+    exchange_steps(B, pair, accepted, 0, B.n)
+    if B.shared.family != NORMAL:
+        exchange_where(accepted, pair[0].V[noise + 1], pair[1].V[noise + 1], 0, 1)
+        settle(B, &B.shared)
+    use_replica(B, 0)
+    settle_all(B)
+    B.effects.V = B.hazard.path.V
     factorise_given_effects(B)
-    rejected = judge_proposal(B)
-    if any_less(splat(0.0), rejected):
-        for i in range(B.shape.count + 1):
-            restore_where(rejected, B.parts[i].V, H.saved[i], B.n)
-            settle(B, B.parts[i])
-        factorise_given_effects(B)
 
 
 cdef void joint_step(Block* B, bint burning) noexcept nogil:

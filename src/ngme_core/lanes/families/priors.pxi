@@ -43,6 +43,18 @@ cdef inline double peak(double p, double a, double b) noexcept nogil:
     return b / (root - p) if p < 0 else (root + p) / a
 
 
+cdef inline vd peak_ratios(Prior prior) noexcept nogil:
+    """The same in each lane."""
+    cdef vd root = vsqrt(prior.p * prior.p + prior.a * prior.b)
+    return if_less(prior.p, splat(0.0), prior.b / (root - prior.p), (root + prior.p) / prior.a)
+
+
+cdef double typical_ratio(int family, double nu, double h) noexcept nogil:
+    """The most likely V / h, on the log scale."""
+    cdef Prior prior = prior_of(family, nu, splat(h))
+    return peak(first_lane(prior.p), first_lane(prior.a), first_lane(prior.b)) if family != NORMAL and h > 0 else 1.0
+
+
 cdef inline vf gamma_try(Rng* rng, vf shape, vf normal, vf* margin) noexcept nogil:
     """One try of Marsaglia and Tsang's sampler, for a shape of at least 1. It succeeds where `margin` is positive."""
     cdef vf d = shape - splatf(1.0 / 3), one = splatf(1.0)

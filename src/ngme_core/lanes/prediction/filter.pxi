@@ -35,6 +35,7 @@ cdef void answer(Cloud* cloud, Mixture* mixture, const Asked* asked, Py_ssize_t 
         read_cloud(cloud, mixture, asked, j, cloud.windows, m)
     for k in range(cloud.n if cloud.setup.shared_noise else 0):
         mixture.noise_V[k] = particle_at(cloud, k).noise_V
+    asked.evidence[j] = cloud.log_total
     summarise(mixture, asked, j, &cloud.rng, cloud.noise_sigma, cloud.noise_mu, cloud.setup.shared_noise)
 
 
@@ -133,6 +134,14 @@ cdef void follow(
         first = last + 1
 
 
+cdef inline uint64_t stream_of(const int64_t[::1] subjects, Py_ssize_t i, Py_ssize_t count) noexcept nogil:
+    """Of random numbers, for entry i. It does not depend on which others of the `count` subjects are listed."""
+    cdef Py_ssize_t first = i
+    while first and subjects[first - 1] == subjects[i]:
+        first -= 1
+    return subjects[i] + count * (i - first)
+
+
 def state_width(Packed packed not None):
     """The numbers of a particle in `forward`'s state."""
     return fields_of(packed.arrays.shape.r + packed.arrays.shape.q, 0)
@@ -144,7 +153,7 @@ def forward(
 ):
     """Filter subjects until `ticket` runs out. `logliks` gets the log of an unbiased estimate of each p(y).
 
-    A subject may be listed several times, for independent runs. `state` (particles + 1, state_width), or None,
+    A subject may be listed several times in a row, for independent runs. `state` (particles + 1, state_width), or None,
     receives the cloud after the last step, with its doubt in the last row, and with `resume` also starts it.
     """
     cdef const Arrays* A = &questions.packed.arrays
@@ -178,7 +187,7 @@ def forward(
         mode = flush_subnormals()
         i = take_ticket(&ticket[0])
         while 0 <= i < subjects.shape[0]:
-            seed_lanes(&cloud.rng, key, i)
+            seed_lanes(&cloud.rng, key, stream_of(subjects, i, A.subjects))
             cloud.windows = windows_needed(asked, subjects[i])
             cloud.fields = fields_of(m, cloud.windows)
             start_cloud(&cloud, &A.layout, &theta[0])

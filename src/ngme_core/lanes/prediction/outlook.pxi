@@ -47,12 +47,6 @@ cdef double cell_move(const Cloud* cloud, const MeshCell* own, int c, Move* move
     return first_lane(cell_mass(&cell, cloud.driver[c].rates[0]))
 
 
-cdef double typical_ratio(int family, double nu, double h) noexcept nogil:
-    """The most likely V / h, on the log scale."""
-    cdef Prior prior = prior_of(family, nu, splat(h))
-    return peak(first_lane(prior.p), first_lane(prior.a), first_lane(prior.b)) if family != NORMAL and h > 0 else 1.0
-
-
 cdef inline vd unexplained(vd error, double side) noexcept nogil:
     """A forecast beyond the limit of a censored row has no error."""
     return side * vmax(side * error, splat(0.0)) if side else error

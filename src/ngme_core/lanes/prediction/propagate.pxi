@@ -50,7 +50,7 @@ cdef inline vf blind_excess(const Blind* blind, vf x, vf ratio) noexcept nogil:
     cdef vf zero = splatf(0.0), inside = (x - splatf(blind.low)) * (splatf(blind.low + blind.reach) - x)
     x = splatf(blind.log_odds) - splatf(blind.law.p) * x + splatf(0.5 * blind.law.a) * ratio
     x = x + splatf(0.5 * blind.law.b) * rcpf(ratio)
-    return if_lessf(zero, inside, vmaxf(x, zero) + vlogf(splatf(1.0) + vexpf(-vabsf(x))), zero)
+    return if_lessf(zero, inside, softplus(x), zero)
 
 
 cdef void draw_blindly(Cloud* cloud, int family, const Blind* blind) noexcept nogil:

@@ -28,17 +28,19 @@ cdef struct Asked:
     int quantiles
     int draws
     double* out
+    double* evidence  # the filter's estimate of log p(y so far) at each question
     Ahead ahead
 
 
 cdef class Questions:
-    """What to predict, checked against a cohort, and the arrays `out` and `risks` that receive the answers."""
+    """What to predict, checked against a cohort, and the arrays that receive the answers."""
 
     cdef Asked asked
     cdef Packed packed
     cdef object owners
     cdef readonly object out
     cdef readonly object risks
+    cdef readonly object evidence
 
     def __cinit__(self, Packed packed not None, const int64_t[::1] first, const int64_t[::1] at,
                   const int64_t[::1] opens, const double[:, ::1] load, const double[::1] lag, const double[::1] offset,
@@ -46,6 +48,7 @@ cdef class Questions:
                   bint before, bint with_noise, ahead):
         cdef Py_ssize_t n = at.shape[0], m = packed.arrays.shape.r + packed.arrays.shape.q
         cdef double[:, ::1] out = np.full((n, QUANTILES + levels.shape[0] + max(draws, 0)), np.nan)
+        cdef double[::1] evidence = np.zeros(n)
         require(first, "first", (packed.arrays.subjects + 1,))
         require(opens, "opens", (n,))
         require(load, "load", (n, m))
@@ -58,11 +61,12 @@ cdef class Questions:
         self.packed = packed
         self.owners = (first, at, opens, load, lag, offset, noise_scale, threshold, levels, ahead)
         self.out = np.asarray(out)
+        self.evidence = np.asarray(evidence)
         self.asked = Asked(
             first=&first[0], at=&at[0], opens=&opens[0], load=&load[0, 0], lag=NULL, offset=&offset[0],
             noise_scale=&noise_scale[0], threshold=&threshold[0, 0], levels=&levels[0], before=before,
             with_noise=with_noise, quantiles=levels.shape[0], draws=draws, out=&out[0, 0],
-            ahead=Ahead(0, NULL, NULL, NULL, NULL),
+            evidence=&evidence[0], ahead=Ahead(0, NULL, NULL, NULL, NULL),
         )
         if np.any(lag):
             self.asked.lag = &lag[0]

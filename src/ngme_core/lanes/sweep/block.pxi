@@ -1,7 +1,7 @@
 # A block: one subject in each lane, copied out of the cohort's arrays so that its sweeps run in cache.
 #
 # Needs: inputs.pxi, Part (mixing.pxi), Effects (effects.pxi), Grid (quadrature.pxi), dynamics.pxi, galerkin.pxi,
-# event/hazard.pxi.
+# event/hazard.pxi, tempering/ladder.pxi.
 
 cdef double NOISE_FLOOR = 1e-8  # added to a noise V that `reaches_zero`, as its 1 / V would swamp the elimination
 
@@ -53,6 +53,8 @@ cdef struct Block:
     Part shared  # the noise's one V a subject, where it is sampled
     Grid shared_grid  # and where it is summed out
     Hazard hazard
+    Ladder ladder
+    double power  # of the replica in use, which multiplies each row's precision
     int part_count
     Part* parts[MOST_PARTS]  # the processes, `noise` and `shared`
 
@@ -143,6 +145,7 @@ cdef void carve_block(Block* B, Arena* arena, const Arrays* A, Setup setup, Py_s
     B.normals = carve(arena, n * max(count, 1) + 2 * q + 4)
     B.node_score = carve(arena, B.layout.size)
     B.work = carve(arena, m * (m + 5) + 2)
+    carve_ladder(B, arena, n)
 
 
 cdef void load_rows(Block* B) noexcept nogil:

@@ -17,9 +17,51 @@ cdef double CELL_RENEWAL = 0.6
 cdef double ROW_RENEWAL = 0.1
 
 
-cdef inline bint imputes(const Block* B, Py_ssize_t k) noexcept nogil:
-    """A joint model leaves that to its Gibbs steps, as these draws would not commute; see event/path.pxi."""
-    return is_censored(B, k) and not B.setup.tilted
+cdef inline void cell_source(
+    Source* source, Process* process, Py_ssize_t k, const Innovation* e, const vd* Pa, int at, int form, int m
+) noexcept nogil:
+    """Describe the cell that `take_innovation` has just crossed."""
+    cdef vd shrink = process.pivot[k].shrink
+    cdef int i
+    source.part = &process.part
+    source.index = k
+    source.h = process.part.h[k]
+    source.variance = e.v
+    source.gradient = e.gradient
+    source.information = vmax(e.information, splat(0.0))
+    source.slack = shrink * (1.0 + e.f * e.aPa)
+    for i in range(m):
+        source.reach[i] = -shrink * Pa[i]
+    add_innovation(source.reach + at, e.b, source.slack, form)
+
+
+cdef inline void row_source(Source* source, Block* B, Py_ssize_t k, const vd* P, const vd* x, Shape S) noexcept nogil:
+    """Describe the row of step k, from the state's moments there."""
+    cdef const vd* d = B.D + k * S.q
+    cdef vd g = B.g[k], h = B.noise.h[k], w = B.rows[k].precision, slack
+    cdef int i
+    multiply_row(source.reach, P, g, d, S)
+    slack = w * observe(source.reach, g, d, S)
+    source.part = &B.noise
+    source.index = k
+    source.h = h
+    source.variance = (B.noise.sigma ** 2 / B.power) * (B.noise.V[k] + B.floor * h)
+    source.gradient = w * (B.rows[k].residual - observe(x, g, d, S))
+    source.information = vmax(w - w * slack, 1e-15 * w)
+    source.slack = blend(h, slack, splat(1.0))
+    for i in range(S.r + S.q):
+        source.reach[i] = -w * source.reach[i]
+
+
+cdef inline vd impute_collapsed(Source* row, Block* B, vd* x, int m) noexcept nogil:
+    """Draw the row's censored response given all the others, and return its change. The row and x (m) follow."""
+    cdef vd information = or_one(row.information)
+    cdef vd change = impute(B, row.index, row.gradient / information, rcp(vsqrt(information)))
+    cdef int i
+    for i in range(m):
+        x[i] = x[i] - change * row.reach[i]
+    row.gradient = row.gradient + row.information * change
+    return change
 
 
 cdef inline void absorb_change(vd* P, vd* x, Source* pair, const Change* change, const int m) noexcept nogil:
@@ -52,46 +94,24 @@ cdef inline void meet(
 cdef inline void collapse_cell(
     Block* B, Process* own, Py_ssize_t k, vd* P, vd* x, vd* Pa, Source* pair, int at, int form, int m
 ) noexcept nogil:
-    cdef Source* source = &pair[1]
     cdef Innovation e
-    cdef vd shrink = own.pivot[k].shrink, link
-    cdef int i
+    cdef vd link
     take_innovation(&e, own, k, P, x, Pa, at, form, m)
-    link = carry_covariance(pair[0].reach, &e, own, k, at, form, m)
+    link = own.pivot[k].shrink * carry_covariance(pair[0].reach, &e, own, k, at, form, m)
     if own.part.family == NORMAL or k < own.part.first or not any_less(splat(0.0), own.part.h[k]):
         return
-    source[0] = Source(
-        &own.part, k, own.part.h[k], e.v, e.gradient, vmax(e.information, splat(0.0)), shrink * (1.0 + e.f * e.aPa),
-        source.reach,
-    )
-    for i in range(m):
-        source.reach[i] = -shrink * Pa[i]
-    add_innovation(source.reach + at, e.b, source.slack, form)
-    meet(B, P, x, pair, shrink * link, 1.0, CELL_RENEWAL, m)
+    cell_source(pair + 1, own, k, &e, Pa, at, form, m)
+    meet(B, P, x, pair, link, 1.0, CELL_RENEWAL, m)
 
 
-cdef inline void collapse_row(Block* B, Py_ssize_t k, vd* P, vd* x, vd* Pz, Source* pair, Shape S) noexcept nogil:
-    cdef int i, m = S.r + S.q
-    cdef Source* source = &pair[1]
-    cdef const vd* d = B.D + k * S.q
-    cdef vd g = B.g[k], h = B.noise.h[k], w = B.rows[k].precision, slack, u, n, link, change
-    multiply_row(Pz, P, g, d, S)
-    slack, u = w * observe(Pz, g, d, S), w * (B.rows[k].residual - observe(x, g, d, S))
-    n, link = vmax(w - w * slack, 1e-15 * w), w * observe(pair[0].reach, g, d, S)
-    if imputes(B, k):
-        change = impute(B, k, u / or_one(n), rcp(vsqrt(or_one(n))))
-        for i in range(m):
-            x[i] = x[i] + w * change * Pz[i]
-        u, pair[0].gradient = u + n * change, pair[0].gradient + link * change
-    if B.noise.family == NORMAL:
-        return
-    source[0] = Source(
-        &B.noise, k, h, B.noise.sigma ** 2 * (B.noise.V[k] + B.floor * h), u, n, blend(h, slack, splat(1.0)),
-        source.reach,
-    )
-    for i in range(m):
-        source.reach[i] = -w * Pz[i]
-    meet(B, P, x, pair, link, ROW_CHANCE, ROW_RENEWAL, m)
+cdef inline void collapse_row(Block* B, Py_ssize_t k, vd* P, vd* x, Source* pair, Shape S) noexcept nogil:
+    cdef int m = S.r + S.q
+    cdef vd link = B.rows[k].precision * observe(pair[0].reach, B.g[k], B.D + k * S.q, S)
+    row_source(pair + 1, B, k, P, x, S)
+    if is_censored(B, k):
+        pair[0].gradient = pair[0].gradient + link * impute_collapsed(pair + 1, B, x, m)
+    if B.noise.family != NORMAL:
+        meet(B, P, x, pair, link, ROW_CHANCE, ROW_RENEWAL, m)
 
 
 cdef inline void collapse(Block* B, vd* work, Shape S) noexcept nogil:
@@ -113,12 +133,15 @@ cdef inline void collapse(Block* B, vd* work, Shape S) noexcept nogil:
     for k in range(B.n):
         for c in range(S.count):
             collapse_cell(B, B.process + c, k, P, x, Pa, pair, level_of(S, c), form_of(S, c), m)
-        if (B.noise.family != NORMAL and any_less(zero, B.noise.h[k])) or imputes(B, k):
-            collapse_row(B, k, P, x, Pa, pair, S)
+        if (B.noise.family != NORMAL and any_less(zero, B.noise.h[k])) or is_censored(B, k):
+            collapse_row(B, k, P, x, pair, S)
 
 
 cdef void collapsed_step(Block* B) noexcept nogil:
-    """After `factorise` and `condition_effects`. DECAY and GENERAL serve for any process of their order."""
+    """After `factorise` and `condition_effects`. It leaves the V unsettled.
+
+    DECAY and GENERAL serve for any process of their order.
+    """
     cdef vd work[SMALL_WORK]
     cdef int i
     for i in range(B.shape.count + 1):
@@ -131,5 +154,3 @@ cdef void collapsed_step(Block* B) noexcept nogil:
         collapse(B, work, simple(1, GENERAL, 1))
     else:
         collapse(B, B.work, B.shape)
-    for i in range(0 if B.noise.smoothing else B.shape.count + 1):
-        settle(B, B.parts[i])

@@ -42,8 +42,9 @@ cdef inline void eliminate_cell(
         omega[i] = omega[i] - a[i] * mean
 
 
-cdef inline void eliminate(Block* B, vd* work, Shape S) noexcept nogil:
-    cdef int i, j, c, r = S.r, q = S.q, m = r + q
+cdef inline void eliminate_steps(Block* B, vd* work, Py_ssize_t start, Py_ssize_t stop, Shape S) noexcept nogil:
+    """Carry Omega and omega, with which `work` begins, back through these steps. It has room for m more vectors."""
+    cdef int c, r = S.r, q = S.q, m = r + q
     cdef vd* Omega = work
     cdef vd* omega = work + m * m
     # Local copies, which no store can alias:
@@ -53,21 +54,29 @@ cdef inline void eliminate(Block* B, vd* work, Shape S) noexcept nogil:
     cdef const vd* D = B.D
     cdef Part noise = B.noise
     cdef Process own[MOST_PROCESSES]
-    cdef double precision = 1.0 / noise.sigma ** 2, floor = B.floor + 1e-300  # a step with no row has V = h = 0
+    cdef double precision = B.power / noise.sigma ** 2
+    cdef double floor = B.floor + 1e-300  # a step with no row has V = h = 0
     cdef Py_ssize_t k
     cdef vd w, e
     for c in range(S.count):
         own[c] = B.process[c]
-    clear(work, m * (m + 1))
-    if S.count == 1 and S.forms == GENERAL and is_closed(B.arrays):
-        Omega[0] = splat(1.0 / own[0].part.sigma ** 2)
-    for k in range(B.n - 1, -1, -1):
+    for k in range(stop - 1, start - 1, -1):
         w = precision * noise.h[k] / (noise.V[k] + floor)
         e = centred[k] - noise.mu * (noise.V[k] - noise.h[k])
         rows[k].precision, rows[k].residual = w, e
         add_row(Omega, omega, w, e, g[k], D + k * q, S)
         for c in range(S.count - 1, -1, -1):
             eliminate_cell(own + c, k, Omega, omega, omega + m, level_of(S, c), form_of(S, c), m)
+
+
+cdef inline void eliminate(Block* B, vd* work, Shape S) noexcept nogil:
+    cdef int i, j, r = S.r, q = S.q, m = r + q
+    cdef vd* Omega = work
+    cdef vd* omega = work + m * m
+    clear(work, m * (m + 1))
+    if S.count == 1 and S.forms == GENERAL and is_closed(B.arrays):
+        Omega[0] = splat(1.0 / B.process[0].part.sigma ** 2)
+    eliminate_steps(B, work, 0, B.n, S)
     for i in range(q):
         B.information[q * q + i] = omega[r + i]
         for j in range(q):

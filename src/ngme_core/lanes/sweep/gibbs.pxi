@@ -3,7 +3,8 @@
 # It draws U, and then each innovation given the state before it (see moments.pxi). Given those, a censored response is
 # a truncated Normal, and each V a GIG (see mixing.pxi).
 #
-# Needs: factor.pxi, update_each (families/definitions.pxi), impute (latent.pxi), collapsed_step (collapsed.pxi).
+# Needs: factor.pxi, update_each (families/definitions.pxi), impute (latent.pxi), collapsed_step (collapsed.pxi),
+# tempering/ladder.pxi.
 
 
 cdef void leap_effects(Block* B, vd scale) noexcept nogil:
@@ -181,7 +182,14 @@ cdef inline bint collapses_now(Block* B, bint burning) noexcept nogil:
 
 cdef void update_latent(Block* B, bint burning) noexcept nogil:
     """One step of the chain."""
+    cdef bint settled = True
     if collapses_now(B, burning):
         collapsed_step(B)
+        settled = False
     elif B.setup.jumps or B.setup.noise != NORMAL:
         gibbs_step(B)
+    if is_tempered(B) and B.clock % SWEEPS_A_ROUND == 0:
+        tempering_round(B)
+        settled = False
+    if not (settled or B.noise.smoothing):  # only the score needs that
+        settle_all(B)

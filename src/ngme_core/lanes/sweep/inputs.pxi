@@ -120,7 +120,9 @@ cdef class Packed:
         self.owners = (first, row, cells, y, X, D, S, log_scale, side, nodes)
 
     def fresh_state(self):
-        """`Chains` with V = h, each censored response at its limit, any path at its mean, and no nu seen yet."""
+        """`latent` and `carried` of one replica: V = h, each censored response at its limit, any path at its mean, and
+        no nu seen yet.
+        """
         cdef int parts = self.arrays.shape.count + 1
         latent = np.ones((self.arrays.steps, latent_width(&self.arrays)))
         latent[:, parts:] = 0
@@ -164,14 +166,16 @@ cdef struct Setup:
     bint jumps  # some process is not Gaussian
     bint event  # its nodes are read
     bint tilted  # the chain is conditioned on the event, and keeps a path
+    bint tempered  # a chain with jumps has hot replicas
     bint exact  # every V is summed out, and nothing is sampled
     bint steered[MOST_PROCESSES + 1]  # for each process, and then the noise
     int collapse_every  # sweeps; 0 for never
 
 
-cdef Setup setup_of(const Arrays* A, families, const double[::1] theta, bint steer, bint slow) except *:
-    """From Python's `Families`. `slow` is for a chain that is known to mix slowly."""
+cdef Setup setup_of(const Arrays* A, families, const double[::1] theta, bint steer, bint tempered) except *:
+    """From Python's `Families`."""
     cdef Setup setup
+    cdef bint slow = families.censored  # whether Gibbs steps alone mix slowly
     cdef int c, count = A.shape.count
     require(theta, "theta", (A.layout.size,))
     if len(families.processes) != count:
@@ -190,8 +194,11 @@ cdef Setup setup_of(const Arrays* A, families, const double[::1] theta, bint ste
         slow |= reaches_zero(setup.process[c])
     steer = steer and not setup.shared_noise
     setup.steered[count] = steer and worth_steering(setup.noise, theta[A.layout.noise + LOG_NU], False)
-    setup.collapse_every = COLLAPSE_OFTEN if slow or setup.censored else COLLAPSE_SELDOM
-    if not setup.jumps and (setup.event or not setup.censored):
+    setup.tempered = tempered and setup.jumps
+    setup.collapse_every = COLLAPSE_OFTEN if slow else COLLAPSE_SELDOM
+    if setup.tempered and setup.event:  # its rounds are part of its collapsed steps
+        setup.collapse_every = SWEEPS_A_ROUND
+    elif not setup.jumps and (setup.event or not setup.censored):
         setup.collapse_every = 0
     elif not setup.jumps and setup.noise == NORMAL:  # only the censored responses are left to sample
         setup.collapse_every = 1

@@ -47,12 +47,12 @@ cdef struct Proposal:
 
 cdef inline vf log_excess(const Proposal* q, vf ratio) noexcept nogil:
     """log(proposal density / prior density), up to a constant."""
-    cdef vf zero = splatf(0.0), one = splatf(1.0), share, x
+    cdef vf zero = splatf(0.0), share, x
     ratio = vmaxf(ratio, splatf(1e-30))
     share = rcpf(ratio + q.centre)
     x = vlogf(vmaxf((ratio * share) * (q.centre * share), splatf(1e-36))) - q.constant - q.p * vlogf(ratio)
     x = x + splatf(0.5) * (q.a * ratio + q.b * rcpf(ratio))
-    return if_lessf(zero, q.aimed, vmaxf(x, zero) + vlogf(one + vexpf(-vabsf(x))), zero)
+    return if_lessf(zero, q.aimed, softplus(x), zero)
 
 
 cdef inline void aim(Proposal* q, const Source* pair, const vd* gradient, const vd* precision) noexcept nogil:

@@ -192,24 +192,24 @@ cdef void run_block(Block* B, const Run* run, Tally* tally, vd weight, vd* logli
 
 
 def sweep(
-    Packed packed not None, families, bint steered, bint slow, const double[:, ::1] theta,
+    Packed packed not None, families, bint steered, bint tempered, bint from_jumps, const double[:, ::1] theta,
     const int64_t[::1] subjects, const double[::1] weights, const int64_t[::1] chunks, int64_t[::1] ticket,
-    int burn, int sweeps, int probe_every, uint64_t key, double[:, ::1] latent, double[:, ::1] carried,
+    int burn, int sweeps, int probe_every, uint64_t key, state,
     double[:, ::1] scores, double[::1] logliks, double[:, :, ::1] squares, double[:, :, ::1] changes,
 ):
     """Work through chunks of `subjects` until `ticket` runs out. Any number of threads may call this at once.
 
     Chunk c is subjects[chunks[c]:chunks[c + 1]], and has its own row of `squares` and `changes`, so no sum
-    depends on which thread took it. The chain's state, `latent` and `carried` as in `Chains`, is updated in
-    place. The outputs are `scores` and `logliks` (or None), a row for each of `subjects`, and the weighted sums
-    `squares`, of E[s s'] if there are sweeps, and `changes`, of E[s(probe) - s].
+    depends on which thread took it. The chain's `state`, as in `Chains`, is updated in place, and with `from_jumps`
+    is first given a jump in every cell. The outputs are `scores` and `logliks` (or None), a row for each of `subjects`,
+    and the weighted sums `squares`, of E[s s'] if there are sweeps, and `changes`, of E[s(probe) - s].
 
     With an event, `logliks` asks for `log_mean_S` alone, and there are no scores.
     """
     if theta.shape[0] < 1:
         raise ValueError("theta must have a row")
     cdef const Arrays* A = &packed.arrays
-    cdef Setup setup = setup_of(A, families, theta[0], steered, slow)
+    cdef Setup setup = setup_of(A, families, theta[0], steered, tempered)
     cdef Py_ssize_t n = subjects.shape[0], pieces = chunks.shape[0] - 1, longest = longest_of(A, subjects)
     cdef Py_ssize_t chunk, start
     cdef int size = A.layout.size, probes = theta.shape[0] - 1, lane, used, i, j
@@ -226,13 +226,11 @@ def sweep(
     require(scores, "scores", (n, size))
     require(squares, "squares", (pieces, size, size))
     require(changes, "changes", (pieces, probes, size))
-    if mixes:
-        require(latent, "latent", (A.steps, latent_width(A)))
-        require(carried, "carried", (A.subjects, carried_width(A)))
-        chains = Chains(&latent[0, 0], &carried[0, 0])
     if run.with_loglik:
         setup.tilted = False
         require(logliks, "logliks", (n,))
+    if mixes:
+        chains = chains_of(A, state, subjects, replicas_needed(setup.tilted, setup.jumps, setup.tempered))
     if np.min(chunks) < 0 or np.max(chunks) > n or min(burn, sweeps, probe_every, ticket[0]) < 0:
         raise ValueError("chunks must lie within subjects, and no count may be negative")
     if setup.exact:
@@ -258,24 +256,18 @@ def sweep(
                     if mixes:
                         # Single-precision draws cross the lanes, so a spare lane must not repeat its subject's stream.
                         seed_lane(&B.rng, lane, key, B.subject[lane] + A.subjects * (lane >= used) * lane)
-                        prefetch(&latent[A.first[B.subject[lane]], 0], 256)
+                        prefetch(latent_of(&B, chains, lane, 0), 256)
                     prefetch_subject(A, B.subject[lane])
                 load_rows(&B)
                 B.clock = key + B.subject[0] // LANES  # so that a short call has its share of collapsed steps
                 set_parameters(&B, run.theta, True)
-                start_mixing(&B)
                 if mixes:
-                    load_latent(&B, chains)
-                if setup.tilted:
-                    clear(B.normals, B.n * A.shape.count)
-                    exchange_path(&B, LANES, chains, False)
-                    resume_path(&B)
+                    load_chains(&B, chains, from_jumps)
+                else:
+                    start_mixing(&B)
                 run_block(&B, &run, &tally, weight, &loglik)
-                if setup.tilted and burn + sweeps:
-                    trace(&B, &B.hazard.path, True)
-                    exchange_path(&B, used, chains, True)
                 if mixes and burn + sweeps:
-                    store_latent(&B, used, chains)
+                    store_chains(&B, used, chains)
                 for lane in range(used):
                     for i in range(size):
                         scores[start + lane, i] = lanes(tally.total + i)[lane]

@@ -61,6 +61,9 @@ cdef extern from "simd_math.h" nogil:
     int64_t take_ticket(int64_t* counter)
 
 
+cdef double LARGEST_SINGLE = 1e30  # that leaves single precision room for a product with an ordinary number
+
+
 cdef inline double* lanes(vd* x) noexcept nogil:
     """The vectors from `x` on, as one array of doubles."""
     return <double*>x
@@ -78,6 +81,11 @@ cdef inline vd half_of(const vf* x, Py_ssize_t k) noexcept nogil:
 cdef inline vd blend(vd mask, vd x, vd y) noexcept nogil:
     """x where mask is positive, else y."""
     return if_less(splat(0.0), mask, x, y)
+
+
+cdef inline vf softplus(vf x) noexcept nogil:
+    """log(1 + e^x)."""
+    return vmaxf(x, splatf(0.0)) + vlogf(splatf(1.0) + vexpf(-vabsf(x)))
 
 
 cdef inline void clear(vd* x, Py_ssize_t n) noexcept nogil:
