@@ -43,6 +43,7 @@ print.ngmepy <- function(x, digits = 4, ...) {
 summary.ngmepy <- function(object, errors = object$errors, level = 0.95, ...) {
   own <- report(object, errors, level)
   table <- data.frame(own$parameters[-1], row.names = own$parameters$name)
+  table$upper[is.na(table$upper)] <- Inf # which JSON cannot hold
   structure(list(coefficients = table, hazard_ratios = own$hazard_ratios, text = own$summary), class = "summary.ngmepy")
 }
 

@@ -54,6 +54,7 @@ def fit_content(fit: Fit, errors: str, alpha: float) -> dict[str, Any]:
         "df": fit.df,
         "summary": str(summary),
         "tails": summary.tails.reset_index().to_dict("records"),
+        "cauchy_scales": summary.cauchy_scales.reset_index().to_dict("records"),
         "parameters": summary.table.rename_axis("name").reset_index().to_dict("records"),
     }
 

@@ -17,6 +17,7 @@ from ngme.results import sketch, storage, wald
 from ngme.results.anova import anova
 from ngme.results.grid import ReferenceGrid
 from ngme.results.hypotheses import hypotheses_from
+from ngme.results.intervals import intervals
 from ngme.results.marginal import Marginal, marginal
 from ngme.results.predicting import Predicting
 from ngme.results.summary import ERRORS, Summary, summarise
@@ -128,7 +129,7 @@ class Fit(Predicting):
             alpha: One less the level of the intervals.
             kind: Of the standard errors; see `cov_params`.
         """
-        return wald.intervals(self._errors(kind), alpha)
+        return intervals(self._errors(kind), alpha)
 
     def wald_test(self, contrasts: Any, kind: str = "observed") -> wald.WaldTest:
         """Test linear contrasts of the parameters.

@@ -10,8 +10,9 @@ import pandas as pd
 from ngme.data.encoder import CENSORING, Encoder
 from ngme.data.formula import EVENT_PARTS
 from ngme.inference.estimate import Estimate
+from ngme.results.intervals import cauchy_scales, intervals
 from ngme.results.tails import DEVIATIONS, tails_of
-from ngme.results.wald import Errors, intervals, p_values, two_sided
+from ngme.results.wald import Errors, p_values, two_sided
 
 ERRORS = {
     "observed": "observed information",
@@ -29,6 +30,7 @@ class Summary:
         table: Each parameter's estimate, standard error, interval, Monte Carlo error and p-values.
         tails: Each non-Gaussian part's standard deviation, and how often it lies beyond three of them.
         hazard_ratios: Of a joint model: for one unit more of each covariate, and of the signal or its rate.
+        cauchy_scales: σ√ν of each NIG part that is so near its Cauchy limit that the data fix this, and not σ.
     """
 
     facts: dict[str, str]
@@ -40,6 +42,7 @@ class Summary:
     tails: pd.DataFrame
     hazard_ratios: pd.DataFrame = field(default_factory=pd.DataFrame)
     event: int = 0  # how many of the table's rows, the last ones, are the event's
+    cauchy_scales: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def title(self) -> str:
@@ -52,6 +55,17 @@ class Summary:
     def _ratio_section(self) -> list[list[str]]:
         rows = [[str(name), *(f"{x:.4g}" for x in numbers), ""] for name, *numbers in self.hazard_ratios.itertuples()]
         return [["Hazard ratios", "per unit", *self._bounds, ""], *rows] if rows else []
+
+    def _cauchy_section(self) -> list[list[str]]:
+        rows = [
+            [f"{name} * sqrt(nu)", *(f"{x:.4g}" for x in numbers), ""]
+            for name, *numbers in self.cauchy_scales.itertuples()
+        ]
+        return [["Near the Cauchy limit", "Estimate", "SE", *self._bounds, ""], *rows] if rows else []
+
+    def _later_sections(self) -> list[list[list[str]]]:
+        """Each has columns of its own."""
+        return [self._cauchy_section(), self._ratio_section(), self._tail_section()]
 
     def _tail_section(self) -> list[list[str]]:
         def text(value: float, form: str) -> str:
@@ -97,7 +111,8 @@ class Summary:
     def as_text(self) -> str:
         lines = [self.title, "", *(f"{name + ':':<17}{value}" for name, value in self.facts.items())]
         lines += _aligned(list(self._sections().values()))
-        lines += _aligned([self._ratio_section()]) + _aligned([self._tail_section()])
+        for section in self._later_sections():
+            lines += _aligned([section])
         if self.notes:
             lines += [
                 "",
@@ -116,7 +131,7 @@ class Summary:
         )
         bodies = (
             "".join(row(cells, "td" if i else "th") for rows in sections for i, cells in enumerate(rows))
-            for sections in (self._sections().values(), [self._ratio_section()], [self._tail_section()])
+            for sections in (self._sections().values(), *([section] for section in self._later_sections()))
         )
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
         tables = f"<table><caption>{self.title}</caption>{facts}</table>"
@@ -217,4 +232,5 @@ def summarise(encoder: Encoder, errors: Errors, alpha: float, likelihood: tuple[
     event = model.named("event")
     logs = table.loc[event[model.event.coefficients] if model.event else [], ["estimate", "lower", "upper"]]
     ratios = logs.clip(upper=700).apply(np.exp).rename(columns={"estimate": "ratio"})
-    return Summary(facts, table, len(model.fixed_names), remarks, notes, alpha, tails_of(estimate), ratios, len(event))
+    tails, scales = tails_of(estimate, table["upper"]), cauchy_scales(errors, alpha)
+    return Summary(facts, table, len(model.fixed_names), remarks, notes, alpha, tails, ratios, len(event), scales)

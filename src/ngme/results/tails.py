@@ -11,8 +11,11 @@ from ngme_core.codes import Floats
 DEVIATIONS = 3.0
 
 
-def tails_of(estimate: Estimate) -> pd.DataFrame:
-    """A process counts by its change over one unit of time. What does not exist is NaN."""
+def tails_of(estimate: Estimate, upper: pd.Series) -> pd.DataFrame:
+    """A process counts by its change over one unit of time.
+
+    What does not exist is NaN, and so is what may not: that of a scale whose `upper` limit is infinite.
+    """
     model, values, rows = estimate.model, estimate.values, dict[str, tuple[float, float]]()
     one: Floats = np.ones(1)
     for part, family in model.parts.items():
@@ -28,7 +31,8 @@ def tails_of(estimate: Estimate) -> pd.DataFrame:
         elif process := model.process_parts.get(part):
             what, weights, h = process.unit_change(rates)
             labels = [f"{part}: {what}"]
-        for label, sigma, mu in zip(labels, scales, skews if family.skew else 0 * scales, strict=True):
+        scales = np.where(np.isinf(upper[model.named(part, Role.SD)]), np.inf, scales)
+        for label, sigma, mu in zip(labels, scales, skews if family.skew else np.zeros(len(scales)), strict=True):
             sd = float(np.sqrt(family.variance(sigma, mu, shapes.prod()) * (weights**2 @ h)))
             if 0 < sd < np.inf:
                 rows[label] = sd, family.beyond(DEVIATIONS, sigma * weights / sd, mu * weights / sd, shapes.prod(), h)

@@ -1,4 +1,4 @@
-"""Intervals and tests from estimates and their covariance."""
+"""Tests from estimates and their covariance."""
 
 from typing import Any, NamedTuple
 
@@ -78,36 +78,8 @@ def f_tail(statistic: Any, df: int, df_denom: float) -> Floats:
     return special.chdtrc(df, df * statistic) if np.isinf(df_denom) else special.fdtrc(df, df_denom, statistic)
 
 
-def _have_role(estimate: Estimate, *roles: Role) -> np.ndarray:
+def have_role(estimate: Estimate, *roles: Role) -> np.ndarray:
     return np.array([parameter.role in roles for parameter in estimate.model.parameters], dtype=bool)
-
-
-def intervals(errors: Errors, alpha: float) -> pd.DataFrame:
-    """Symmetric on the log scale for a positive parameter, and on Fisher's z for a correlation.
-
-    A scale within one standard error of zero, where the log scale breaks down, gets an interval from zero.
-    """
-    estimate, se = errors.estimate, errors.se
-    value = estimate.params[:, None]
-    scale, positive, corr = (
-        _have_role(estimate, *own)[:, None] for own in ([Role.SD], [Role.NU, Role.RATE], [Role.CORR])
-    )
-    reach = (critical(alpha, errors.df()) * se)[:, None] * [-1, 1]
-    with np.errstate(all="ignore"):
-        logged = value * np.exp(np.clip(reach / value, -50, 50))
-        fisher = np.tanh(np.arctanh(value) + reach / (1 - value**2))
-    plain = value + reach
-    bounds = np.select(
-        [
-            scale & (value <= se[:, None]),
-            scale | positive,
-            corr & (np.abs(value) < 1 - 1e-9),
-            corr,
-        ],
-        [plain * [0, 1] + 0.0, logged, fisher, np.clip(plain, -1, 1)],
-        plain,
-    )
-    return pd.DataFrame(np.where(se[:, None] > 0, bounds, value), estimate.model.names, ["lower", "upper"])
 
 
 def p_values(errors: Errors, shift: float = 0.0) -> Floats:
@@ -116,7 +88,7 @@ def p_values(errors: Errors, shift: float = 0.0) -> Floats:
     `shift` moves the estimate away from zero, and its standard error down, by that many Monte Carlo errors.
     """
     estimate, se = errors.estimate, errors.se
-    testable = _have_role(estimate, Role.COEFFICIENT, Role.MU, Role.CORR) & (se > 0)
+    testable = have_role(estimate, Role.COEFFICIENT, Role.MU, Role.CORR) & (se > 0)
     testable &= ~np.isin(estimate.model.names, estimate.boundary)
     size = np.maximum(np.abs(estimate.params) + shift * estimate.mcse, 0)
     z = size / np.where(testable, se, 1) * np.exp(shift * np.minimum(estimate.se_noise, 10))
