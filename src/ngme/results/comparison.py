@@ -8,11 +8,15 @@ import pandas as pd
 from scipy import special
 
 from ngme.errors import ModelError, NgmeWarning
+from ngme.inference.difference import GOAL, gain_over
 from ngme.inference.estimate import Estimate
 from ngme.results import nesting
+from ngme.results.embedding import embedded
 
 if TYPE_CHECKING:
     from ngme.results.fit import Fit
+
+_SWEEP_SHARE = 0.5  # of the two fits' sweeps, so that with its burn-in a path takes less time than they did
 
 
 def _nested(one: "Fit", other: "Fit") -> tuple["Fit", "Fit", int | None]:
@@ -40,6 +44,46 @@ def _check_restricted(one: "Fit", other: "Fit", number: int) -> None:
             )
 
 
+def _along_a_path(small: "Fit", large: "Fit") -> tuple[float, float] | None:
+    """The larger's gain in log-likelihood, and its error. None if there are no rows, or no short path."""
+    sketches = nesting.common_sketches(small._sketches(), large._sketches())
+    if large._source is None or sketches is None or large._estimate.loglik is not None:
+        return None
+    values = embedded(small._estimate, large._estimate, *sketches)
+    if values is None:
+        return None
+    sweeps = _SWEEP_SHARE * (small._estimate.sweeps + large._estimate.sweeps)
+    return gain_over(large._rows(), large._estimate, values, large._recipe.engine, sweeps)
+
+
+def _by_each_llf(small: "Fit", large: "Fit") -> tuple[float, float]:
+    return large.llf - small.llf, float(np.hypot(large.llf_se, small.llf_se))
+
+
+def _gain(small: "Fit", large: "Fit") -> tuple[float, float]:
+    """Of the larger of two nested fits, and its error, by the more precise of the ways at hand."""
+    known = _by_each_llf(small, large) if all("likelihood" in fit._known for fit in (small, large)) else None
+    if known and known[1] <= 2 * GOAL:
+        return known
+    found = [way for way in (known, _along_a_path(small, large)) if way]
+    return min(found, key=lambda way: way[1]) if found else _by_each_llf(small, large)
+
+
+def _against(before: "Fit", fit: "Fit", likelihoods: bool) -> dict[str, object]:
+    """The columns that set a fit beside the one before it."""
+    small, large, edges = _nested(before, fit)
+    df = large.df - small.df
+    if edges is None or not df:
+        gain, error = _by_each_llf(small, large) if likelihoods else (np.nan, np.nan)
+        test: dict[str, object] = {"test": "not nested" if edges is None else "same model"}
+    else:
+        gain, error = _gain(small, large)
+        statistic, edges = max(2 * gain, 0.0), min(edges, df)
+        name = f"chi2({df - edges} to {df}) mixture, on the boundary" if edges else f"chi2({df})"
+        test = {"statistic": statistic, "pvalue": _tail(statistic, df, edges), "test": name}
+    return test | {"difference": gain if small is before else -gain, "difference_se": error}
+
+
 def _tail(statistic: float, df: int, edges: int) -> float:
     """Each parameter on an edge adds its degree of freedom only half of the time (Self and Liang 1987)."""
     if statistic <= 0:
@@ -49,16 +93,18 @@ def _tail(statistic: float, df: int, edges: int) -> float:
     return float(special.comb(edges, free) @ tails / 2**edges)
 
 
-def compare(*fits: "Fit", names: list[str] | None = None) -> pd.DataFrame:
+def compare(*fits: "Fit", names: list[str] | None = None, likelihoods: bool = True) -> pd.DataFrame:
     """A row for each fit, with its log-likelihood, AIC and BIC.
 
-    Where a fit and the one before it are nested, either way round, the row also has their likelihood-ratio test. That
-    is told from their groups and the spans of their columns, whatever those are called.
+    `difference` is the fit's log-likelihood less that of the one before it, and `difference_se` its Monte Carlo error.
+    Where the two are nested, either way round, it is computed directly if that is more precise, and the row has their
+    likelihood-ratio test. Nesting is told from their groups and the spans of their columns, whatever those are called.
     A variance of zero, or a Normal or Cauchy limit, is on the boundary, and gets a mixture of chi-squares.
 
     Args:
         *fits: Two or more, of the same rows.
         names: A label for each. By default their families.
+        likelihoods: False leaves out each fit's own `llf`, `aic` and `bic`, which for a registry take the most time.
     """
     if len(fits) < 2 or not all(hasattr(fit, "_estimate") for fit in fits) or len(names or fits) != len(fits):
         raise ModelError("compare takes two or more fits, and as many names if any")
@@ -78,17 +124,12 @@ def compare(*fits: "Fit", names: list[str] | None = None) -> pd.DataFrame:
             )
         _check_restricted(fits[0], fit, number)
     for before, fit in zip([None, *fits], fits, strict=False):
-        row: dict[str, object] = {"df": fit.df, "llf": fit.llf, "llf_se": fit.llf_se, "aic": fit.aic, "bic": fit.bic}
+        row: dict[str, object] = {"df": fit.df}
+        row |= {name: getattr(fit, name) for name in ("llf", "llf_se", "aic", "bic") if likelihoods}
         row |= {"converged": fit.converged, "statistic": np.nan, "pvalue": np.nan, "test": ""}
+        row |= {"difference": np.nan, "difference_se": np.nan}
         if before is not None:
-            small, large, edges = _nested(before, fit)
-            df = large.df - small.df
-            if edges is None or not df:
-                row["test"] = "not nested" if edges is None else "same model"
-            else:
-                statistic, edges = max(2 * (large.llf - small.llf), 0.0), min(edges, df)
-                test = f"chi2({df - edges} to {df}) mixture, on the boundary" if edges else f"chi2({df})"
-                row |= {"statistic": statistic, "pvalue": _tail(statistic, df, edges), "test": test}
+            row |= _against(before, fit, likelihoods)
         table.append(row)
     return pd.DataFrame(table, names or [_label(fit._estimate) for fit in fits])
 

@@ -25,7 +25,7 @@ def _within(inner: Floats, outer: Floats, ones: Floats) -> bool:
     return bool((np.linalg.norm(inner - basis @ (basis.T @ inner), axis=0) <= allowed).all())
 
 
-def _same(one: Floats, other: Floats) -> bool:
+def same_column(one: Floats, other: Floats) -> bool:
     return bool(np.linalg.norm(one - other) <= _APART * np.linalg.norm(one))
 
 
@@ -85,7 +85,7 @@ def _same_clock(small: Estimate, large: Estimate, one: Sketch, other: Sketch) ->
         return False
     if _holds(large, *large.model.process_parts) and not np.isclose(slope, 1, rtol=_APART):
         return False
-    return not small.model.has_walk or _same(one.age, slope * other.age)
+    return not small.model.has_walk or same_column(one.age, slope * other.age)
 
 
 def _columns_nest(small: Estimate, large: Estimate, one: Sketch, other: Sketch) -> bool:
@@ -94,7 +94,7 @@ def _columns_nest(small: Estimate, large: Estimate, one: Sketch, other: Sketch) 
         return False
     for columns_of in (_fixed, _scale, *[_event] * bool(inner.event)):
         (free, offset), (wider, other_offset) = columns_of(small, one), columns_of(large, other)
-        shift = [] if _same(offset, other_offset) else [offset - other_offset]
+        shift = [] if same_column(offset, other_offset) else [offset - other_offset]
         if not _within(np.column_stack([free, *shift]), wider, one.ones):
             return False
     if not _within(one.D[:, _varying(small, "effects")], other.D[:, _varying(large, "effects")], one.ones):
@@ -102,7 +102,7 @@ def _columns_nest(small: Estimate, large: Estimate, one: Sketch, other: Sketch) 
     if _holds(large, "effects"):  # what is held then has a meaning only for the very same columns
         columns = dict(zip(outer.effect_names, other.D.T, strict=True))
         pairs = zip(inner.effect_names, one.D.T, strict=True)
-        if not all(name in columns and _same(column, columns[name]) for name, column in pairs):
+        if not all(name in columns and same_column(column, columns[name]) for name, column in pairs):
             return False
     return not inner.processes or _same_clock(small, large, one, other)
 
@@ -139,7 +139,7 @@ def same_fixed_effects(one: Estimate, other: Estimate, sketches: tuple[Sketch, S
         held = ({name: own.values[name] for name in own.held if name in own.model.fixed_names} for own in (one, other))
         return set(one.model.fixed_names) == set(other.model.fixed_names) and next(held) == next(held)
     (X, offset), (Z, other_offset), ones = _fixed(one, sketches[0]), _fixed(other, sketches[1]), sketches[0].ones
-    shift = [] if _same(offset, other_offset) else [offset - other_offset]
+    shift = [] if same_column(offset, other_offset) else [offset - other_offset]
     if X.shape != Z.shape or not _within(np.column_stack([X, *shift]), Z, ones):
         return False
     volumes = (np.log(np.abs(np.diag(np.linalg.qr(own).R))).sum() for own in (X, Z))
@@ -156,27 +156,32 @@ def common_sketches(one: Sketches, other: Sketches) -> tuple[Sketch, Sketch] | N
     return None
 
 
+def pairings(small: Estimate, large: Estimate) -> list[dict[str, str]]:
+    """Each way to give parts of the larger model one of the smaller's that is of their kind, and leave none out."""
+    inner, outer = small.model.process_parts, large.model.process_parts
+    others = {part: part for part in ("effects", "noise") if part in small.model.parts}
+    return [
+        dict(zip(chosen, inner, strict=True)) | others
+        for chosen in permutations(outer, len(inner))
+        if all(outer[wider].identity == inner[part].identity for wider, part in zip(chosen, inner, strict=True))
+    ]
+
+
 def edges(small: Estimate, large: Estimate, sketches: tuple[Sketch, Sketch] | None) -> int | None:
     """How many parameters of `large` sit on the edge of their range in `small`; None if it is no special case.
 
     Without `sketches` only the columns' names can tell.
     """
-    inner, outer = small.model.process_parts, large.model.process_parts
-    pairings = [
-        dict(zip(chosen, inner, strict=True))
-        for chosen in permutations(outer, len(inner))
-        if all(outer[wider].identity == inner[part].identity for wider, part in zip(chosen, inner, strict=True))
-    ]
+    matched = pairings(small, large)
     if not _hazards_nest(small, large, not sketches):
         return None
-    if not pairings or not (_columns_nest(small, large, *sketches) if sketches else _names_nest(small, large)):
+    if not matched or not (_columns_nest(small, large, *sketches) if sketches else _names_nest(small, large)):
         return None
-    others = {part: part for part in ("effects", "noise") if part in small.model.parts}
-    counts = (_count_edges(small, large, pairing | others) for pairing in pairings)
+    counts = (count_edges(small, large, pairing) for pairing in matched)
     return min((count for count in counts if count is not None), default=None)
 
 
-def _count_edges(small: Estimate, large: Estimate, pairing: dict[str, str]) -> int | None:
+def count_edges(small: Estimate, large: Estimate, pairing: dict[str, str]) -> int | None:
     """`pairing` gives the smaller model's part for each of the larger's that it has."""
     if not _keeps_held(small, large, {part: pairing.get(part) for part in large.model.parts}):
         return None
