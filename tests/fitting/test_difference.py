@@ -2,6 +2,7 @@
 
 import cases
 import numpy as np
+import pandas as pd
 import pytest
 
 import ngme
@@ -70,3 +71,24 @@ def test_fits_with_no_short_path_are_compared_by_their_likelihoods(data):
         row = ngme.compare(small, large).iloc[1]
         assert row["difference"] == large.llf - small.llf
         assert row["difference_se"] == np.hypot(large.llf_se, small.llf_se)
+
+
+def test_a_column_that_must_be_held_stays_so(data):
+    data, held = data.assign(twice=2 * data["t"]), {"twice": 0.1}
+    small, large = (fit(data, f"y ~ t + twice {more} + (1 | id)", fixed=held) for more in ("", "+ w"))
+    gain, error = _along_a_path(small, large)
+    assert gain == pytest.approx(large.llf - small.llf, abs=4 * np.linalg.norm([error, large.llf_se, small.llf_se]))
+
+
+@pytest.mark.parametrize("subjects, rows, sd", [(10, 2, 30), (8, 3, 10), (10, 5, 5), (20, 3, 2), (20, 3, 0.7)])
+def test_a_variance_that_rises_steeply_from_zero(subjects, rows, sd):
+    rng, subject = np.random.default_rng(0), np.arange(subjects).repeat(rows)
+    frame = pd.DataFrame(
+        {"id": subject, "y": sd * rng.standard_normal(subjects)[subject] + rng.standard_t(4, len(subject))}
+    )
+    small, large = (
+        fit(frame, formula, process=None, fixed={"noise.nu": 1}) for formula in ("y ~ 1", "y ~ 1 + (1 | id)")
+    )
+    row = ngme.compare(small, large, likelihoods=False).iloc[1]
+    error = np.linalg.norm([row["difference_se"], large.llf_se, small.llf_se])
+    assert row["difference"] == pytest.approx(large.llf - small.llf, abs=4 * error)

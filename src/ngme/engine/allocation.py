@@ -85,6 +85,7 @@ class Allocation:
 
         squared_scores = (((first + second) / 2) ** 2).sum(axis=1)
         large = squared_scores > _LARGE_SCORE * squared_scores.mean()
+        # A lasting error e has the squared size e² after any n sweeps, as if the variance of one sweep were n e².
         unseen = large * _BOTH_STUCK * squared_scores * self._sweeps.sum(axis=0)
         stuck = has_jumps & ~tempered & (np.maximum(self._variance, unseen) > _STUCK**2 * self._lengths)
         repeats[stuck] = 1

@@ -118,7 +118,7 @@ def window_stats(
     z = centre + box.step(centre, firm, score * free, TUNING.radius)
 
     # A few subjects can make most of a direction's noise. Either estimate may then be low by luck, and end the fit.
-    noise = at_least(spread.noise, spread.piece_noise) - RIDGE * np.eye(len(z))
+    noise = at_least(spread.noise, spread.piece_noise) - RIDGE * np.eye(len(z))  # which `at_least` adds
     J = jacobian(z, covariance)
     se = spread_of(J, covariance)
     se = np.where(se > 0, se, 1.0)

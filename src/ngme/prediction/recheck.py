@@ -42,19 +42,19 @@ class Recheck:
     def run(self, plan: Plan, posterior: Posterior) -> tuple[Floats, Floats]:
         """For a posterior that was filtered once: better answers, and each row's Monte Carlo error."""
         particles = self.query.components(self.estimate.model)
-        answers = posterior.answers.copy()
+        answers = posterior.answers.copy()  # which every further run overwrites
         errors, doubtful = self._filter_again(posterior, particles, None)
 
-        doubtful = self._and_later(doubtful, len(doubtful))
-        subjects = np.unique(self.rows.subject[doubtful])
+        refiltered = self._and_later(doubtful, np.inf)
+        subjects = np.unique(self.rows.subject[refiltered])
         posterior.filter(_MORE_PARTICLES * particles, stream_key(self.rng), subjects)
         new_errors, still = self._filter_again(posterior, _MORE_PARTICLES * particles, subjects)
         still |= np.maximum(errors, _error_from(posterior.answers, answers)) > FLIPPING * self.query.tolerance
-        answers[doubtful] = posterior.answers[doubtful]
-        errors[doubtful] = new_errors[doubtful]
+        answers[refiltered] = posterior.answers[refiltered]
+        errors[refiltered] = new_errors[refiltered]
 
-        doubtful = self._and_later(doubtful & still, _LINGERING)
-        for some, own_plan in self._histories(doubtful, plan.asked.levels):
+        smoothed = self._and_later(refiltered & still, _LINGERING)
+        for some, own_plan in self._histories(smoothed, plan.asked.levels):
             smoother = posterior_of(own_plan, self.estimate, self.threads)
             key, tolerance = stream_key(self.rng), self.query.tolerance
             errors[some] = smoother.smooth(particles, key, tolerance=tolerance, efforts=predictive.TEMPERED).errors
@@ -69,7 +69,7 @@ class Recheck:
         lost = np.abs(posterior.questions.evidence - evidence) > _LOST_ACCOUNT * self.query.looseness
         return errors, lost | (errors > self.query.tolerance)
 
-    def _and_later(self, chosen: Mask, count: int) -> Mask:
+    def _and_later(self, chosen: Mask, count: float) -> Mask:
         """These rows, and the next so many of their subjects."""
         place = np.arange(len(chosen))
         latest = np.maximum.accumulate(np.where(chosen, place, -1))

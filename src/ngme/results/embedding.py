@@ -55,8 +55,10 @@ def embedded(small: Estimate, large: Estimate, one: Sketch, other: Sketch) -> di
         return None
 
     values = {name: small.values.get(name, 0.0) for name in large.model.names}
-    sizes = np.linalg.norm(other.X, axis=0)
-    beta = np.linalg.lstsq(other.X / sizes, one.X @ small.beta)[0] / sizes
+    beta, free = large.beta.copy(), ~np.isin(large.model.fixed_names, large.held)
+    sizes = np.linalg.norm(other.X[:, free], axis=0)
+    rest = one.X @ small.beta - other.X[:, ~free] @ beta[~free]
+    beta[free] = np.linalg.lstsq(other.X[:, free] / sizes, rest)[0] / sizes
     values |= zip(large.model.fixed_names, beta, strict=True)
     for part in large.model.parts:
         values |= _part_values(small, large, part, pairing.get(part))

@@ -64,7 +64,8 @@ def _nig_scale(errors: Errors, scale: int, shape: _Shape, reach: float) -> Float
     The data fix that width, sigma / widening(nu), so sigma and nu lie on a bent ridge. The limits are the extremes of
     sigma over the ellipse of the log width and the transformed nu, as a profile likelihood's would be.
     """
-    covariance = _log_covariance(errors, scale, shape, 0.5 / (1 + shape.nu))
+    power = 0.5 / (1 + shape.nu)  # the slope of -log widening(nu) in log nu
+    covariance = _log_covariance(errors, scale, shape, power)
     if covariance[0, 0] >= 1:
         return None
     with_shape = covariance[0, 1] / shape.log_se

@@ -169,7 +169,7 @@ def smooth(
             _memory = allocate(&arena)
     for i in range(B.part_count):
         B.parts[i].smoothing = True
-    if spacing > 1 or tempered:  # a subject that needs these is slow in just what a collapsed step moves
+    if spacing > 1:  # a subject that needs more sweeps is slow in just what a collapsed step moves
         B.setup.collapse_every = min(setup.collapse_every, COLLAPSE_OFTEN)
     elif setup.collapse_every == COLLAPSE_SELDOM:  # the burn-in has found the jumps, and each lane has its own
         B.setup.collapse_every *= 2

@@ -195,7 +195,7 @@ cdef Setup setup_of(const Arrays* A, families, const double[::1] theta, bint ste
     steer = steer and not setup.shared_noise
     setup.steered[count] = steer and worth_steering(setup.noise, theta[A.layout.noise + LOG_NU], False)
     setup.tempered = tempered and setup.jumps
-    setup.collapse_every = COLLAPSE_OFTEN if slow else COLLAPSE_SELDOM
+    setup.collapse_every = COLLAPSE_OFTEN if slow or setup.tempered else COLLAPSE_SELDOM
     if setup.tempered and setup.event:  # its rounds are part of its collapsed steps
         setup.collapse_every = SWEEPS_A_ROUND
     elif not setup.jumps and (setup.event or not setup.censored):

@@ -1,0 +1,50 @@
+"""On a history that is easy to sample, tempering must leave the mean score as it is, in every kind of model."""
+
+import cases
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import ngme
+from ngme.engine.pool import LocalPool
+from ngme.engine.shard import Engine, Shard
+from ngme.inference.scaling import check_and_scale
+from ngme.model.coordinates import Coordinates
+from ngme_core.banded import Run
+from ngme_core.schedule import Effort
+
+COPIES = 400
+HISTORY = {"t": [0, 0.3, 0.5, 1.0, 1.2], "y": [0.3, 0.1, 2.2, 0.9, 1.3], "low": [False, True, False, False, False]}
+VALUES = cases.values_for("irw", driver="nig", noise="nig")
+SUM = {name.replace("process", "process1"): value for name, value in VALUES.items()}
+SUM |= {"process2.sigma": 0.6, "process2.kappa": 2.0, "process2.mu": 0.2, "process2.nu": 0.5}
+EVENT = {"event.Intercept": -1.2, "event.value": 0.8, "event.shape": 1.4}
+DEATH = ngme.Event("died ~ 1", end="end", baseline="weibull")
+MODELS = {
+    "censored": ({"left_censored": "low"}, VALUES),
+    "sum": ({"process": [cases.process("irw", "nig"), cases.process("exponential", "nig")]}, SUM),
+    "one noise V": ({"noise": ngme.NIG(per_subject=True)}, VALUES),
+    "symmetric Matérn": ({"process": cases.process("matern", "nig")}, VALUES | {"process.kappa": 1.3}),
+    "joint": ({"event": DEATH}, VALUES | EVENT),
+    "joint and censored": ({"event": DEATH, "left_censored": "low"}, VALUES | EVENT),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_tempered_and_plain_chains_have_the_same_mean_score(name):
+    options, values = MODELS[name]
+    frame = pd.concat([pd.DataFrame(HISTORY).assign(id=i, died=1, end=1.5) for i in range(COPIES)], ignore_index=True)
+    options = {"process": cases.process("irw", "nig"), "noise": "nig"} | options
+    fit = ngme.fit("y ~ 0 + (1 | id)", frame, **options, fixed=values)
+    estimate, rows = fit._estimate, fit._encoder.rows(fit._table())
+    basis = check_and_scale(LocalPool(rows), estimate.model, {})[2]
+    coords = Coordinates(estimate.model, estimate.units, basis, {})
+    theta, jacobian = coords.theta_and_jacobian(coords.encode(np.zeros(coords.size), values)[None])
+
+    chain, scores = Shard(rows, estimate.model, estimate.units, basis, Engine()).chain, []
+    for tempered in (False, True):
+        chain.set_effort(Effort(np.ones(COPIES, int), np.full(COPIES, tempered)))
+        run = Run(400, burn=100, key=tempered, from_jumps=tempered)
+        scores.append(chain.another().sweep(estimate.model.families, theta, run).scores @ jacobian.T)
+    assert stats.ttest_ind(*scores, equal_var=False).pvalue.min() > 1e-4
