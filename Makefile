@@ -41,6 +41,8 @@ calibrate: $(VENV)/extra-test
 	$(BIN)/python bench/trials.py --write
 	$(BIN)/python bench/dropout.py --write
 	$(BIN)/python bench/corpus.py --write
+	$(BIN)/python bench/precision.py --write
+	$(BIN)/python bench/kidney.py --write
 
 clean:
 	rm -rf build dist site $(VENV)

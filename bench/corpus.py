@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import hardware, publish, table
+from common import hardware, in_parallel, publish, table
 from real_data import SETS
 
 import ngme
@@ -43,6 +43,15 @@ def run(name: str, model: str, seed: int, likelihood: bool) -> Record:
     record |= {"converged": fit.converged, "message": fit.message, "notes": fit.notes, "families": fit.families}
     record |= {"params": fit.params.to_dict(), "bse": fit.bse.to_dict()}
     return record | ({"llf": fit.llf, "llf_se": fit.llf_se} if likelihood and fit.nobs <= SMALL else {})
+
+
+def recorded(job: tuple[int, str, str], likelihood: bool, path: str | None) -> Record:
+    seed, name, model = job
+    record = run(name, model, seed, likelihood)
+    if path:
+        with open(path, "a") as file:
+            print(json.dumps(record), file=file)
+    return record
 
 
 def disagreement(one: Record, other: Record) -> tuple[float, float]:
@@ -107,12 +116,9 @@ def main() -> None:
         print(f"Skipped, as they are not in the folder corpus of NGME_DATA: {', '.join(missing)}", file=sys.stderr)
     command = [options.baseline, __file__, "--raw", "--only", *names]
     other = subprocess.Popen(command, stdout=subprocess.PIPE) if options.baseline else None
-    records = []
-    for seed, name, model in itertools.product(range(options.seeds), names, MODELS):
-        records.append(run(name, model, seed, options.seeds > 1))
-        if options.records:
-            with open(options.records, "a") as file:
-                print(json.dumps(records[-1]), file=file)
+    jobs = list(itertools.product(range(options.seeds), names, MODELS))
+    work = functools.partial(recorded, likelihood=options.seeds > 1, path=options.records)
+    records = list(map(work, jobs)) if other else in_parallel(work, jobs)
     baseline = json.loads(other.communicate()[0]) if other else []
     publish("calibration.md", "corpus", report(records, baseline), options.write)
 
