@@ -103,7 +103,8 @@ class BandedChain:
         if families.exact:
             return None
         plain, tempered = (kernels.replica_count(families, tempered) for tempered in (False, True))
-        self._state = self.state.with_replicas(np.where(self._effort.tempered, tempered, plain), self.lengths)
+        wanted = np.where(self._effort.tempered, tempered, plain)
+        self._state = self.state.with_replicas(wanted, self.lengths, len(families.processes) + 1)
         return self._state
 
     @property

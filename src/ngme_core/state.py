@@ -25,8 +25,12 @@ class State(NamedTuple):
         """With one replica of each subject. `lengths` are their steps."""
         return cls(latent, carried, _starts(lengths), np.arange(len(lengths)), np.ones(len(lengths), np.int64))
 
-    def with_replicas(self, wanted: Ints, lengths: Ints) -> "State":
-        """With at least so many of each subject. A new replica starts as a copy of the subject's last."""
+    def with_replicas(self, wanted: Ints, lengths: Ints, parts: int) -> "State":
+        """With at least so many of each subject. The first `parts` columns of `latent` are V / h.
+
+        A new replica starts as a copy of the subject's last, but every other one from V = h. A hot replica then takes
+        a very large deviation for outliers, which both cold starts may have taken for a jump.
+        """
         if (wanted <= self.replicas).all():
             return self
         replicas = np.maximum(wanted, self.replicas)
@@ -37,5 +41,7 @@ class State(NamedTuple):
         steps = lengths[subject]
         shift = self.first_latent[subject] + copied * steps - _starts(steps)
         latent = self.latent[np.arange(steps.sum()) + np.repeat(shift, steps)]
+        afresh = (number > copied) & (number % 2 == 0)
+        latent[np.repeat(afresh, steps), :parts] = 1
         carried = self.carried[self.first_carried[subject] + copied]
         return State(latent, carried, _starts(replicas * lengths), _starts(replicas), replicas)

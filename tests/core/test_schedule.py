@@ -44,15 +44,16 @@ def test_every_subject_is_in_one_chunk(lengths, most, hard):
 @given(st.lists(st.tuples(st.integers(1, 6), st.integers(1, 3), st.integers(1, 6)), min_size=1, max_size=8))
 def test_new_replicas_are_copies_and_old_ones_are_kept(subjects):
     lengths, before, after = np.array(subjects).T
-    state = State.single(np.zeros((lengths.sum(), 1)), np.zeros((len(lengths), 1)), lengths)
-    state = state.with_replicas(before, lengths)
-    state.latent[:, 0], state.carried[:, 0] = np.arange(len(state.latent)), np.arange(len(state.carried))
-    grown = state.with_replicas(after, lengths)
+    state = State.single(np.zeros((lengths.sum(), 2)), np.zeros((len(lengths), 1)), lengths)
+    state = state.with_replicas(before, lengths, 1)
+    state.latent[:], state.carried[:, 0] = np.arange(len(state.latent))[:, None], np.arange(len(state.carried))
+    grown = state.with_replicas(after, lengths, 1)
     for i, steps in enumerate(lengths):
         for replica in range(max(before[i], after[i])):
             source = min(replica, before[i] - 1)
-            own = grown.latent[grown.first_latent[i] + replica * steps :][:steps, 0]
-            np.testing.assert_array_equal(own, state.first_latent[i] + source * steps + np.arange(steps))
+            own = grown.latent[grown.first_latent[i] + replica * steps :][:steps]
+            np.testing.assert_array_equal(own[:, 1], state.first_latent[i] + source * steps + np.arange(steps))
+            np.testing.assert_array_equal(own[:, 0], 1 if replica > source and replica % 2 == 0 else own[:, 1])
             assert grown.carried[grown.first_carried[i] + replica, 0] == state.first_carried[i] + source
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import ngme
 from ngme.engine.pool import LocalPool
-from ngme.engine.shard import Engine, Shard
+from ngme.engine.shard import Engine, Shard, chain_of
 from ngme.inference.scaling import check_and_scale
 from ngme.model.coordinates import Coordinates
 from ngme_core.banded import Run
@@ -48,3 +48,23 @@ def test_tempered_and_plain_chains_have_the_same_mean_score(name):
         run = Run(400, burn=100, key=tempered, from_jumps=tempered)
         scores.append(chain.another().sweep(estimate.model.families, theta, run).scores @ jacobian.T)
     assert stats.ttest_ind(*scores, equal_var=False).pvalue.min() > 1e-4
+
+
+def test_tempering_frees_chains_that_both_took_two_gross_errors_for_a_jump():
+    """The last two results, of one day, lie 37 noise scales low. As a jump that is far less likely than as outliers."""
+    history = pd.DataFrame({"t": [0, 2, 4, 6, 7.3, 7.5, 7.5], "y": [0, 0.1, -0.1, 0.1, 0, -2.6, -2.6]})
+    frame = pd.concat([history.assign(id=i) for i in range(100)], ignore_index=True)
+    values = {"effects.sd[Intercept]": 0.25, "noise.sigma": 0.07, "noise.nu": 3.5}
+    values |= {"process.sigma": 0.06, "process.mu": 0.0, "process.nu": 0.28}
+    fit = cases.held_model(frame, "rw", values, driver="nig", noise="t")
+    estimate, rows = fit._estimate, fit._encoder.rows(fit._table())
+    chain = chain_of(rows, estimate.model, estimate.units, Engine(), estimate.centred(rows), rows.X, rows.D)
+
+    def share_of_outliers(run):
+        chain.sweep(estimate.model.families, estimate.theta[None], run)
+        return (chain.state.latent[chain.state.first_latent + chain.lengths - 1, -1] > 50).mean()
+
+    assert share_of_outliers(Run(burn=100, from_jumps=True)) < 0.5
+    chain.set_effort(Effort(np.ones(100, int), np.ones(100, bool)))
+    jump = fit.predict(frame[:7], "nowcast", below=-1.3, particles=2**15)["probability"].iloc[-1]
+    assert share_of_outliers(Run(burn=4000, key=1)) == pytest.approx(1 - jump, abs=0.06)
