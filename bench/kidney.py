@@ -168,14 +168,17 @@ def whole() -> str:
 
 
 def swings() -> str:
-    rows = []
+    def cell(run: tuple[float, ngme.Fit], single: float) -> str:
+        return f"{run[0]:.0f} (× {run[0] / single:.1f})" + ", **not converged**" * (not run[1].converged)
+
+    rows, singles = [], {}
     for name, half in {"all": None, "one half": 0, "the other half": 1}.items():
-        choices = [(RENAL, None), (SWINGS, None), (SWINGS, ROUGH)]
-        runs = [timed(partial(fit, leuven(half), model, control=control)) for model, control in choices]
-        single = runs[0][0]
-        cells = [f"{s:.0f} (× {s / single:.1f})" + ", **not converged**" * (not own.converged) for s, own in runs]
-        rows.append([name, *cells])
-    return table(["patients", "renal model: s", "trend plus swings", "the same with `tolerance=0.3`"], rows)
+        single = singles[half] = timed(partial(fit, leuven(half)))
+        summed = timed(partial(fit, leuven(half), SWINGS, control=ROUGH))
+        rows.append([name, cell(single, single[0]), cell(summed, single[0])])
+    default = cell(timed(partial(fit, leuven(), SWINGS)), singles[None][0])
+    header = ["patients", "renal model: s", "trend plus swings, `tolerance=0.3`: s"]
+    return f"{table(header, rows)}\n\nWith the default tolerance, the seconds for all patients are {default}."
 
 
 def forecasts() -> str:

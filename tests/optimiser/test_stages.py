@@ -144,6 +144,12 @@ def test_decide_sees_a_chain_that_drifts():
     assert "disagree" in explain(found, verdict, own.names, own.names)
 
 
+def test_decide_allows_a_drift_along_a_ridge_as_far_as_an_error():
+    found = Quadratic(np.diag([0.5, 100.0]), np.diag([0.01, 1.0]), [0, 0]).averaged(np.zeros(2), 12)[1]
+    drifts = [decide(found._replace(trace_drift=np.array(own)), 0.1).drifting for own in ([0.4, 0], [0.6, 0], [0, 0.4])]
+    assert drifts == [False, True, True]
+
+
 def test_decide_sees_a_trace_that_still_climbs():
     own = Quadratic(np.diag([100.0]), np.diag([3e4]), [0])
     found = own.averaged(np.array([1.5]), 3)[1]

@@ -57,6 +57,7 @@ class WindowStats(NamedTuple):
     trace_drift: Floats  # the second half's mean point less the first's
     chain_drift: Floats  # the same for the optima that their scores point to
     drift_noise: Floats  # the noise of that difference
+    leniency: Floats  # how many times wider its tolerance is, for lying along a ridge
 
 
 def louis_information(measurements: list[Measurement], sweeps: list[int], meat: Floats) -> tuple[Floats, Floats]:
@@ -88,6 +89,10 @@ def _blend(louis: Floats, deviations: Floats, outer: Floats) -> tuple[Floats, Fl
     values, vectors = np.linalg.eigh(louis + TUNING.beyond_noise * (root * sizes) @ root.T + FLAT / 2 * identity)
     blended = own @ louis @ own.T + other @ outer @ other.T
     return blended, own @ deviations @ own.T, float(sizes.max()), vectors[:, 0] if values[0] < 0 else None
+
+
+def _leniency(information: Floats) -> Floats:
+    return np.clip(TUNING.firm / information, 1, TUNING.ridge_tolerance)
 
 
 def _means(iterations: Sequence[Iteration]) -> tuple[Floats, Floats]:
@@ -126,8 +131,7 @@ def window_stats(
     variance_noise = np.linalg.norm(np.einsum("ai,tab,bi->ti", columns, deviations, columns, optimize=True), axis=0)
 
     values, vectors = np.linalg.eigh(firm)
-    leniency = np.clip(TUNING.firm / values, 1, TUNING.ridge_tolerance)
-    to_lenient_step = (vectors / (values * leniency)) @ vectors.T * linked
+    to_lenient_step = (vectors / (values * _leniency(values))) @ vectors.T * linked
     error = monte_carlo_errors(J @ to_step, noise, spread.gap)
     gap = np.abs(J @ to_step @ spread.gap)
     lasting = gap > TUNING.beyond_noise * spread_of(J @ to_step, noise)
@@ -157,4 +161,5 @@ def window_stats(
         trace_drift=(late - early) * free / unit,
         chain_drift=((late - early) * free + to_step @ (late_score - early_score)) / unit,
         drift_noise=step_noise * sum(sweeps) / np.sqrt(sum(sweeps[:half]) * sum(sweeps[half:])),
+        leniency=_leniency(1 / unit**2),
     )

@@ -47,7 +47,8 @@ def worst_error(stats: WindowStats) -> float:
 def decide(stats: WindowStats, tolerance: float, cheap: float = 0.0, patience: float = 0.0) -> Verdict:
     """`cheap` sweeps cost next to nothing, and `patience` sweeps may go to the plain tolerance along a ridge."""
     moved = np.maximum(np.abs(stats.trace_drift), np.abs(stats.chain_drift))
-    drifting = (moved > TUNING.beyond_noise * np.maximum(tolerance, stats.drift_noise)).any()
+    by_noise = TUNING.beyond_noise * np.maximum(tolerance, stats.drift_noise)
+    drifting = (moved > np.maximum(by_noise, tolerance * stats.leniency)).any()
 
     needed = stats.sweeps * (worst_error(stats) / tolerance) ** 2
     for_ridges = stats.sweeps * (stats.error.max() / tolerance) ** 2
