@@ -12,6 +12,7 @@ from ngme.results.wald import Errors, critical, have_role
 from ngme_core.codes import Floats
 
 _WIDEST_FACTOR = 1e6  # a limit that is further from its estimate says nothing, and is given as 0 or infinity
+_STRETCHES = 3.0  # a process's nu is for a whole follow-up, but the data see its shape in about so many stretches
 _ELLIPSE_POINTS = 201
 _BETTER_KNOWN = 2.0  # times as precise as sigma, from which an NIG's Cauchy scale is reported
 
@@ -20,7 +21,7 @@ class _Shape(NamedTuple):
     """A part's nu, in the kernels' unit.
 
     The log-likelihood is quadratic in 1 / nu towards the Normal limit, and in nu to the family's `shape_power` towards
-    zero. So it is in Box and Cox's transform of nu / (1 + nu), with that power.
+    zero. So it is in Box and Cox's transform of nu / (turning + nu), with that power.
     """
 
     family: Family
@@ -28,15 +29,16 @@ class _Shape(NamedTuple):
     nu: float
     unit: float  # the user's nu over the kernels'
     log_se: float
+    turning: float  # the nu at which a V that the data see has the variance 1
 
     def moved(self, steps: Floats) -> Floats:
         """nu, so many standard errors away on that scale. It is 0 or infinity beyond the family's range."""
-        share, power = self.nu / (1 + self.nu), self.family.shape_power
-        log_change = steps * self.log_se / (1 + self.nu)  # of the share, to first order
+        share, power = self.nu / (self.turning + self.nu), self.family.shape_power
+        log_change = steps * self.log_se * (1 - share)  # of the share, to first order
         with np.errstate(all="ignore"):
             factor = np.maximum(1 + power * log_change, 0) ** (1 / power) if power else np.exp(log_change)
             moved = np.minimum(share * factor, 1)
-            nu = moved / (1 - moved)
+            nu = self.turning * moved / (1 - moved)
         return np.where((nu < self.family.least_nu) & (steps < 0), 0, nu)
 
 
@@ -47,7 +49,8 @@ def _shapes(errors: Errors) -> dict[str, _Shape]:
         if parameter.role == Role.NU and errors.se[index] > 0:
             value, unit = estimate.params[index], estimate.units.of(parameter)
             family = estimate.model.parts[parameter.block]
-            shapes[parameter.block] = _Shape(family, index, value / unit, unit, errors.se[index] / value)
+            turning = _STRETCHES if parameter.block in estimate.model.process_parts else 1.0
+            shapes[parameter.block] = _Shape(family, index, value / unit, unit, errors.se[index] / value, turning)
     return shapes
 
 
