@@ -157,28 +157,32 @@ def whole() -> str:
     seconds, memory = np.mean([(own[0], peak) for own, peak in runs], axis=0)
     first = runs[0][0][1]
     moved = ((converged(fit(data, start=first, seed=9)).params - first.params) / first.bse).abs().max()
-    took, referral = timed(lambda: first.predict(data, "nowcast", "rate", below=-0.05)["probability"])
-    other = _by_command_line()
     return (
         f"The fit of all {len(data):,} rows takes {seconds:.0f} s and {memory:.2f} GB, which is {seconds / lme4:.1f} "
         f"times lme4's Gaussian slope fit. A second one with `start=fit` moves no estimate by over {moved:.2f} "
-        f"standard errors. The referral probabilities take {took:.0f} s. {(referral > 0.5).sum():,} of them are above "
-        f"a half, and {(other > 0.5).sum():,} when the command line does both steps."
+        "standard errors."
     )
 
 
-def swings() -> str:
-    def cell(run: tuple[float, ngme.Fit], single: float) -> str:
-        return f"{run[0]:.0f} (× {run[0] / single:.1f})" + ", **not converged**" * (not run[1].converged)
+def whole_referral() -> str:
+    data = mosaic(small=False)
+    own = converged(fit(data))
+    took, referral = timed(lambda: own.predict(data, "nowcast", "rate", below=-0.05)["probability"])
+    return (
+        f"The referral probabilities of all rows take {took:.0f} s. {(referral > 0.5).mean():.0%} of them are above a "
+        f"half, and {(_by_command_line() > 0.5).mean():.0%} when the command line does both steps."
+    )
 
-    rows, singles = [], {}
+
+def swings(control: ngme.Control) -> str:
+    rows = []
     for name, half in {"all": None, "one half": 0, "the other half": 1}.items():
-        single = singles[half] = timed(partial(fit, leuven(half)))
-        summed = timed(partial(fit, leuven(half), SWINGS, control=ROUGH))
-        rows.append([name, cell(single, single[0]), cell(summed, single[0])])
-    default = cell(timed(partial(fit, leuven(), SWINGS)), singles[None][0])
-    header = ["patients", "renal model: s", "trend plus swings, `tolerance=0.3`: s"]
-    return f"{table(header, rows)}\n\nWith the default tolerance, the seconds for all patients are {default}."
+        single = timed(partial(fit, leuven(half)))
+        summed = timed(partial(fit, leuven(half), SWINGS, control=control))
+        marks = ["" if own.converged else ", **not converged**" for _, own in (single, summed)]
+        rows.append([name, f"{single[0]:.0f}{marks[0]}", f"{summed[0] / single[0]:.1f}{marks[1]}"])
+    header = ["patients", "renal model: s", f"trend plus swings with `tolerance={control.tolerance}`: times that"]
+    return table(header, rows)
 
 
 def forecasts() -> str:
@@ -205,7 +209,9 @@ SECTIONS = {
     "hard subjects": ("calibration.md", hard_subjects),
     "referral seeds": ("calibration.md", referrals),
     "mosaic": ("benchmarks.md", whole),
-    "swings": ("benchmarks.md", swings),
+    "mosaic referral": ("benchmarks.md", whole_referral),
+    "swings": ("benchmarks.md", partial(swings, ROUGH)),
+    "swings by default": ("", partial(swings, ngme.Control())),  # only printed
     "forecasts": ("models.md", forecasts),
 }
 
@@ -220,7 +226,7 @@ def main() -> None:
         return
     for name in options.only:
         page, report = SECTIONS[name]
-        publish(page, name, report(), options.write)
+        publish(page, name, report(), options.write and bool(page))
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ def allocated(first=0.0, second=0.0, has_jumps=True, iterations=4, allocation=No
     rng, allocation = np.random.default_rng(0), allocation or Allocation(np.ones(len(SUBJECTS), int))
     for _ in range(iterations):
         scores = rng.standard_normal((2, len(SUBJECTS), 1)) / np.sqrt(50 * allocation.effort.repeats)[:, None]
+        scores[:, 1:, 0] += (-1) ** SUBJECTS[1:]  # the others' own means
         scores[:, 0, 0] += first, second
         allocation.add([(SUBJECTS, own) for own in scores], 50)
         allocation.revise(np.eye(1), has_jumps)
@@ -38,9 +39,9 @@ def test_with_no_jumps_it_gets_plain_sweeps_which_are_taken_back_slowly():
     assert allocated(has_jumps=False, iterations=2, allocation=allocation).effort.repeats[0] == 32
 
 
-def test_a_large_score_is_tempered_in_a_long_run_though_the_chains_agree():
+def test_a_large_score_is_tempered_though_the_chains_agree():
+    assert allocated(3, 3).effort.tempered[0]
     assert not allocated(1, 1).effort.tempered[0]
-    assert allocated(1, 1, iterations=15).effort.tempered[0]
 
 
 def test_an_iteration_does_not_decide_the_effort_of_the_next():

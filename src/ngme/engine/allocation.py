@@ -17,10 +17,9 @@ from ngme_core.schedule import TEMPERED_COST, Effort
 
 _STUCK = 3.0  # times the usual work, from which tempering does more for its cost than further plain sweeps
 _MOST_REPEATS = 64  # beyond which one subject would keep a thread busy while the others wait
-# The chance that both starts fall into one wrong mode, where no difference shows. The subject's score is then off by
-# about its own size, so the longer a fit runs, the more of the subjects with large scores are tempered in any case.
-_BOTH_STUCK = 0.01
-_LARGE_SCORE = 3.0  # times the mean, in squares
+# Both starts can fall into one wrong mode, where no difference shows. A wrong mode has a large score, and in a registry
+# such errors add up. So a subject is also tempered if the square of its score is so many times the mean.
+_LARGE_SCORE = 3.0
 
 
 class _Sweeps(NamedTuple):
@@ -85,9 +84,7 @@ class Allocation:
 
         squared_scores = (((first + second) / 2) ** 2).sum(axis=1)
         large = squared_scores > _LARGE_SCORE * squared_scores.mean()
-        # A lasting error e has the squared size e² after any n sweeps, as if the variance of one sweep were n e².
-        unseen = large * _BOTH_STUCK * squared_scores * self._sweeps.sum(axis=0)
-        stuck = has_jumps & ~tempered & (np.maximum(self._variance, unseen) > _STUCK**2 * self._lengths)
+        stuck = has_jumps & ~tempered & (large | (due > _STUCK))
         repeats[stuck] = 1
         self._forget(stuck)
         self.effort = Effort(repeats, tempered | stuck)
