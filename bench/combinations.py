@@ -54,9 +54,9 @@ def run(case: Case, max_sweeps: int | None = None) -> dict[str, Any]:
                 threads=1,
                 control=ngme.Control(max_sweeps=max_sweeps),
             )
-            finite = all(
-                np.isfinite(values).all(axis=None) for values in (fit.params, fit.bse, fit.mcse, fit.conf_int())
-            )
+            limits = fit.conf_int()  # an upper one may be infinite
+            numbers = fit.params, fit.bse, fit.mcse, limits["lower"]
+            finite = np.isfinite(numbers).all() and (limits["upper"] >= limits["lower"]).all()
         record |= {"converged": fit.converged, "broken": not finite, "message": fit.message, "notes": fit.notes}
     except Exception as error:
         record |= {"converged": False, "broken": True, "message": repr(error), "notes": []}

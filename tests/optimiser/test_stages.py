@@ -202,6 +202,13 @@ def test_a_failure_gives_its_cause(options, cause):
     assert "max_sweeps" in failure
 
 
+def test_the_sweeps_that_a_failure_asks_for_are_more_than_it_had_and_about_enough():
+    failure = ascend(surface(noise=60.0, budget=3000)).failure
+    asked = int(re.search(r"needs about ([\d,]+) sweeps", failure)[1].replace(",", ""))
+    assert asked > 3000
+    assert ascend(surface(noise=60.0, budget=2 * asked)).failure is None
+
+
 def test_the_ascent_steps_back_from_scores_that_are_not_finite():
     own = surface()
     measure = own.measure

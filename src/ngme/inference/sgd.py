@@ -101,7 +101,8 @@ class Ascent:
 
     def _out_of_sweeps(self) -> str:
         coords = self.objective.coords
-        cause = explain(self._stats, self._verdict, coords.labels, coords.model.names, self._cohort.effort)
+        price, spent = self._cohort.effort, self.objective.tracker.sweeps
+        cause = explain(self._stats, self._verdict, coords.labels, coords.model.names, price, spent)
         return f"it used up its {self.objective.budget:,} sweeps, and {cause}"
 
     def _measure(self, z: Floats, sweeps: int, sampling: Sampling, batch: int | None) -> Measurement | None:

@@ -66,9 +66,14 @@ def _rounded(sweeps: float) -> str:
 
 
 def explain(
-    stats: WindowStats | None, verdict: Verdict | None, coordinates: list[str], names: list[str], price: float = 1.0
+    stats: WindowStats | None,
+    verdict: Verdict | None,
+    coordinates: list[str],
+    names: list[str],
+    price: float = 1.0,
+    spent: float = 0.0,
 ) -> str:
-    """Why a fit that has run out of sweeps has not converged, and what to do. `price` is that of a sweep."""
+    """Why a fit that has `spent` all its sweeps has not converged, and what to do. `price` is that of a sweep."""
     if stats is None or verdict is None:
         return f"it was still climbing. {_RESUME}"
     at = stats.essential_error.argmax()
@@ -86,7 +91,8 @@ def explain(
             f"{abs(stats.chain_drift[at]):.1f} standard errors, so the sampler has not settled. {_RESUME}"
         )
     problem = f"the Monte Carlo error of {names[at]} is still {stats.error[at]:.2f} of its standard error"
-    remedy = f"It needs about {_rounded(verdict.needed * price)} sweeps (Control's max_sweeps), or a larger tolerance"
+    total = spent + (verdict.needed - verdict.sweeps) * price
+    remedy = f"It needs about {_rounded(total)} sweeps (Control's max_sweeps), or a larger tolerance"
     if stats.has_ridge:
         remedy += "; or, where the likelihood is nearly flat, hold a parameter with fixed=, or simplify that part"
     return f"{problem}. {remedy}"
