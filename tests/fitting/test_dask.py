@@ -36,6 +36,18 @@ def agrees(fit):
     np.testing.assert_allclose(fit.bse, local.bse, rtol=0.1)
 
 
+def test_workers_temper_their_stuck_subjects(client):
+    """A third of the subjects end with two gross errors, which a jump can also explain."""
+    rng, t = np.random.default_rng(0), np.array([0, 2, 4, 6, 7.3, 7.5, 7.5])
+    data = pd.DataFrame({"id": np.repeat(np.arange(90), 7), "t": np.tile(t, 90), "y": rng.normal(0, 0.1, 630)})
+    data.loc[(data["id"] % 3 == 0) & (data["t"] == 7.5), "y"] -= 2.6
+    held = {"effects.sd[Intercept]": 0.25, "noise.nu": 3.5, "process.sigma": 0.06, "process.mu": 0, "process.nu": 0.28}
+    options = {"process": ngme.RandomWalk("t", "nig"), "noise": "t", "fixed": held}
+    fit, local = (ngme.fit("y ~ (1 | id)", data, **options, client=where) for where in (client, None))
+    assert fit.converged
+    assert (np.abs(fit.params - local.params) <= 4 * np.hypot(fit.mcse, local.mcse)).all()
+
+
 def test_a_joint_model(client):
     data, formula = cases.pbc(), "log(bili) ~ years + (years | id)"
     subjects = data.groupby("id", as_index=False)[["status", "futime", "sex"]].first()

@@ -7,11 +7,12 @@ from ngme.engine.allocation import Allocation
 SUBJECTS = np.arange(1000)
 
 
-def allocated(first=0.0, second=0.0, has_jumps=True, iterations=4, allocation=None):
-    """`first` and `second` are the mean scores of subject 0 in its two chains."""
+def allocated(first=0.0, second=0.0, has_jumps=True, iterations=4, allocation=None, noise=1.0):
+    """`first` and `second` are the mean scores of subject 0 in its two chains. `noise` scales every sweep's score."""
     rng, allocation = np.random.default_rng(0), allocation or Allocation(np.ones(len(SUBJECTS), int))
     for _ in range(iterations):
         scores = rng.standard_normal((2, len(SUBJECTS), 1)) / np.sqrt(50 * allocation.effort.repeats)[:, None]
+        scores *= noise
         scores[:, 1:, 0] += (-1) ** SUBJECTS[1:]  # the others' own means
         scores[:, 0, 0] += first, second
         allocation.add([(SUBJECTS, own) for own in scores], 50)
@@ -39,9 +40,10 @@ def test_with_no_jumps_it_gets_plain_sweeps_which_are_taken_back_slowly():
     assert allocated(has_jumps=False, iterations=2, allocation=allocation).effort.repeats[0] == 32
 
 
-def test_a_large_score_is_tempered_though_the_chains_agree():
-    assert allocated(3, 3).effort.tempered[0]
-    assert not allocated(1, 1).effort.tempered[0]
+def test_a_large_score_is_tempered_though_its_chains_agree_if_the_cohort_mixes_badly():
+    assert allocated(3, 3, noise=1.3).effort.tempered[0]
+    assert not allocated(1, 1, noise=1.3).effort.tempered[0]
+    assert not allocated(3, 3, noise=0.7).effort.tempered[0]
 
 
 def test_an_iteration_does_not_decide_the_effort_of_the_next():

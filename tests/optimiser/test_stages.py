@@ -221,3 +221,39 @@ def test_the_ascent_steps_back_from_scores_that_are_not_finite():
     assert ascend(own).failure is None
     own.measure = lambda *arguments: measure(*arguments)._replace(score=np.full(3, np.nan))
     assert "not finite" in ascend(own).failure
+
+
+def test_a_coordinate_that_presses_on_its_bound_ends_exactly_there():
+    own = surface()
+    box = Box(np.full(3, -np.inf), np.array([TOP[0] - 0.05, np.inf, np.inf]))
+    assert Ascent(own, box, ngme.Control()).run(np.zeros(3)).z[0] == box.high[0]
+
+
+def test_cheap_sweeps_leave_most_of_the_budget_alone():
+    own = surface(noise=0.3, budget=12_000)
+    own.cost = 1  # step a sweep, so that the whole budget is cheap
+    assert ascend(own).failure is None
+    assert 2000 < own.tracker.sweeps < 4000
+
+
+def test_a_ridge_gets_more_patience_where_sweeps_are_cheaper():
+    def sweeps(cost):
+        own = Quadratic(np.diag([1.0, 100.0]), np.diag([200.0, 1.0]), [0, 0], budget=10**6)
+        own.cost = cost
+        Ascent(own, own.box, ngme.Control()).run(np.zeros(2))
+        return own.tracker.sweeps
+
+    assert sweeps(TUNING.cheap_steps / 1500) > 3 * sweeps(TUNING.cheap_steps / 100)
+
+
+def test_the_hessian_is_probed_more_rarely_once_the_errors_are_precise_enough():
+    own, spacings = surface(noise=30.0), []
+    measure = own.measure
+
+    def noting(z, run, *arguments):
+        spacings.append(run.probe_every)
+        return measure(z, run, *arguments)
+
+    own.measure = noting
+    ascend(own, tolerance=0.03)
+    assert max(spacings[:5]) <= TUNING.probe_spacing[0] * len(TOP) < spacings[-1] == TUNING.probe_spacing[1] * len(TOP)

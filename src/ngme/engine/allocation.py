@@ -4,6 +4,9 @@ By Neyman's rule, a subject's share of the work should be in proportion to the r
 unit of work. That variance is read from the difference between its two chains. Where the rule asks for much more than
 the usual work and the model has jumps, the chains are stuck, and get parallel tempering. They keep it, as a subject
 that has been seen in two modes still has them while its chains happen to agree.
+
+Both starts can also fall into one wrong mode, where no difference shows. A wrong mode has a large score, and in a
+registry such errors add up. So where the cohort as a whole mixes badly, subjects with large scores are tempered too.
 """
 
 from collections.abc import Sequence
@@ -17,9 +20,7 @@ from ngme_core.schedule import TEMPERED_COST, Effort
 
 _STUCK = 3.0  # times the usual work, from which tempering does more for its cost than further plain sweeps
 _MOST_REPEATS = 64  # beyond which one subject would keep a thread busy while the others wait
-# Both starts can fall into one wrong mode, where no difference shows. A wrong mode has a large score, and in a registry
-# such errors add up. So a subject is also tempered if the square of its score is so many times the mean.
-_LARGE_SCORE = 3.0
+_LARGE_SCORE = 3.0  # times the mean squared score, which about one subject in twenty exceeds
 
 
 class _Sweeps(NamedTuple):
@@ -73,7 +74,8 @@ class Allocation:
         """Times `whitener`, one sweep's score of a chain that mixes well has a total variance of 1 for each step."""
         if self._totals is None:
             return
-        first, second = self._totals / np.maximum(self._sweeps, 1)[:, :, None] @ whitener
+        mean_scores = self._totals / np.maximum(self._sweeps, 1)[:, :, None]
+        first, second = mean_scores @ whitener
         self._update_variance(((second - first) ** 2).sum(axis=1))
 
         tempered = self.effort.tempered & has_jumps
@@ -82,9 +84,11 @@ class Allocation:
         doublings = np.log2(np.clip(due, 1, _MOST_REPEATS)).round().astype(np.int64)
         repeats = np.maximum(2**doublings, self.effort.repeats // 2)  # one agreement may be luck
 
-        squared_scores = (((first + second) / 2) ** 2).sum(axis=1)
-        large = squared_scores > _LARGE_SCORE * squared_scores.mean()
-        stuck = has_jumps & ~tempered & (large | (due > _STUCK))
+        stuck = due > _STUCK
+        if self._variance.sum() > self._lengths.sum():
+            squared_scores = (((first + second) / 2) ** 2).sum(axis=1)
+            stuck |= squared_scores > _LARGE_SCORE * squared_scores.mean()
+        stuck &= has_jumps & ~tempered
         repeats[stuck] = 1
         self._forget(stuck)
         self.effort = Effort(repeats, tempered | stuck)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ngme.inference.newton import FLAT
+from ngme.inference.newton import FLAT, spread_of
 from ngme.model.coordinates import Coordinates
 from ngme_core.codes import Floats
 
@@ -44,7 +44,7 @@ def settle_boundaries(
     for i in edges:
         step = min(se[i], 1.0)
         J[:, i] = (coords.natural((z + step * np.eye(coords.size)[i])[None])[0] - params) / step
-    errors = np.sqrt(np.einsum("ij,jk,ik->i", J, covariance, J).clip(0))
+    errors = spread_of(J, covariance)
     for part in coords.parts.values():
         if not set(coords.index(part.sds)) & set(edges):
             continue

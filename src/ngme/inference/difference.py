@@ -24,9 +24,8 @@ from ngme_core.threads import one_blas_thread
 GOAL = 0.1  # the error to aim for, where the sweeps allow
 _NODES = (6, 16)  # of Gauss and Legendre's rule, at first and then for a rough path
 _FURTHEST = 100.0  # in log-likelihood. Beyond it that rule is too coarse, and the verdict is plain from each llf.
-_ROUGHEST = (
-    0.5  # of the last Legendre coefficients. The rule first misses one of twice their degree, which is far less.
-)
+# Of the last Legendre coefficients. The rule first misses one of twice their degree, which is far less.
+_ROUGHEST = 0.5
 _TRIPS = 8  # into which the sweeps are cut, if each node then has the least
 _LEAST_SWEEPS = 8  # at a node, on one trip
 _LEAST_TRIPS = 4
@@ -58,10 +57,11 @@ def _integral(cohort: Cohort, coords: Coordinates, nodes: list[Node], budget: fl
     spent = 0.0
     while len(trips) < _MOST_TRIPS:
         sweeps = max(2 * int(budget / (2 * _TRIPS * len(nodes) * cohort.effort)), _LEAST_SWEEPS)
-        way = (-1) ** len(trips)
+        direction = -1 if len(trips) % 2 else 1
         batches.append(cohort.new_batch(batches))
-        slopes = [cohort.slope(coords, *node, Run(sweeps, _MOVING_BURN), batches[-1]) for node in nodes[::way]]
-        terms, variances = np.transpose(slopes[::way])
+        run = Run(sweeps, _MOVING_BURN)
+        slopes = [cohort.slope(coords, *node, run, batches[-1]) for node in nodes[::direction]]
+        terms, variances = np.transpose(slopes[::direction])
         if not abs(terms.sum()) < _FURTHEST:
             return None
         trips.append(terms)

@@ -106,7 +106,7 @@ def window_stats(
 ) -> WindowStats:
     """The mean iterate plus one Newton step on the mean score, which cancels the iterates' own wandering.
 
-    `jacobian(z, covariance)` is that of the natural parameters. A coordinate that presses on its bound stays there.
+    `jacobian(z, covariance)` is that of the natural parameters. A coordinate that presses on its bound is put there.
     """
     iterations = [iteration for batch in window for iteration in batch.iterations]
     sweeps = [iteration.sweeps for iteration in iterations]
@@ -121,6 +121,7 @@ def window_stats(
     to_step = np.linalg.inv(firm) * linked  # from a score
     unit = np.sqrt(np.diag(np.linalg.inv(firm)))
     z = centre + box.step(centre, firm, score * free, TUNING.radius)
+    z = np.where(free, z, box.nearer_bound(centre))
 
     # A few subjects can make most of a direction's noise. Either estimate may then be low by luck, and end the fit.
     noise = at_least(spread.noise, spread.piece_noise) - RIDGE * np.eye(len(z))  # which `at_least` adds

@@ -107,6 +107,9 @@ class Box(NamedTuple):
     def clip(self, z: Floats) -> Floats:
         return np.clip(z, self.low, self.high)
 
+    def nearer_bound(self, z: Floats) -> Floats:
+        return np.where(z - self.low <= self.high - z, self.low, self.high)
+
     def pressed(self, z: Floats, direction: Floats, margin: float = 1e-9) -> NDArray[np.bool_]:
         """Which coordinates are within `margin` of a bound that `direction` would take them across."""
         return ((z <= self.low + margin) & (direction <= 0)) | ((z >= self.high - margin) & (direction >= 0))
