@@ -30,6 +30,7 @@ endif
 # Each is [folder, name, compiler flags].
 extensions = [
   ['ngme_core', '_cpu', []],
+  ['ngme_core', '_delimited', []],
   ['ngme_core', '_mesh', []],
   ['ngme_core', '_subjects', []],
   ['ngme_core', '_sparse', []],

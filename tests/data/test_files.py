@@ -113,7 +113,7 @@ def test_identifiers_stay_distinct(tmp_path):
         ("a.csv", b"1,2\n3,4\n", "no header"),
         ("a.csv", b"x,y\n1,2\n3,4,5\n6,7\n", "line 3 has more cells"),
         ("a.csv", b"x,y\n1,2\n3,~0.1\n4,5\n", "'~0.1' in line 3"),
-        ("a.csv", b'x,y\n1,"2\n3,4\n', "regular table"),
+        ("a.csv", b'x,y\n1,"2\n3,4\n', "in line 2, which is not a number"),
         ("a.csv.gz", gzip.compress(CSV.encode())[:500], "cannot read"),
         *(
             (f"a.{ending}", b"not this format", "cannot read")

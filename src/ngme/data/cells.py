@@ -3,7 +3,7 @@
 import datetime
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
@@ -27,22 +27,27 @@ _NUMBER = {
     for point, mark in (".,", ",.")
 }
 _NEARLY_A_NUMBER = r"\W{0,3}[\d.,' ]*\d\W{0,3}"
+_RANGE = r"\d+(?:[.,]\d+)? ?(?:[-–]|to) ?\d+(?:[.,]\d+)?"
 _CLOCK = r"(?:[ T,]+(?P<clock>\d{1,2}:\d{2}.*))?"
 _YEAR_FIRST = rf"(?P<year>\d{{4}})[-/.](?P<month>\d{{1,2}})[-/.](?P<day>\d{{1,2}}){_CLOCK}"
 _YEAR_LAST = rf"(?P<a>\d{{1,2}})(?P<mark>[-/.]) ?(?P<b>\d{{1,2}})[-/.] ?(?P<year>\d{{4}}|\d{{2}}){_CLOCK}"
 _COMPACT = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
 _MONTH_NAME = (
-    r"(?i).*\d.*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d\d.*|[a-z]{3,9}\.? \d{1,2}\w*,? \d{4}.*"
+    r"(?i:.*\d.*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d\d.*|[a-z]{3,9}\.? \d{1,2}\w*,? \d{4}.*)"
 )
+_DATES = [re.compile(form) for form in (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME)]
+_DATE_SAMPLE = 200  # distinct cells
+_NO_WORD = re.compile(r"^(?:[\W\d_eE]*|[+-]?[iI]nf)$", re.MULTILINE)
 
 
 class Conventions(NamedTuple):
     """What settles a cell where its own column does not."""
 
-    decimal: str | None = "."  # of 1,234; None if nothing shows it
+    decimal: str | None = None  # the mark that the user gave, or that the other columns show
     dayfirst: bool | None = None
     epoch: str = "1899-12-30"  # day 0 of a spreadsheet's dates
     commas: bool = False  # they divide the cells, so only a column itself can show that 1.234 is over a thousand
+    points: bool = True  # whether a point is the decimal mark where nothing shows it. A comma is never guessed.
 
 
 def spell(value: Any) -> str:
@@ -60,6 +65,17 @@ def tidied(value: Any) -> str:
 
 def tidy(values: Iterable[Any]) -> pd.Series:
     return pd.Series([tidied(value) for value in values], dtype=str)
+
+
+def _mostly_dates(cells: Sequence[str]) -> bool:
+    sample = cells[:_DATE_SAMPLE]
+    with_digits = (cell for cell in sample if not cell.isalpha())
+    return 2 * sum(any(form.fullmatch(cell) for form in _DATES) for cell in with_digits) > len(sample)
+
+
+def are_words(cells: Sequence[str]) -> bool:
+    """Whether these distinct cells are plainly neither numbers nor dates."""
+    return not (_NO_WORD.search("\n".join(cells)) or _mostly_dates(cells))
 
 
 class Cells:
@@ -114,13 +130,19 @@ class Cells:
         return bool(numeric.mean() > 0.7 and (numeric.sum() > MANY or fractions > 3))
 
     @property
+    def bands(self) -> bool:
+        """Whether they are a few classes of a number, such as <50, 50-64 and 65+."""
+        readable = self._readable()
+        no_number = not (readable["."] | readable[","]).any()
+        return len(self.text) <= MANY and bool(no_number or self.text.str.fullmatch(_RANGE).any())
+
+    @property
     def truths(self) -> bool:
         return bool(len(self.text) and self.text.str.lower().isin(["true", "false"]).all())
 
     @property
     def dated(self) -> bool:
-        sample, forms = self.text.iloc[:200], (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME)
-        return 2 * sum(any(re.fullmatch(form, cell) for form in forms) for cell in sample) > len(sample)
+        return _mostly_dates(self.text.iloc[:_DATE_SAMPLE].tolist())
 
     @property
     def compact_dates(self) -> bool:
@@ -152,10 +174,10 @@ class Cells:
         marks = [mark for mark in ".," if readable[mark].all()]
         if not marks:
             raise self._problem(readable[decimal or "."].idxmin(), "but other rows use another decimal mark")
-        if conventions.commas and not text.str.contains(",").any():
+        if (conventions.commas or (decimal is None and conventions.points)) and not text.str.contains(",").any():
             decimal = "."
         if len(marks) == 2 and decimal is None and (marked := text.str.contains("[.,]")).any():
-            reason = "where the mark may be a decimal or a thousands one; give decimal='.' or ','"
+            reason = "where the mark may be a decimal or a thousands one; give decimal='.' or ',' to ngme.read"
             raise self._problem(marked.idxmax(), reason)
         mark = decimal if decimal in marks else marks[0]
         plain = text.str.replace(f"[{'.' if mark == ',' else ','} '’]", "", regex=True).str.replace(",", ".")

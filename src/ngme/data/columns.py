@@ -14,6 +14,7 @@ from pandas.api import types
 from ngme.data.cells import MANY, MISSING, Cells, spell
 from ngme.data.censoring import without_marks
 from ngme.data.table import Table, ValueLabels
+from ngme.data.times import Count
 from ngme.errors import DataError, NgmeWarning
 from ngme_core.codes import Floats
 
@@ -103,6 +104,8 @@ def _typed(table: Table, name: str, use: Use) -> pd.Series:
     if use == Use.RESPONSE:
         (column, sides), use = without_marks(column), Use.QUANTITY
         table.typed[name, "sides"] = pd.Series(sides)
+    if use == Use.NUMBER and name in table.counted and held_in(column) in ("date", "duration"):
+        return _as_counted(column, table.counted[name])
     if use in (Use.ANY, Use.DECLARED, Use.FACTOR):
         factor = labelled(column, table.value_labels.get(name), use == Use.FACTOR)
         column = column if factor is None else factor
@@ -126,6 +129,13 @@ def _typed(table: Table, name: str, use: Use) -> pd.Series:
     raise DataError(f"column {name!r} holds {held} values, which are not numbers, dates or text")
 
 
+def _as_counted(column: pd.Series, count: Count) -> pd.Series:
+    """Dates or durations as the numbers that their file stores, for a fit that had plain numbers in their place."""
+    message = f"column {column.name!r} held plain numbers in the fit, so here it is taken as a number of {count}"
+    warnings.warn(message, NgmeWarning, stacklevel=2)
+    return count.numbers(column)
+
+
 def from_cells(table: Table, column: pd.Series, use: Use) -> pd.Series:
     """A column of text, or of text among other cells, as numbers, dates or a factor."""
     if use == Use.FACTOR:
@@ -140,7 +150,8 @@ def from_cells(table: Table, column: pd.Series, use: Use) -> pd.Series:
             return cells.as_numbers(conventions)
         if cells.dated or (cells.compact_dates and (len(cells.text) > 1 or use == Use.DATE)):
             return cells.as_dates(conventions)
-        if (cells.mostly_numbers or cells.measured) and not (cells.codes and use != Use.QUANTITY):
+        labels = use != Use.QUANTITY and (cells.codes or cells.bands)
+        if (cells.mostly_numbers or cells.measured) and not labels:
             return cells.as_numbers(conventions)
     except DataError as error:
         earlier = table.problems.get(str(column.name), "")  # of `read`, which knew the cell's line in the file
@@ -164,10 +175,13 @@ def _declared_text(table: Table, column: pd.Series, use: Use) -> pd.Series:
     return cells_of(table, column).as_levels()
 
 
+def named_as_date(name: object) -> bool:
+    return "date" in re.split(r"[\W_]+", str(name).lower())
+
+
 def from_day_numbers(table: Table, column: pd.Series, use: Use) -> pd.Series:
     """A spreadsheet's column of dates that has lost its format."""
-    named = "date" in re.split(r"[\W_]+", str(column.name).lower())
-    if not (named and table.lines is not None and use != Use.NUMBER and column.dtype.kind in "if"):
+    if not (named_as_date(column.name) and table.lines is not None and use != Use.NUMBER and column.dtype.kind in "if"):
         return column
     if column.isna().all() or not column.dropna().between(*_DAY_NUMBERS).all():
         return column

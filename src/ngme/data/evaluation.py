@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from ngme.data.expression import Expression, code_of
+from ngme.data.times import YEAR, on_clock
 from ngme.data.vocabulary import ATTRIBUTES, BUILT_IN, CONTRASTS, FUNCTIONS, STATEFUL
 
-YEAR = pd.Timedelta(days=365.25)
 _SUMMARY = "= "  # before the code of a summary in `states`
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -32,12 +32,6 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     **{ast.Eq: operator.eq, ast.NotEq: operator.ne},
     **{ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge},
 }
-
-
-def on_clock(moment: Any, zero: str) -> float:
-    """Years since `zero`. A moment with a time zone counts in UTC, as the columns do."""
-    stamp = pd.Timestamp(moment)
-    return float(((stamp.tz_convert(None) if stamp.tz else stamp) - pd.Timestamp(zero)) / YEAR)
 
 
 def _kind(value: Any) -> str:

@@ -1,7 +1,7 @@
 """A user's table as its source has it, before any column is given a type."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ngme.data.cells import Conventions, tidied
+from ngme.data.times import Count
 from ngme.errors import DataError, NgmeWarning, listed, nearest
 from ngme_core.codes import Ints
 
@@ -27,6 +28,9 @@ class Table:
     conventions: Conventions = Conventions()  # by which that text is read
     marks: dict[str, str] = field(default_factory=dict)  # the decimal mark of each column that shows one
     value_labels: dict[str, ValueLabels] = field(default_factory=dict)
+    counted: dict[str, Count] = field(default_factory=dict)  # dates and durations that the file stores as numbers
+    # A text file's plainest columns are typed at once, as there may be thousands. Each can still be had as written.
+    settled: dict[str, Callable[[], np.ndarray]] = field(default_factory=dict)
     # Each is an error only if the model needs the column:
     problems: dict[str, str] = field(default_factory=dict)  # why it could not be read
     merged: dict[str, str] = field(default_factory=dict)  # two spellings that became one number, so it holds no ids
@@ -36,7 +40,7 @@ class Table:
     typed: dict[tuple[str, str], pd.Series] = field(default_factory=dict, init=False)  # columns, by name and use
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"typed": {}}
+        return self.__dict__ | {"typed": {}, "settled": {}}
 
     @property
     def names(self) -> list[str]:
@@ -52,7 +56,8 @@ class Table:
         return ("row" if self.lines is None else "line") + "s" * (len(labels) > 1) + " " + listed(labels)
 
     def keeping(self, names: Iterable[str]) -> "Table":
-        return replace(self, frame=self.frame[[name for name in dict.fromkeys(names) if name in self.names]])
+        known = set(self.names)
+        return replace(self, frame=self.frame[[name for name in dict.fromkeys(names) if name in known]])
 
     def for_model(self, wanted: Iterable[str | None]) -> "Table":
         """The table as a model with these columns sees it.
@@ -62,22 +67,42 @@ class Table:
         """
         if self.lines is None:
             return self
-        names, renamed = [name for name in wanted if isinstance(name, str)], {}
-        for name in set(names) - set(self.names):
-            matches = [column for column in self.names if _folded(column) == _folded(name)]
+        names = [name for name in dict.fromkeys(wanted) if isinstance(name, str)]
+        table = self._renamed(self._in_other_case(names))
+        written = [name for name in names if name in table.settled and name in table.frame]
+        frame = table.frame.copy(deep=False)
+        for name in written:
+            frame[name] = pd.Series(table.settled[name](), frame.index, dtype=object)
+        marks = {mark for name, mark in table.marks.items() if name in names}
+        return replace(
+            table,
+            frame=frame,
+            untyped=table.untyped | set(written),
+            conventions=table.conventions._replace(decimal=marks.pop()) if len(marks) == 1 else table.conventions,
+            settled={},
+        )
+
+    def _in_other_case(self, names: list[str]) -> dict[str, str]:
+        """For each name that the table lacks, from its only match to the name."""
+        columns: dict[str, list[str]] = {}
+        for column in self.names:
+            columns.setdefault(_folded(column), []).append(column)
+        found: dict[str, str] = {}
+        for name in names:
+            matches = columns.get(_folded(name), [])
             if len(matches) == 1 and matches[0] not in names:
-                renamed[matches[0]] = name
-        if renamed := dict(sorted(renamed.items(), key=lambda pair: names.index(pair[1]))):
-            message = f"reading the columns {listed(renamed)} as {listed(renamed.values())}"
-            warnings.warn(message, NgmeWarning, stacklevel=2)
-        marks = {renamed.get(name, name): mark for name, mark in self.marks.items()}
-        own = {mark for name, mark in marks.items() if name in names}
+                found.setdefault(matches[0], name)
+        if found:
+            warnings.warn(f"reading the columns {listed(found)} as {listed(found.values())}", NgmeWarning, stacklevel=2)
+        return found
+
+    def _renamed(self, names: dict[str, str]) -> "Table":
         return replace(
             self,
-            frame=self.frame.rename(columns=renamed),
-            untyped=frozenset(renamed.get(name, name) for name in self.untyped),
-            conventions=self.conventions._replace(decimal=own.pop()) if len(own) == 1 else self.conventions,
-            marks=marks,
+            frame=self.frame.rename(columns=names),
+            untyped=frozenset(names.get(name, name) for name in self.untyped),
+            marks={names.get(name, name): mark for name, mark in self.marks.items()},
+            settled={names.get(name, name): cells for name, cells in self.settled.items()},
         )
 
     def snapshot(self) -> "Table":
@@ -86,7 +111,7 @@ class Table:
 
     def take(self, positions: Ints) -> "Table":
         lines, places = (None if own is None else own[positions] for own in (self.lines, self.places))
-        return replace(self, frame=self.frame.iloc[positions], lines=lines, places=places)
+        return replace(self, frame=self.frame.iloc[positions], lines=lines, places=places, settled={})
 
     def raw(self, name: str) -> pd.Series:
         """Indexed by position."""

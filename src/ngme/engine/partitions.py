@@ -12,7 +12,7 @@ from ngme.data.ids import as_ids, id_keys
 from ngme.data.joining import check_subjects, joined, keys_in
 from ngme.data.levels import merged_levels
 from ngme.data.readers import as_table
-from ngme.data.readers.parquet import folder_keys
+from ngme.data.readers.parquet import Folder, look_into, read_files
 from ngme.data.table import Table
 from ngme.errors import DataError
 
@@ -39,13 +39,21 @@ def open_data(data: Any) -> Table | LazyTable:
             raise ImportError("client= needs the extra 'dask': pip install '.[dask]' in ngme's folder") from error
         try:
             filesystem, path = fsspec.core.url_to_fs(str(data))
-            keys, untyped = folder_keys(path, filesystem)
-            options = {"dataset": {"partitioning": {"flavor": "hive", "schema": keys}}} if len(keys) else {}
+            folder = look_into(path, filesystem)
+            if not folder.alike:  # Dask would give every file the types of the first
+                frame = dd.from_map(_read_file, folder.files, args=[folder, path, filesystem], enforce_metadata=False)
+                return LazyTable(frame, folder.untyped)
+            keys = {"dataset": {"partitioning": {"flavor": "hive", "schema": folder.keys}}} if len(folder.keys) else {}
             # Integers with gaps would otherwise become floats.
-            return LazyTable(dd.read_parquet(str(data), dtype_backend="numpy_nullable", **options), untyped)
+            frame = dd.read_parquet(folder.files, filesystem=filesystem, dtype_backend="numpy_nullable", **keys)
+            return LazyTable(frame, folder.untyped)
         except (OSError, ValueError) as error:
             raise DataError(f"cannot read {data} as a folder of Parquet files: {error}") from error
     return LazyTable(data) if type(data).__module__.startswith("dask") else as_table(data)
+
+
+def _read_file(file: str, folder: Folder, path: str, filesystem: Any) -> pd.DataFrame:
+    return read_files([file], folder, path, filesystem)
 
 
 def with_subjects(

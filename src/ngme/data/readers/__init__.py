@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
+from ngme.data.readers.delimited import read_delimited
 from ngme.data.readers.finished import finished_frame, resumed
 from ngme.data.readers.frames import from_frame
 from ngme.data.readers.parquet import read_parquet
 from ngme.data.readers.r import read_r
 from ngme.data.readers.statistics import read_statistics
-from ngme.data.readers.text import read_text
 from ngme.data.readers.workbook import read_workbook
 from ngme.data.table import Table
 from ngme.errors import DataError, NgmeError
@@ -54,8 +54,12 @@ def read_table(
     dayfirst: bool | None = None,
 ) -> Table:
     path = Path(path).expanduser()
-    if not path.exists():
-        raise DataError(f"there is no file {str(path)!r}")
+    try:
+        path.stat()
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        raise DataError(f"there is no file {str(path)!r}") from None
+    except OSError as error:
+        raise DataError(f"cannot read {path}: {error.strerror}") from None
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ',', not {decimal!r}")
     readers: dict[tuple[str, ...], Callable[[], Table]] = {
@@ -67,7 +71,7 @@ def read_table(
     ending = "/" if path.is_dir() else path.suffix.lower()
     reader = next((call for endings, call in readers.items() if ending in endings), None)
     try:
-        return reader() if reader else read_text(path, encoding, decimal, dayfirst)
+        return reader() if reader else read_delimited(path, encoding, decimal, dayfirst)
     except (NgmeError, MemoryError, Warning, KeyboardInterrupt):
         raise
     except ImportError as error:

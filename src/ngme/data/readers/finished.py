@@ -12,6 +12,7 @@ import pandas as pd
 from ngme.data.cells import Cells, Conventions
 from ngme.data.columns import Use, cells_of, from_cells, from_day_numbers, held_in, labelled
 from ngme.data.table import Table
+from ngme.data.times import Count
 from ngme.errors import DataError, NgmeWarning
 
 _KEY = "ngme"
@@ -53,12 +54,17 @@ def _finish(table: Table, column: pd.Series, notes: dict[str, Any]) -> pd.Series
 
 
 def finished_frame(table: Table) -> pd.DataFrame:
-    if not (table.untyped or table.value_labels or table.problems or table.lines is not None):
+    if not (table.untyped or table.value_labels or table.problems or table.counted or table.lines is not None):
         return table.frame
-    frame = table.frame.copy()
+    frame = table.frame.copy(deep=False)
     notes: dict[str, Any] = {"untyped": [], "merged": dict(table.merged), "problems": dict(table.problems)}
-    for place, (_, column) in enumerate(table.frame.reset_index(drop=True).items()):
-        frame.isetitem(place, _finish(table, column, notes).array)
+    notes["counted"] = {name: list(count) for name, count in table.counted.items()}
+    for place, name in enumerate(table.frame.columns):
+        if name not in table.settled:
+            column = table.frame.iloc[:, place].reset_index(drop=True)
+            frame.isetitem(place, _finish(table, column, notes).array)
+        elif name in table.untyped:
+            notes["untyped"].append(name)
     if any(notes.values()):
         frame.attrs[_KEY] = notes | {"conventions": list(table.conventions)}
     return frame
@@ -76,4 +82,5 @@ def resumed(frame: pd.DataFrame) -> Table:
     if (notes := frame.attrs.get(_KEY)) is None:
         return Table(frame)
     table = Table(frame, frozenset(notes["untyped"]), Conventions(*notes["conventions"]))
-    return replace(table, problems=notes["problems"], merged=notes["merged"])
+    counted = {name: Count(*count) for name, count in notes.get("counted", {}).items()}
+    return replace(table, problems=notes["problems"], merged=notes["merged"], counted=counted)

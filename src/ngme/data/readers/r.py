@@ -1,6 +1,5 @@
-"""R's .rda and .rds files. rdata parses them, and only the wanted data frame is converted, column by column."""
+"""R's .rda and .rds files. Only the wanted data frame is converted, column by column."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,112 +7,97 @@ import numpy as np
 import pandas as pd
 
 from ngme.data.readers.grid import choose
-from ngme.data.readers.text import warn_of_encoding
+from ngme.data.readers.r_objects import CHARACTER, DOUBLE, INTEGER, LIST, LOGICAL, NA_INTEGER, Parser, RObject
+from ngme.data.readers.text import unpacked, warn_of_encoding
 from ngme.data.table import Table, ValueLabels
+from ngme.data.times import Count
 
-_LATIN1, _UTF8 = 4, 8  # the flags of a string that states its encoding
 _NA_INTEGER64 = np.iinfo(np.int64).min
+_DTYPES = {LOGICAL: "boolean", INTEGER: "Int32", DOUBLE: "float64", CHARACTER: "string"}
+_UNITS = {"secs": "seconds", "mins": "minutes", "hours": "hours", "days": "days", "weeks": "weeks"}
+_NA_LEVEL = "NA"  # the name that R's coefficients give to a factor's level NA
 
 
 def read_r(path: Path, wanted: str | None, encoding: str | None) -> Table:
-    from rdata import parser
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about the file's ending
-        parsed = parser.parse_file(path)
-    reader = _Reader(encoding or parsed.extra.encoding or "utf-8", given=encoding is not None)
-    objects = {path.stem: parsed.object} if reader.is_frame(parsed.object) else reader.members(parsed.object)
-    table = reader.table(choose({n: own for n, own in objects.items() if reader.is_frame(own)}, wanted, "data frame"))
-    if reader.guessed:
+    parser = Parser(unpacked(path.read_bytes()), encoding)
+    content = parser.read()
+    objects = {path.stem: content} if is_frame(content) else content.members
+    frames = {name: thing for name, thing in objects.items() if is_frame(thing)}
+    table = table_of(choose(frames, wanted, "data frame"))
+    if parser.guessed:
         warn_of_encoding(path)
     return table
 
 
-def _type(thing: Any) -> str:
-    return str(thing.info.type.name)
+def is_frame(thing: RObject) -> bool:
+    return thing.type == LIST and "data.frame" in thing.classes
 
 
-class _Reader:
-    def __init__(self, encoding: str, given: bool) -> None:
-        self._encoding, self._given = "utf-8" if encoding.upper() in ("ANSI_X3.4-1968", "ASCII") else encoding, given
-        self.guessed = False
-
-    def _string(self, char: Any) -> str | None:
-        if char.value is None:
-            return None
-        flags = char.info.gp
+def table_of(frame: RObject) -> Table:
+    names, rows = frame.attribute("names", ()), frame.attribute("row.names", ())
+    if len(rows) == 2 and rows[0] == NA_INTEGER:  # R's short form, c(NA, -n)
+        index: pd.Index = pd.RangeIndex(1, abs(int(rows[1])) + 1)
+    else:
+        index = pd.Index([row if isinstance(row, str) else int(row) for row in rows])
+    columns, labels, counted, problems = {}, {}, {}, {}
+    for place, (name, thing) in enumerate(zip(names, frame.value, strict=True)):
         try:
-            return str(char.value.decode("utf-8" if flags & _UTF8 else "cp1252" if flags & _LATIN1 else self._encoding))
-        except UnicodeDecodeError:
-            if self._given and not flags & (_UTF8 | _LATIN1):
-                raise
-            self.guessed = True
-            return str(char.value.decode("cp1252", errors="replace"))
+            column = column_of(thing)
+            if len(column) != len(index):
+                raise ValueError("it is a matrix with several columns")
+        except (ValueError, OverflowError) as error:
+            columns[place] = np.full(len(index), np.nan)
+            problems[name] = str(error)
+            continue
+        columns[place] = column.array
+        if "labels" in thing.attributes and any("labelled" in own for own in thing.classes):
+            labels[name] = _labels(thing.attributes["labels"])
+        if "difftime" in thing.classes:
+            counted[name] = _unit(thing)
+    table = pd.DataFrame(columns, index).set_axis(list(names), axis=1)
+    return Table(table, value_labels=labels, counted=counted, problems=problems)
 
-    def members(self, thing: Any) -> dict[str, Any]:
-        """Of a workspace, a list of attributes or a named list."""
-        if thing is not None and _type(thing) == "VEC":
-            names = self._attribute(thing, "names")
-            return {} if names is None else dict(zip(names, thing.value, strict=True))
-        found = {}
-        while thing is not None and _type(thing) == "LIST":
-            if thing.tag is not None:
-                found[str(self._string((thing.tag.referenced_object or thing.tag).value))] = thing.value[0]
-            thing = thing.value[1]
-        return found
 
-    def _vector(self, thing: Any) -> Any:
-        if _type(thing) == "STR":
-            return np.array([self._string(char) for char in thing.value], dtype=object)
-        if _type(thing) not in ("LGL", "INT", "REAL"):
-            raise ValueError("it is a list, or else not a vector of numbers or text")
-        return thing.value
+def _labels(codes: RObject) -> ValueLabels:
+    pairs = zip(_plain(codes).tolist(), codes.attribute("names", ()), strict=False)
+    return ValueLabels(dict(sorted(pair for pair in pairs if not pd.isna(pair[0]))), True)
 
-    def _attribute(self, thing: Any, name: str, default: Any = None) -> Any:
-        found = self.members(thing.attributes).get(name)
-        return default if found is None else self._vector(found)
 
-    def is_frame(self, thing: Any) -> bool:
-        return _type(thing) == "VEC" and "data.frame" in self._attribute(thing, "class", ())
+def _unit(duration: RObject) -> Count:
+    (unit,) = duration.attribute("units", [None])
+    if unit not in _UNITS:
+        raise ValueError(f"it is a difftime with the unknown unit {unit!r}")
+    return Count(_UNITS[unit])
 
-    def table(self, frame: Any) -> Table:
-        names, rows = self._attribute(frame, "names", ()), self._attribute(frame, "row.names", ())
-        counted = len(rows) == 2 and np.ma.is_masked(rows)  # R's short form, c(NA, -n)
-        index = pd.RangeIndex(1, abs(int(rows[1])) + 1) if counted else pd.Index(np.asarray(rows).tolist())
-        columns, labels, problems = {}, {}, {}
-        for place, (name, thing) in enumerate(zip(names, frame.value, strict=True)):
-            try:
-                if len(values := self._vector(thing)) != len(index):
-                    raise ValueError("it is a matrix with several columns")
-                columns[place] = self._column(thing, values)
-                labels.update(self._labels(name, thing))
-            except (ValueError, OverflowError) as error:
-                columns[place], problems[name] = np.full(len(index), np.nan), str(error)
-        return Table(pd.DataFrame(columns, index).set_axis(list(names), axis=1), value_labels=labels, problems=problems)
 
-    def _labels(self, name: str, thing: Any) -> dict[str, ValueLabels]:
-        codes = self.members(thing.attributes).get("labels")
-        if codes is None or not any("labelled" in own for own in self._attribute(thing, "class", ())):
-            return {}
-        pairs = zip(self._vector(codes).tolist(), self._attribute(codes, "names", ()), strict=False)
-        return {name: ValueLabels(dict(sorted(pair for pair in pairs if not pd.isna(pair[0]))), True)}
+def _plain(vector: RObject) -> pd.Series:
+    if vector.type not in _DTYPES:
+        raise ValueError("it is a list, or else not a vector of numbers or text")
+    values: Any = vector.value
+    if vector.type in (LOGICAL, INTEGER):
+        missing = values == NA_INTEGER
+        values = pd.arrays.IntegerArray(np.where(missing, 0, values).astype(np.int32), missing)
+    elif vector.type == DOUBLE:
+        values = np.where(np.isnan(values), np.nan, values)  # R's NA is a NaN that signals
+    return pd.Series(values).astype(_DTYPES[vector.type])
 
-    def _column(self, thing: Any, values: Any) -> Any:
-        classes = self._attribute(thing, "class", ())
-        missing, values = np.ma.getmaskarray(values), np.ma.getdata(values)
-        if "integer64" in classes:  # the bits of a double
-            values = np.ascontiguousarray(values, dtype=np.float64).view(np.int64)
-            return pd.arrays.IntegerArray(values, values == _NA_INTEGER64)
-        if "factor" in classes:
-            levels = pd.Series(self._attribute(thing, "levels"), dtype=object)
-            codes, levels = pd.factorize(levels)
-            codes = np.append(-1, codes)[np.where(missing, 0, values)]
-            return pd.Categorical.from_codes(codes, levels.tolist(), "ordered" in classes)
-        if "Date" in classes or "POSIXct" in classes:
-            counts = np.where(missing | ~np.isfinite(values), np.nan, values)
-            return pd.to_datetime(counts, unit="D" if "Date" in classes else "s").array
-        column = pd.Series(values).astype({"LGL": "boolean", "INT": "Int32", "STR": "string"}.get(_type(thing), float))
-        missing = missing | column.isin(np.asarray(self._attribute(thing, "na_values", [])).tolist()).to_numpy(bool)
-        if (bounds := self._attribute(thing, "na_range")) is not None:
-            missing = missing | ((bounds[0] <= values) & (values <= bounds[1]))
-        return column.mask(missing).array
+
+def column_of(vector: RObject) -> pd.Series:
+    classes = vector.classes
+    if "integer64" in classes:  # the bits of a double
+        values = np.ascontiguousarray(vector.value, dtype=np.float64).view(np.int64)
+        return pd.Series(pd.arrays.IntegerArray(values, values == _NA_INTEGER64))
+    column = _plain(vector)
+    if "factor" in classes:
+        names = [_NA_LEVEL if level is None else level for level in vector.attribute("levels", ())]
+        codes, levels = pd.factorize(pd.Series(names, dtype=object))
+        codes = np.append(-1, codes)[column.fillna(0).to_numpy(int)]
+        return pd.Series(pd.Categorical.from_codes(codes, levels.tolist(), "ordered" in classes))
+    if "difftime" in classes:
+        return _unit(vector).times(column.astype(float))
+    if "Date" in classes or "POSIXct" in classes:
+        return Count("days" if "Date" in classes else "seconds", "1970-01-01").times(column.astype(float))
+    missing = column.isin(list(vector.attribute("na_values", ()))).to_numpy(bool)
+    if (bounds := vector.attribute("na_range")) is not None:
+        missing = missing | column.between(*bounds).fillna(False).to_numpy(bool)
+    return column.mask(missing)

@@ -1,25 +1,19 @@
-"""Delimited text: its compression, its encoding and its delimiter."""
+"""A text file's compression and encoding."""
 
 import bz2
 import codecs
-import csv
 import gzip
 import io
 import lzma
+import re
 import warnings
 import zipfile
-from collections import Counter
-from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 
-import pandas as pd
-
-from ngme.data.readers.grid import from_grid, with_conventions
-from ngme.data.table import Table
 from ngme.errors import DataError, NgmeWarning
 
-_SAMPLE = 200
+_COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2, rb"\xfd7zXZ": lzma}  # by their first bytes
+_BINARY = 0.01  # the share of NUL bytes from which a file is no text at all
 _BOMS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -29,19 +23,17 @@ _BOMS = [
 ]
 
 
-def read_text(path: Path, encoding: str | None, decimal: str | None, dayfirst: bool | None) -> Table:
-    text = _decode(_unpack(path.read_bytes()), encoding, path).rstrip("\x1a\0")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    delimiter, width = _delimiter(text)
-    options = {"header": None, "dtype": object, "na_filter": False, "skipinitialspace": True, "skip_blank_lines": False}
-    try:
-        grid = pd.read_csv(io.StringIO(text), sep=delimiter, names=range(width), index_col=False, **options)
-    except pd.errors.ParserError as error:
-        raise DataError(f"{path} is not a regular table: {str(error).split('error: ')[-1].strip()}") from None
-    table = from_grid(grid)
-    table = replace(table, untyped=frozenset(table.names))
-    table = with_conventions(table, decimal, dayfirst, usual_decimal=None if delimiter == ";" else ".")
-    return replace(table, conventions=table.conventions._replace(commas=delimiter == "," and decimal is None))
+def text_of(path: Path, encoding: str | None) -> bytes:
+    """As UTF-8, with a line feed at the end of each line."""
+    content = _as_utf8(unpacked(path.read_bytes()), encoding, path).rstrip(b"\x1a\0")
+    if b"\r" in content:
+        content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\0" in content:
+        if content.count(0) > _BINARY * len(content):
+            raise DataError(f"{path} is not text; give it the ending of its format, such as .xlsx, .rds or .parquet")
+        line = content.count(b"\n", 0, content.index(0)) + 1
+        raise DataError(f"{path} has a NUL byte in line {line}, so it may be damaged; remove it, or export again")
+    return content if content.endswith(b"\n") else content + b"\n"
 
 
 def warn_of_encoding(path: Path) -> None:
@@ -49,9 +41,9 @@ def warn_of_encoding(path: Path) -> None:
     warnings.warn(message, NgmeWarning, stacklevel=2)
 
 
-def _unpack(content: bytes) -> bytes:
-    for magic, module in ((b"\x1f\x8b", gzip), (b"BZh9", bz2), (b"\xfd7zXZ", lzma)):
-        if content.startswith(magic):
+def unpacked(content: bytes) -> bytes:
+    for magic, module in _COMPRESSIONS.items():
+        if re.match(magic, content):
             return bytes(module.decompress(content))
     if content.startswith(b"PK\x03\x04"):
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -62,11 +54,13 @@ def _unpack(content: bytes) -> bytes:
     return content
 
 
-def _decode(content: bytes, encoding: str | None, path: Path) -> str:
+def _as_utf8(content: bytes, encoding: str | None, path: Path) -> bytes:
     encoding = encoding or next((name for bom, name in _BOMS if content.startswith(bom)), None)
     start = content[:2000]
     if encoding is None and 4 * start.count(0) > len(start):
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    if encoding is None and content.isascii():
+        return content
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
@@ -74,22 +68,4 @@ def _decode(content: bytes, encoding: str | None, path: Path) -> str:
             raise
         text = content.decode("cp1252", errors="replace")
         warn_of_encoding(path)
-    if "\0" in text.rstrip("\0"):
-        raise DataError(f"{path} is not text; give it the ending of its format, such as .xlsx, .rds or .parquet")
-    return text.lstrip("\ufeff")
-
-
-def _delimiter(text: str) -> tuple[str, int]:
-    """The delimiter that cuts most lines into equally many cells, and the most cells in a line."""
-    lines = [line for line in islice(io.StringIO(text), 5 * _SAMPLE) if line.strip()]
-    best = (0.0, ",", 1)
-    for delimiter in "\t;|, ":  # a comma may be a decimal one, so it loses a tie
-        rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        counts = [len(row) for row in islice(rows, _SAMPLE)]
-        usual = Counter(counts).most_common(1)[0][0] if counts else 0
-        share = sum(count > 1 and 2 * count >= usual for count in counts) / len(counts) if usual > 1 else 0.0
-        if share > best[0] + (0.45 if delimiter == " " else 0.1):
-            best = (share, delimiter, max(counts))
-    if not best[0]:
-        raise DataError("the file has no columns: no comma, semicolon, tab, bar or space divides its lines")
-    return best[1], best[2] + 1
+    return text.lstrip("\ufeff").encode()

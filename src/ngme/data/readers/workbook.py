@@ -6,12 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ngme.data.cells import MANY, Cells
+from ngme.data.cells import MANY, Cells, Conventions
 from ngme.data.columns import held_in
-from ngme.data.readers.grid import choose, from_grid, with_conventions
+from ngme.data.readers.grid import choose, find_table, with_conventions
 from ngme.data.table import Table
+from ngme_core.codes import Ints
 
 _XLS_1904 = b"\x22\x00\x02\x00\x01\x00\x0e\x00\x02\x00"  # the record Date1904, set, and the head of the next one
 
@@ -24,13 +26,36 @@ def read_workbook(path: Path, wanted: str | None, decimal: str | None, dayfirst:
     names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     sheets = {name: book.get_sheet_by_name(name) for name in ([wanted] if wanted in names else names)}
     sheet = choose({name: own for name, own in sheets.items() if min(own.height, own.width) > 1}, wanted, "sheet")
-    table = from_grid(pd.DataFrame(_cells(sheet), dtype=object))
+    table = _Sheet(_cells(sheet)).table()
     frame, untyped = table.frame, set()
     for place, (name, column) in enumerate(table.frame.items()):
         frame.isetitem(place, _plain(column))
         untyped |= {str(name)} if held_in(column) == "text" and _spells_quantities(column) else set()
-    table = with_conventions(replace(table, frame=frame, untyped=frozenset(untyped)), decimal, dayfirst, ".")
-    return replace(table, conventions=table.conventions._replace(epoch="1904-01-01")) if _from_1904(path) else table
+    conventions = Conventions(decimal, dayfirst)
+    if _from_1904(path):
+        conventions = conventions._replace(epoch="1904-01-01")
+    return with_conventions(replace(table, frame=frame, untyped=frozenset(untyped)), conventions)
+
+
+class _Sheet:
+    """A `Grid`."""
+
+    def __init__(self, cells: list[list[Any]]) -> None:
+        frame = pd.DataFrame(cells, dtype=object)
+        self._cells = frame.where(frame.notna(), "").to_numpy()
+        self.filled = self._cells != ""
+        self.lines = np.arange(len(cells)) + 1
+
+    def row(self, row: int, width: int | None = None) -> list[Any]:
+        return list(self._cells[row, :width])
+
+    def rows_like(self, row: int, column: int) -> Ints:
+        return np.flatnonzero(self._cells[:, column] == self._cells[row, column])
+
+    def table(self) -> Table:
+        names, columns, rows = find_table(self)
+        cells = np.where(self.filled, self._cells, None)[np.ix_(rows, columns)]  # type: ignore[call-overload]
+        return Table(pd.DataFrame(cells, columns=names, dtype=object), lines=self.lines[rows])
 
 
 def _cells(sheet: Any) -> list[list[Any]]:

@@ -235,6 +235,8 @@ cdef vd log_mean_S(Block* B, int burn, int sweeps) noexcept nogil:
     cdef Py_ssize_t k
     cdef int sweep
     for sweep in range(-burn * mixes, sweeps):
+        if cancelled(B.ticket):
+            break
         if mixes or sweep == 0 or B.effects.family != NORMAL:
             factorise(B)
         condition_effects(B)

@@ -40,6 +40,7 @@ cdef struct Doubt:
 
 
 cdef struct Cloud:
+    const int64_t* ticket  # see `cancelled`
     Shape shape
     int fields  # vectors from one Particle to the next
     Py_ssize_t n  # vectors of particles, an even number

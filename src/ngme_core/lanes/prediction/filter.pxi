@@ -65,6 +65,8 @@ cdef void cross(
     cdef Move move
     cdef double h
     for step in range(first, last + 1):
+        if cancelled(cloud.ticket):
+            return
         for c in range(count):
             h = cell_move(cloud, A.cells + count * step + c, c, &move)
             if target != NULL:
@@ -126,6 +128,8 @@ cdef void follow(
             cross(cloud, mixture, A, asked, &cursor, first, last, answered, NULL)
             cloud.particles, cloud.spare, cursor.window = cloud.spare, cloud.particles, window
         cross(cloud, mixture, A, asked, &cursor, first, last, answered, outlook if aimed else NULL)
+        if cancelled(cloud.ticket):
+            return
         if seen:
             take_row(cloud, outlook, before)
         else:
@@ -183,6 +187,7 @@ def forward(
         if i == 0:
             _memory = allocate(&arena)
 
+    cloud.ticket = &ticket[0]
     with nogil:
         mode = flush_subnormals()
         i = take_ticket(&ticket[0])

@@ -195,6 +195,8 @@ def smooth(
             if asked.with_noise:
                 spread_noise(&mixture, &B.rng, B.noise.family, B.noise.nu)
             for sweep in range(-burn * mixes, kept * thin):
+                if cancelled(&ticket[0]):
+                    break
                 if not setup.tilted:
                     factorise(&B)
                     condition_effects(&B)
@@ -215,6 +217,8 @@ def smooth(
                     update_latent(&B, sweep < 0)
             errors[subject] = 0.0
             for j in range(own):
+                if cancelled(&ticket[0]):
+                    break
                 for k in range(kept):
                     mixture.weight[k], mixture.mean[k] = splat(1.0), moments[2 * (k * own + j)]
                     mixture.variance[k] = moments[2 * (k * own + j) + 1] * (1.0 - setup.tilted * PATH_SHARE ** 2)

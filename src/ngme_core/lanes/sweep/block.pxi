@@ -34,6 +34,7 @@ cdef struct Process:
 
 
 cdef struct Block:
+    const int64_t* ticket  # see `cancelled`
     const Arrays* arrays
     Setup setup
     Shape shape

@@ -173,10 +173,14 @@ cdef void run_block(Block* B, const Run* run, Tally* tally, vd weight, vd* logli
         loglik[0] = log_mean_S(B, run.burn, count)
         return
     for sweep in range(run.burn):
+        if cancelled(B.ticket):
+            return
         if not B.setup.tilted:
             factorise(B)
         take_step(B, True)
     for sweep in range(count):
+        if cancelled(B.ticket):
+            return
         evaluate(B, tally.score)
         if run.with_loglik:
             loglik[0] = B.shared_grid.log_total if sums_noise(B) else log_likelihood(B)
@@ -241,6 +245,7 @@ def sweep(
         if i == 0:
             _memory = allocate(&arena)
 
+    B.ticket = &ticket[0]
     with nogil:
         mode = flush_subnormals()
         chunk = take_ticket(&ticket[0])

@@ -2,63 +2,64 @@
 # their arithmetic on to C as written. A constant that meets a `vf` must be exact as a float or cast to one.
 
 cdef extern from "simd_math.h" nogil:
-    enum: LANES
-    ctypedef double vd
-    ctypedef float vf
-    ctypedef struct Rng:
+    enum: LANES "NGME_LANES"
+    ctypedef double vd "ngme_vd"
+    ctypedef float vf "ngme_vf"
+    ctypedef struct Rng "ngme_rng_t":
         pass
-    ctypedef struct Lattice:
+    ctypedef struct Lattice "ngme_lattice_t":
         pass
 
-    vd splat(double x)
-    vd vabs(vd x)
-    vd vmin(vd a, vd b)
-    vd vmax(vd a, vd b)
-    vd if_less(vd a, vd b, vd x, vd y)
-    bint any_less(vd a, vd b)
-    vd rcp(vd x)
-    vd vsqrt(vd x)
-    vd vlog(vd x)
-    vd vexp(vd x)
-    vd vsin(vd x)
-    vd mirrored(vd x)
-    double lane_sum(vd x)
-    double lane_max(vd x)
+    vd splat "ngme_splat"(double x)
+    vd vabs "ngme_vabs"(vd x)
+    vd vmin "ngme_vmin"(vd a, vd b)
+    vd vmax "ngme_vmax"(vd a, vd b)
+    vd if_less "ngme_if_less"(vd a, vd b, vd x, vd y)
+    bint any_less "ngme_any_less"(vd a, vd b)
+    vd rcp "ngme_rcp"(vd x)
+    vd vsqrt "ngme_vsqrt"(vd x)
+    vd vlog "ngme_vlog"(vd x)
+    vd vexp "ngme_vexp"(vd x)
+    vd vsin "ngme_vsin"(vd x)
+    vd mirrored "ngme_mirrored"(vd x)
+    double lane_sum "ngme_lane_sum"(vd x)
+    double lane_max "ngme_lane_max"(vd x)
 
-    vf splatf(float x)
-    vf vabsf(vf x)
-    vf vmaxf(vf a, vf b)
-    vf if_lessf(vf a, vf b, vf x, vf y)
-    bint any_lessf(vf a, vf b)
-    vf ratiof(vf x, vf y)
-    vf vsqrtf(vf x)
-    vf rcpf(vf x)
-    vf rsqrtf(vf x)
-    vf vlogf(vf x)
-    vf vexpf(vf x)
-    vf quarter_sine(vf x)
-    vf mills(vf t)
-    vf rough_phi(vf x)
-    vf rough_mills(vf x)
-    vf narrow(vd a, vd b)
-    vd first_half(vf x)
-    vd second_half(vf x)
+    vf splatf "ngme_splatf"(float x)
+    vf vabsf "ngme_vabsf"(vf x)
+    vf vmaxf "ngme_vmaxf"(vf a, vf b)
+    vf if_lessf "ngme_if_lessf"(vf a, vf b, vf x, vf y)
+    bint any_lessf "ngme_any_lessf"(vf a, vf b)
+    vf ratiof "ngme_ratiof"(vf x, vf y)
+    vf vsqrtf "ngme_vsqrtf"(vf x)
+    vf rcpf "ngme_rcpf"(vf x)
+    vf rsqrtf "ngme_rsqrtf"(vf x)
+    vf vlogf "ngme_vlogf"(vf x)
+    vf vexpf "ngme_vexpf"(vf x)
+    vf quarter_sine "ngme_quarter_sine"(vf x)
+    vf mills "ngme_mills"(vf t)
+    vf rough_phi "ngme_rough_phi"(vf x)
+    vf rough_mills "ngme_rough_mills"(vf x)
+    vf narrow "ngme_narrow"(vd a, vd b)
+    vd first_half "ngme_first_half"(vf x)
+    vd second_half "ngme_second_half"(vf x)
 
-    void seed_lane(Rng* rng, int lane, uint64_t key, uint64_t stream)
-    vd uniform(Rng* rng)
-    vf uniformf(Rng* rng)
-    void coarse_pair(Rng* rng, vf* x, vf* y)
-    Lattice lattice(Rng* rng, double stride)
-    vf next_points(Lattice* points)
-    vf stratifiedf(Rng* rng)
-    void normal_pair(Rng* rng, vf* x, vf* y)
+    void seed_lane "ngme_seed_lane"(Rng* rng, int lane, uint64_t key, uint64_t stream)
+    vd uniform "ngme_uniform"(Rng* rng)
+    vf uniformf "ngme_uniformf"(Rng* rng)
+    void coarse_pair "ngme_coarse_pair"(Rng* rng, vf* x, vf* y)
+    Lattice lattice "ngme_lattice"(Rng* rng, double stride)
+    vf next_points "ngme_next_points"(Lattice* points)
+    vf stratifiedf "ngme_stratifiedf"(Rng* rng)
+    void normal_pair "ngme_normal_pair"(Rng* rng, vf* x, vf* y)
 
-    vd gather(const double** source, int i)
-    void prefetch(const void* start, int64_t size)
-    int64_t opaque(int64_t n)
-    unsigned flush_subnormals()
-    void restore_subnormals(unsigned mode)
-    int64_t take_ticket(int64_t* counter)
+    vd gather "ngme_gather"(const double** source, int i)
+    void prefetch "ngme_prefetch"(const void* start, int64_t size)
+    int64_t opaque "ngme_opaque"(int64_t n)
+    unsigned flush_subnormals "ngme_flush_subnormals"()
+    void restore_subnormals "ngme_restore_subnormals"(unsigned mode)
+    int64_t take_ticket "ngme_take_ticket"(int64_t* counter)
+    bint cancelled "ngme_cancelled"(const int64_t* counter)
 
 
 cdef double LARGEST_SINGLE = 1e30  # that leaves single precision room for a product with an ordinary number
