@@ -1,7 +1,4 @@
-# Running the ngme command, whose JSON is described in the manual's page on the command line.
-
-BAD_INPUT <- 2
-NOT_CONVERGED <- 3
+# One request to the ngme command. The exchange is described in the Python package's cli/r/link.py.
 
 find_command <- function() {
   command <- Sys.which(getOption("ngme.command", "ngme"))
@@ -15,52 +12,101 @@ find_command <- function() {
   command
 }
 
-# list(max_step = 0.5, reml = TRUE, fixed = c(noise.nu = 4)) is --max-step=0.5 --reml --fixed=noise.nu=4.
-as_flags <- function(options) {
-  if (length(options) && (is.null(names(options)) || !all(nzchar(names(options))))) {
-    stop("every further argument needs a name", call. = FALSE)
+# The file appears whole, as the command may be waiting for it.
+send <- function(content, folder, name) {
+  unfinished <- file.path(folder, "unfinished")
+  saveRDS(content, unfinished, compress = FALSE, version = 2)
+  file.rename(unfinished, file.path(folder, name))
+}
+
+# `terms` are those that R evaluates whenever the command asks. A fit's bytes come back as the result's `saved`.
+ask <- function(command, arguments, terms = list()) {
+  folder <- tempfile("ngme")
+  dir.create(folder)
+  on.exit(unlink(folder, recursive = TRUE))
+  described <- lapply(terms, function(term) {
+    c(term[c("text", "spelling", "logical", "offset")], list(columns = as.list(names(term$prototypes))))
+  })
+  send(list(command = command, arguments = arguments, terms = described), folder, "request.rds")
+  serve(folder, terms)
+
+  if (!file.exists(file.path(folder, "answer.json"))) {
+    said <- readLines(file.path(folder, "stderr.txt"), warn = FALSE)
+    advice <- "The R package and the Python package must be of one release."
+    stop(paste(c("ngme gave no answer.", said[nzchar(said)], advice), collapse = "\n"), call. = FALSE)
   }
-  flags <- Map(function(name, value) {
-    flag <- paste0("--", gsub("_", "-", name))
-    if (is.null(value) || isFALSE(value)) {
-      return(NULL)
-    }
-    if (isTRUE(value)) {
-      return(flag)
-    }
-    text <- if (inherits(value, "formula")) formula_text(value) else as.character(unlist(value))
-    paste0(flag, "=", if (is.null(names(value))) text else paste0(names(value), "=", text))
-  }, names(options), options)
-  unlist(flags, use.names = FALSE)
-}
-
-run <- function(command, arguments, options = list()) {
-  messages <- tempfile()
-  on.exit(unlink(messages))
-  words <- shQuote(c(command, as_flags(options), "--json", "--", arguments))
-  text <- suppressWarnings(system2(find_command(), words, stdout = TRUE, stderr = messages))
-  status <- if (is.null(attr(text, "status"))) 0 else attr(text, "status")
-  said <- readLines(messages, warn = FALSE)
-  for (line in grep("^warning: ", said, value = TRUE)) warning(sub("^warning: ", "", line), call. = FALSE)
-  if (!length(text) || !status %in% c(0, BAD_INPUT, NOT_CONVERGED)) {
-    stop(paste(c(sprintf("ngme ended with the code %d", status), said[nzchar(said)]), collapse = "\n"), call. = FALSE)
+  answer <- jsonlite::read_json(file.path(folder, "answer.json"), simplifyVector = TRUE)
+  for (message in answer$warnings) warning(message, call. = FALSE)
+  if (!is.null(answer$error)) stop(answer$error, call. = FALSE)
+  if (command == "fit") {
+    saved <- file.path(folder, "fit.ngme")
+    answer$result$saved <- readBin(saved, "raw", file.size(saved))
   }
-  result <- jsonlite::fromJSON(text)
-  if (status == BAD_INPUT) stop(result$message, call. = FALSE)
-  result
+  answer$result
 }
 
-# Calls use(path) while the path holds a data frame, with its factors' levels and its dates, or else these bytes.
-with_file <- function(content, use) {
-  path <- tempfile(fileext = if (is.raw(content)) ".ngme" else ".rds")
-  on.exit(unlink(path))
-  if (is.raw(content)) writeBin(content, path) else saveRDS(plain_frame(content), path, compress = FALSE, version = 2)
-  use(path)
+serve <- function(folder, terms) {
+  line <- paste(shQuote(find_command()), "r", shQuote(folder), "2>", shQuote(file.path(folder, "stderr.txt")))
+  if (.Platform$OS.type == "windows") line <- paste0('"', line, '"') # cmd.exe takes off one pair
+  signals <- pipe(line, "rb")
+  on.exit(close(signals))
+  while (length(byte <- readBin(signals, "raw"))) {
+    if (byte == charToRaw("?")) {
+      reply <- tryCatch(reply_to_question(folder, terms), error = function(error) list(error = conditionMessage(error)))
+      send(reply, folder, "reply.rds")
+    }
+  }
 }
 
-plain_frame <- function(data) {
-  if (!is.data.frame(data)) stop("the data must be a data frame", call. = FALSE)
-  data <- as.data.frame(data)
-  rownames(data) <- NULL
-  data[vapply(data, function(column) is.atomic(column) && is.null(dim(column)), logical(1))]
+reply_to_question <- function(folder, terms) {
+  question <- jsonlite::read_json(file.path(folder, "question.json"))
+  term <- terms[[question$term]]
+  numbers <- readBin(file.path(folder, "question.bin"), "double", question$rows * length(term$prototypes))
+  numbers <- matrix(numbers, question$rows)
+  numbers[is.nan(numbers)] <- NA
+  columns <- lapply(seq_along(term$prototypes), function(i) {
+    values <- if (question$factors[[i]]) as.character(question$levels[[i]])[numbers[, i]] else numbers[, i]
+    restored(values, term$prototypes[[i]], question$clock)
+  })
+  as_reply(suppressWarnings(eval(term$call, stats::setNames(columns, names(term$prototypes)), term$environment)), term)
+}
+
+SECONDS_A_YEAR <- 365.25 * 86400
+
+# A column in the type that it had. The command counts dates and durations in years, and dates from its `clock`.
+restored <- function(values, prototype, clock) {
+  if (is.factor(prototype)) {
+    values <- as.character(values)
+    return(factor(values, union(levels(prototype), values[!is.na(values)]), ordered = is.ordered(prototype)))
+  }
+  if (is.character(prototype)) {
+    return(as.character(values))
+  }
+  if (!inherits(prototype, c("Date", "POSIXct", "difftime"))) {
+    return(if (is.logical(prototype)) values != 0 else values)
+  }
+  seconds <- round(values * SECONDS_A_YEAR, 5)
+  if (inherits(prototype, "difftime")) {
+    return(`units<-`(as.difftime(seconds, units = "secs"), units(prototype)))
+  }
+  days <- if (is.null(clock)) NA else as.numeric(as.Date(clock))
+  if (inherits(prototype, "Date")) .Date(days + seconds / 86400) else .POSIXct(86400 * days + seconds, attr(prototype, "tzone"))
+}
+
+named_columns <- function(matrix) {
+  columns <- lapply(seq_len(ncol(matrix)), function(j) as.double(matrix[, j]))
+  stats::setNames(columns, if (is.null(colnames(matrix))) seq_along(columns) else colnames(matrix))
+}
+
+as_reply <- function(value, term) {
+  if (is.matrix(value)) {
+    return(list(value = if (ncol(value) > 1 || !is.null(colnames(value))) named_columns(value) else as.double(value)))
+  }
+  if (!is.null(term$contrasts)) {
+    value <- factor(value, union(rownames(term$contrasts), levels(value)))
+    return(list(value = value, contrasts = named_columns(term$contrasts)))
+  }
+  if (term$as_factor) value <- factor(value, c(FALSE, TRUE))
+  if (is.character(value)) value <- factor(value)
+  list(value = if (inherits(value, "POSIXlt")) as.POSIXct(value) else value)
 }

@@ -1,74 +1,119 @@
+COLUMN_OPTIONS <- c("weights", "left_censored", "right_censored", "end", "entry")
+NAME_OPTIONS <- c("time", "groups", "cluster")
+EVENT_OPTIONS <- c("event", "end", "entry")
+
 ngme <- function(formula, data, time = NULL, process = NULL, driver = NULL, effects = "normal", noise = "normal", ...) {
-  options <- list(time = time, process = process, driver = driver, effects = effects, noise = noise, ...)
-  fit <- fit_with(formula_text(formula), data, options)
+  caller <- parent.frame()
+  if (!is.data.frame(data)) stop("the data must be a data frame", call. = FALSE)
+  formula <- as_formula(formula, caller)
+  codes <- c(list(time = substitute(time)), eval(substitute(alist(...))))
+  if (!all(nzchar(names(codes)))) stop("every further argument needs a name", call. = FALSE)
+  options <- list(process = process, driver = driver, effects = effects, noise = noise)
+  for (i in seq_along(codes)) {
+    force_it <- function() if (i == 1) time else ...elt(i - 1)
+    options[names(codes)[i]] <- list(argument(names(codes)[i], codes[[i]], force_it))
+  }
+  if (!is.null(options[["subset"]])) {
+    chosen <- eval(options[["subset"]], data, caller)
+    data <- data[if (is.logical(chosen)) which(chosen) else chosen, , drop = FALSE]
+    options[["subset"]] <- NULL
+  }
+  fit <- fit_with(formula, data, options, caller)
   fit$call <- match.call()
   fit
 }
 
+# An argument that stands for a column stays code, to be looked up in the data, unless it is text or a formula.
+argument <- function(name, code, force_it) {
+  if (!name %in% c(COLUMN_OPTIONS, NAME_OPTIONS, "subset")) {
+    return(force_it())
+  }
+  value <- tryCatch(list(suppressWarnings(force_it())), error = function(error) list(code))[[1]]
+  if (inherits(value, "formula")) {
+    return(value[[length(value)]])
+  }
+  if (is.null(value) || isFALSE(value) || (is.character(value) && length(value) == 1)) {
+    return(value)
+  }
+  if (is.language(code) && !grepl("^\\.\\.[0-9]+$", one_line(code))) code else call("identity", value)
+}
+
 # The object holds the saved fit's bytes, so that it outlasts the session.
-fit_with <- function(formula, data, options) {
-  saved <- tempfile(fileext = ".ngme")
-  on.exit(unlink(saved))
-  fit <- with_file(data, function(path) {
-    if (!is.data.frame(options$event_data)) {
-      return(run("fit", c(path, formula), c(options, out = saved)))
-    }
-    with_file(options$event_data, function(subjects) {
-      run("fit", c(path, formula), c(replace(options, "event_data", subjects), out = saved))
-    })
-  })
-  fit[c("saved", "data", "options")] <- list(readBin(saved, "raw", file.size(saved)), data, options)
+fit_with <- function(formula, data, options, caller) {
+  for (name in intersect(NAME_OPTIONS, names(Filter(is.language, options)))) {
+    column <- if (is.name(options[[name]])) as.character(options[[name]]) else name
+    data[[column]] <- column_from(options[[name]], name, data, caller)
+    options[[name]] <- column
+  }
+  plan <- new_plan()
+  place <- list(data = data, environment = caller, group = c(options[["groups"]], group_in(formula))[1])
+  text <- formula_text(formula, plan, place)
+  for (name in intersect(c("noise_scale", "event", COLUMN_OPTIONS), names(options))) {
+    options[name] <- list(option_text(name, options[[name]], plan, place, options[["event_data"]]))
+  }
+  sent <- options
+  sent$event_data <- subject_rows(options[["event_data"]], plan$terms)
+
+  fit <- ask("fit", list(formula = text, rows = own_rows(data, plan$terms), options = sent), plan$terms)
+  fit[c("data", "options", "r_terms")] <- list(data, options, plan$terms)
+  if (!is.character(formula)) fit$r_formula <- expanded(formula, data)
+  if (!is.null(fit$events)) warn_of_carried_terms(fit)
   structure(fit, class = "ngmepy")
 }
 
-on_fit <- function(object, command, data = NULL, options = list()) {
-  with_file(object$saved, function(saved) {
-    if (is.null(data)) run(command, saved, options) else with_file(data, function(path) run(command, c(saved, path), options))
-  })
+column_from <- function(code, name, data, caller) {
+  value <- eval(code, data, caller)
+  if (!is_column(value, nrow(data))) stop(name, " must be a column's name, or have one value for each row", call. = FALSE)
+  value
 }
 
-report <- function(object, errors, level = 0.95) {
-  if (errors == object$errors && level == 0.95) {
-    return(object)
+# The event's parts are looked up in its own table, if that has all of their columns.
+option_text <- function(name, value, plan, place, subjects) {
+  if (!is.language(value)) {
+    return(value)
   }
-  on_fit(object, "summary", options = list(errors = errors, alpha = 1 - level))
-}
-
-print.ngmepy <- function(x, digits = 4, ...) {
-  cat("ngme fit of ", x$formula, "\n", x$nobs, " rows of ", x$nsubjects, " subjects; ", x$message, "\n\n", sep = "")
-  print(coef(x), digits = digits)
-  invisible(x)
-}
-
-summary.ngmepy <- function(object, errors = object$errors, level = 0.95, ...) {
-  own <- report(object, errors, level)
-  table <- data.frame(own$parameters[-1], row.names = own$parameters$name)
-  table$upper[is.na(table$upper)] <- Inf # which JSON cannot hold
-  structure(list(coefficients = table, hazard_ratios = own$hazard_ratios, text = own$summary), class = "summary.ngmepy")
-}
-
-print.summary.ngmepy <- function(x, ...) {
-  cat(x$text, "\n", sep = "")
-  invisible(x)
-}
-
-coef.ngmepy <- function(object, ...) stats::setNames(object$parameters$estimate, object$parameters$name)
-
-vcov.ngmepy <- function(object, errors = object$errors, ...) {
-  structure(report(object, errors)$covariance, dimnames = rep(list(object$parameters$name), 2))
-}
-
-confint.ngmepy <- function(object, parm, level = 0.95, errors = object$errors, ...) {
-  bounds <- as.matrix(summary(object, errors, level)$coefficients[c("lower", "upper")])
-  colnames(bounds) <- paste(format(50 + c(-50, 50) * level, trim = TRUE), "%")
-  if (missing(parm)) bounds else bounds[parm, , drop = FALSE]
-}
-
-nobs.ngmepy <- function(object, ...) object$nobs
-
-logLik.ngmepy <- function(object, ...) {
-  if (is.null(object$llf)) { # the same seed gives the same fit
-    object <- fit_with(object$formula, object$data, c(object$options, llf = TRUE))
+  in_visits <- setdiff(intersect(all.vars(value), names(place$data)), names(subjects))
+  of_subjects <- name %in% EVENT_OPTIONS && !is.null(subjects)
+  if (of_subjects && (!is.data.frame(subjects) || length(in_visits))) {
+    place$data <- if (is.data.frame(subjects)) joined(place$data, subjects, place$group) else place$data[0]
+    of_subjects <- FALSE
+  } else if (of_subjects) {
+    place$data <- subjects
   }
-  structure(object$llf, df = object$df, nobs = object$nobs, se = object$llf_se, class = "logLik")
+  before <- length(plan$terms)
+  text <- if (inherits(value, "formula")) formula_text(value, plan, place) else column_text(value, plan, place)
+  for (i in setdiff(seq_along(plan$terms), seq_len(before))) plan$terms[[i]]$of_subjects <- of_subjects
+  text
+}
+
+joined <- function(visits, subjects, group) {
+  if (is.null(group) || !group %in% intersect(names(visits), names(subjects))) {
+    return(visits)
+  }
+  added <- setdiff(names(subjects), names(visits))
+  visits[added] <- subjects[match(visits[[group]], subjects[[group]]), added, drop = FALSE]
+  visits
+}
+
+warn_of_carried_terms <- function(fit) {
+  for (term in Filter(function(term) fit[["time"]] %in% all.vars(term$source), fit$r_terms)) {
+    warning(term$text, " cannot be computed from one row alone, so between visits the hazard takes its value at the ",
+            "last one", call. = FALSE)
+  }
+}
+
+# The event's table, which may also be a file's path.
+subject_rows <- function(subjects, terms) {
+  if (is.data.frame(subjects)) own_rows(subjects, terms, of_subjects = TRUE) else subjects
+}
+
+# What a request needs of a fit.
+as_sent <- function(object, with_rows = TRUE) {
+  rows <- if (with_rows) own_rows(object$data, object$r_terms)
+  subjects <- if (with_rows) subject_rows(object$options[["event_data"]], object$r_terms)
+  list(saved = object$saved, rows = rows, subjects = subjects)
+}
+
+on_fit <- function(object, command, arguments = list(), with_rows = TRUE) {
+  ask(command, c(list(fit = as_sent(object, with_rows)), arguments), as.list(object$r_terms))
 }

@@ -1,31 +1,94 @@
+# The methods that look at single rows and subjects.
+
 predict.ngmepy <- function(object, newdata = object$data, kind = "smooth", target = "signal", horizon = NULL, ...) {
-  result <- if (is.null(horizon)) {
-    on_fit(object, "predict", newdata, list(kind = kind, target = target, ...))
-  } else {
-    on_fit(object, "predict-event", newdata, list(horizon = horizon, ...))
+  options <- list(...)
+  if (length(options) && (is.null(names(options)) || !all(nzchar(names(options))))) {
+    stop("every further argument needs a name", call. = FALSE)
   }
-  data.frame(result$columns, row.names = rownames(newdata), check.names = FALSE)
+  options <- c(if (is.null(horizon)) list(kind = kind, target = target) else list(horizon = horizon), options)
+  if (is.null(newdata)) newdata <- object$data
+  is_own <- identical(newdata, object$data)
+  rows <- if (!is_own) new_rows(newdata, object$r_terms)
+  found <- predicted(object, rows, options[names(options) != "out"])
+
+  labels <- as.data.frame(newdata)[intersect(c(object$group, c(object[["time"]], options[["time"]])[1]), names(newdata))]
+  clashing <- names(labels) %in% names(found)
+  names(labels)[clashing] <- paste0(names(labels)[clashing], "_")
+  result <- data.frame(c(labels, found), row.names = rownames(newdata), check.names = FALSE)
+  if (!is.null(options[["out"]])) utils::write.csv(result, options[["out"]], row.names = FALSE, na = "")
+  result
+}
+
+# With no `rows`, of the fit's own, or of those at the `places` among them.
+predicted <- function(object, rows, options, places = NULL) {
+  arguments <- list(rows = rows, options = options, places = as.list(places))
+  found <- withCallingHandlers(on_fit(object, "predict", arguments, with_rows = is.null(rows)), error = function(error) {
+    problems <- attr(rows, "problems")
+    for (name in names(problems)) {
+      if (grepl(name, conditionMessage(error), fixed = TRUE)) stop(problems[[name]], call. = FALSE)
+    }
+  })
+  lapply(found, as.numeric)
+}
+
+used_rows <- function(object) setdiff(seq_len(nrow(object$data)), unlist(object$omitted))
+
+# By the names of the rows that the fit used. A fit of an earlier release does not know which those were.
+row_labels <- function(object, count) {
+  labels <- rownames(object$data)[used_rows(object)]
+  if (length(labels) == count) labels
+}
+
+by_row <- function(object, what) {
+  values <- as.numeric(on_fit(object, "fitted")[[what]])
+  stats::setNames(values, row_labels(object, length(values)))
+}
+
+fitted.ngmepy <- function(object, ...) by_row(object, "fitted")
+
+residuals.ngmepy <- function(object, type = "response", ...) {
+  if (!identical(type, "response")) stop("the only type of residuals is \"response\"", call. = FALSE)
+  by_row(object, "residuals")
+}
+
+ranef.ngmepy <- function(object, ...) {
+  found <- on_fit(object, "effects")
+  if (!length(found$columns)) stop("the model has no random effects", call. = FALSE)
+  effects <- data.frame(found$columns, row.names = found$ids, check.names = FALSE)
+  if (length(object$effect_names)) names(effects) <- object$effect_names
+  ids <- object$data[[object$group]]
+  sorted <- if (is.numeric(ids)) as.numeric(found$ids) else match(found$ids, trimws(levels(factor(ids))))
+  stats::setNames(list(effects[order(sorted), , drop = FALSE]), object$group)
+}
+
+simulate.ngmepy <- function(object, nsim = 1, seed = NULL, ...) {
+  if (!is.null(seed)) {
+    if (!exists(".Random.seed", globalenv())) stats::runif(1)
+    before <- get(".Random.seed", globalenv())
+    on.exit(assign(".Random.seed", before, globalenv()))
+    set.seed(seed)
+  }
+  draws <- on_fit(object, "simulate", list(seeds = as.list(sample.int(.Machine$integer.max, nsim))))
+  data.frame(draws, row.names = row_labels(object, length(draws[[1]])))
 }
 
 plot.ngmepy <- function(x, subject = NULL, time = x[["time"]], kind = "nowcast", ...) {
   if (is.null(subject)) {
-    pit <- on_fit(x, "diagnostics", x$data, list(time = time))$columns$pit
+    pit <- on_fit(x, "diagnostics", list(time = time))$pit
     residuals <- stats::qnorm(pmin(pmax(pit[!is.na(pit)], 1e-7), 1 - 1e-7))
     stats::qqnorm(residuals, main = "One-step-ahead residuals", ylab = "forecast residual", pch = 20, ...)
     graphics::abline(0, 1, col = "grey")
     return(invisible(x))
   }
   if (is.null(time)) stop("the model has no process, so say which column is the time: give time =", call. = FALSE)
-  rows <- as.data.frame(x$data)
-  rows <- rows[rows[[x$group]] %in% subject, ]
-  if (length(subject) != 1 || !nrow(rows)) stop("subject must be one id of the fit's data", call. = FALSE)
-  rows <- rows[order(rows[[time]]), ]
-  band <- predict(x, rows, kind = kind, time = time)
-  y <- eval(str2lang(x$response), rows, list2env(list(np.maximum = pmax, np.minimum = pmin, np.where = ifelse)))
-  t <- rows[[time]]
+  places <- which(x$data[[x$group]] %in% subject)
+  if (length(subject) != 1 || !length(places)) stop("subject must be one id of the fit's data", call. = FALSE)
+  places <- places[order(x$data[[time]][places])]
+  band <- predicted(x, NULL, list(kind = kind, time = time), places)
+  t <- x$data[[time]][places]
   known <- !is.na(band$lower)
-  graphics::plot(t, y, ylim = range(y, band$lower, band$upper, na.rm = TRUE), xlab = time, ylab = x$response,
-                 main = paste("Subject", subject), pch = 20, ...)
+  graphics::plot(t, band$response, ylim = range(band$response, band$lower, band$upper, na.rm = TRUE), xlab = time,
+                 ylab = x$response, main = paste("Subject", subject), pch = 20, ...)
   graphics::polygon(c(t[known], rev(t[known])), c(band$lower[known], rev(band$upper[known])),
                     col = grDevices::adjustcolor("steelblue4", 0.2), border = NA)
   graphics::lines(t[known], (if (is.null(band$median)) band$mean else band$median)[known], col = "steelblue4")

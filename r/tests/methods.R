@@ -38,7 +38,7 @@ ends <- aggregate(Time ~ Chick, chicks, max)
 ends <- data.frame(Chick = ends$Chick, end = ends$Time + 1, died = ends$Time < 21)
 joint <- ngme(log(weight) ~ Time + (Time | Chick), chicks, event = died ~ 1, end = "end", event_data = ends)
 risk <- predict(joint, new, horizon = 7)$probability
-stopifnot(coef(joint)[["event.value"]] < 0, risk > 0, risk < 1)
+stopifnot(length(residuals(joint)) == nrow(chicks), coef(joint)[["event.value"]] < 0, risk > 0, risk < 1)
 
 stopifnot(
   fails_with(ngme(wieght ~ Time, chicks), "did you mean 'weight'"),

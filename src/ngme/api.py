@@ -7,12 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 from ngme.data.formula import EVENT_PARTS, OPTIONS, two_sides, words
-from ngme.data.joining import by_subject
 from ngme.data.learning import describe, learn
+from ngme.data.losses import warn_of_losses
 from ngme.data.readers import as_table
 from ngme.data.table import Table
+from ngme.data.times import as_number
 from ngme.engine.distributed import DaskSource
-from ngme.engine.partitions import open_data, with_subjects
+from ngme.engine.partitions import open_data, with_event_table
 from ngme.engine.sources import LocalSource, TableSource
 from ngme.errors import ModelError
 from ngme.inference import options
@@ -102,7 +103,7 @@ def fit(
     subjects = None if event is None or event.data is None else as_table(event.data).for_model(wanted)
     caller = sys._getframe(1)
     # A formula may use its caller's functions and constants, but not those of ngme's own command line.
-    from_cli = caller.f_globals.get("__name__") == "ngme.cli.fitting"
+    from_cli = str(caller.f_globals.get("__name__")).startswith("ngme.cli.")
     names: Mapping[str, Any] = {} if from_cli else ChainMap(caller.f_locals, caller.f_globals)
     columns = data.names + (subjects.names if subjects else [])
     encoder = replace(describe(formula, columns, groups, time, names, given), cluster=cluster)
@@ -110,25 +111,24 @@ def fit(
         raise ModelError("the model needs to know the subjects: add (1 | id) to the formula, or give groups='id'")
     if event and not time:
         encoder = replace(encoder, time=encoder.slope_column())
-    if subjects and encoder.group:
-        own = [name for name in encoder.kinds if name in subjects.names and name != encoder.group]
-        own = [name for name in own if name in encoder.variables(*EVENT_PARTS) or name not in data.names]
-        shared = [name for name in encoder.variables("response", "fixed", "effects", *OPTIONS) if name in own]
-        shared = [name for name in shared if name in data.names]
-        data = with_subjects(client, data, by_subject(subjects, encoder.group, own), encoder.group, shared)
+    if subjects:
+        data = with_event_table(client, data, subjects, encoder)
 
     local = LocalSource(data) if isinstance(data, Table) else None
     source: TableSource
     if client is None and local:
         source, working, encoder, skipped = local, engine, learn(encoder, data), 0
+        warn_of_losses(source.tables, encoder)
     else:
         source = remote = DaskSource(client, data, encoder.group, encoder.columns, [encoder.group, encoder.time])
         working = replace(engine, threads=engine.threads or remote.threads)
         encoder = learn(encoder, data if local else remote.sample(encoder))
         encoder.refuse_pooled()
+        warn_of_losses(source.tables, encoder)
         skipped = remote.drop_empty(encoder)
     if (origin := options.origin_of(processes)) is not None:
-        encoder = replace(encoder, origin=encoder.time_value(origin, "origin"))
+        encoder = replace(encoder, origin=as_number(origin, encoder.time_kind, "origin"))
+    processes = tuple(own.with_step_in(encoder.time_kind) for own in processes)
 
     model = options.model_from(encoder.names, effects, processes, noise, reml)
     rows = source.tables.derive(encoder.rows)
@@ -139,4 +139,7 @@ def fit(
     result = replace(result, counts=replace(result.counts, dropped=result.counts.dropped + skipped))
     options.warn_if_unconverged(result)
     # Rows that are here stay usable after the cluster has gone.
-    return Fit(encoder, result, local or source, Recipe(model, control, engine if local else working), progress)
+    made = Fit(encoder, result, local or source, Recipe(model, control, engine if local else working), progress)
+    if not local:
+        made._describe_rows()
+    return made

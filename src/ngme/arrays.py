@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ngme.data.design import Rows, arrange, check_size
+from ngme.data.design import Rows, arrange
 from ngme.data.ids import as_ids, id_keys
+from ngme.data.limits import check_size
 from ngme.data.outcomes import extrapolated, follow_up_of, outcomes
 from ngme.data.readers.frames import as_column
 from ngme.engine.pool import LocalPool
@@ -17,6 +18,7 @@ from ngme.engine.shard import Engine
 from ngme.errors import DataError, ModelError, listed
 from ngme.inference import options
 from ngme.inference.control import Control
+from ngme.inference.corrected import small_sample_of
 from ngme.inference.estimate import Estimate, estimate
 from ngme.inference.events import with_hazard
 from ngme.inference.likelihood import log_likelihood
@@ -26,7 +28,7 @@ from ngme.prediction.distribution import predict_rows
 from ngme.prediction.plan import target_of
 from ngme.prediction.query import PARTICLES, Query
 from ngme.results.hypotheses import hypotheses_from
-from ngme.results.wald import Errors, WaldTest, wald_test
+from ngme.results.wald import SMALL_SAMPLE, Errors, WaldTest, wald_test
 from ngme_core.checks import floats
 from ngme_core.codes import Floats
 
@@ -170,14 +172,18 @@ class ArrayFit:
             return self._estimate.loglik, 0.0
         return log_likelihood(LocalPool(self._rows), self._estimate, self._engine, False)
 
-    def wald_test(self, contrasts: Any, robust: bool = False) -> WaldTest:
+    def wald_test(self, contrasts: Any, robust: bool = False, small_sample: bool = False) -> WaldTest:
         """As `Fit.wald_test`.
 
         Args:
             contrasts: With a row of X's columns for each, they are marginal means or slopes.
             robust: Use `robust_cov`.
+            small_sample: Use the sandwich with a small-sample correction, and its degrees of freedom.
         """
         errors = Errors(self._estimate, *((self.robust_cov, "robust") if robust else (self.cov, "observed")))
+        if small_sample:
+            found = self._estimate.small_sample or small_sample_of(LocalPool(self._rows), self._estimate, self._engine)
+            errors = Errors(replace(self._estimate, small_sample=found), found.covariance, SMALL_SAMPLE)
         return wald_test(errors, hypotheses_from(contrasts, self.names, len(self._estimate.beta)))
 
     def predict(
@@ -289,7 +295,7 @@ def fit(
             is 0 is carried forward.
         D_rate: The same for D.
     """
-    processes = options.processes_from(process)
+    processes = tuple(own.with_step_in("number") for own in options.processes_from(process))
     engine = options.engine_from(solver, threads, processes)
     rows = _rows(y, X, subject, D, time, processes, (noise_scale, weights, left_censored, right_censored))
     if np.isnan(rows.y).any():

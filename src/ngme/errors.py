@@ -16,6 +16,12 @@ class NoRows(DataError):
     """No row of a table can be used. For one shard of many that is no fault."""
 
 
+class AliasedColumn(DataError):
+    """The other columns of the fixed effects can stand in for this `column`."""
+
+    column: str
+
+
 class FormulaError(NgmeError):
     """The formula cannot be understood."""
 

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 from ngme_core.codes import Ints
 
-_DONE = 2**62
+_DONE = 2**62  # a ticket beyond all work, at which a kernel also gives up the piece that it has
 _BLAS = threading.Lock()
 _SMALLEST_SHARE = 20_000  # steps of work below which waking a thread costs more than it saves
 
@@ -57,8 +57,9 @@ def share_out(
     ticket = np.zeros(queues, np.int64)
     count = int(max(1, min(threads, work // _SMALLEST_SHARE)))
     brief = work < 2e7 * count
-    futures = [_pool(threads, os.getpid()).submit(call, ticket) for _ in range(count - brief)]
+    futures: list[Future[None]] = []
     try:
+        futures.extend(_pool(threads, os.getpid()).submit(call, ticket) for _ in range(count - brief))
         if brief:
             call(ticket)
         while wait(futures, timeout=0.1).not_done:

@@ -49,7 +49,7 @@ def test_every_argument_is_described(name):
     ("code", "spared"),
     [
         ("from ngme.cli import main; main(['--help'], standalone_mode=False)", {"numpy"}),
-        ("from ngme import *", {"matplotlib", "scipy.stats", "scipy.optimize", "dask", "rdata", "pyreadstat"}),
+        ("from ngme import *", {"matplotlib", "scipy.stats", "scipy.optimize", "dask", "pyreadstat"}),
     ],
 )
 def test_heavy_libraries_wait(code, spared):

@@ -83,6 +83,12 @@ def test_format_3_opens():
     np.testing.assert_allclose(fit.predict_event(cases.pbc()[:11], 2, particles=2**14), expected["risks"], atol=0.01)
 
 
+def test_format_4_opens():
+    fit, expected = ngme.load(FIXTURES / "version4_clusters.ngme"), json.loads((FIXTURES / "version4.json").read_text())
+    np.testing.assert_allclose(fit.summary("small-sample").table, expected["table"], rtol=1e-9)
+    np.testing.assert_allclose(fit.predict(cases.pbc()[:11])["mean"], expected["means"], rtol=1e-9)
+
+
 @pytest.mark.parametrize("name", ["dates", "spellings"])
 def test_formulas_of_format_1_keep_their_meaning(name, tmp_path):
     """Each date column had its own clock, a left side of y - x was y, and true + true was true."""

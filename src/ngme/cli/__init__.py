@@ -1,10 +1,16 @@
 """The `ngme` command. Results go to stdout, and progress, warnings and errors to stderr."""
 
 import importlib
+import io
+import os
+import sys
+from typing import Any
 
 import click
 
 from ngme import __version__
+
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130  # exit codes
 
 # Where each command is, and its line in the help. It is imported only to run, so that the help needs no NumPy.
 _COMMANDS = {
@@ -18,10 +24,23 @@ _COMMANDS = {
     "predict": ("predicting.predict", "Predict each row of a file."),
     "diagnostics": ("predicting.diagnostics", "Score each row's one-step forecast."),
     "predict-event": ("predicting.predict_event", "Give each row of a file its risk of the event."),
+    "r": ("r.serve", ""),  # for the R package alone
 }
 
 
 class _Commands(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:  # type: ignore[override]
+        """On Windows click would expand each argument as a path, so that the terms "~ arm" became a home folder."""
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")  # for what the console's code page lacks
+        try:
+            return super().main(*arguments, **{"windows_expand_args": False, **options})
+        except OSError as error:  # the commands report their own files, which leaves stdout
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would try again as it ends
+            click.echo(f"error: cannot write the output: {error.strerror}", err=True)
+            sys.exit(BAD_INPUT)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 
@@ -33,7 +52,7 @@ class _Commands(click.Group):
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
-            formatter.write_dl([(name, line) for name, (_, line) in _COMMANDS.items()])
+            formatter.write_dl([(name, line) for name, (_, line) in _COMMANDS.items() if line])
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -8,7 +8,8 @@ from typing import Any
 import click
 
 import ngme
-from ngme.cli.common import ERRORS_OPTION, NOT_CONVERGED, pairs, reading, reporting
+from ngme.cli import NOT_CONVERGED
+from ngme.cli.common import ERRORS_OPTION, pairs, reading, reporting
 from ngme.data.formula import OPTIONS
 from ngme.data.table import Table
 from ngme.errors import ModelError
@@ -32,6 +33,34 @@ def _event(given: dict[str, Any]) -> ngme.Event | None:
     if not (given["event"] and given["end"]):
         raise ModelError("a joint model needs both --event and --end")
     return ngme.Event(given["event"], time=given["time"], data=given["event_data"], **options)
+
+
+def fit_as_given(data: Table, formula: str, given: dict[str, Any], held: dict[str, Any]) -> ngme.Fit:
+    """`given` are the options of the command."""
+
+    def family(part: str, name: str | None, **more: bool) -> Any:
+        return FAMILIES[name or "normal"](skew=part in given["skew"] if given["skew"] else None, **more)
+
+    names, drivers, processes = given["process"], given["driver"] or (None,), []
+    timed = bool(names) == bool(given["time"]) or (given["event"] and not names)
+    if not timed or (not names and (given["driver"] or given["max_step"])):
+        raise ModelError("a process needs both --process and --time; --driver and --max-step belong to it")
+    if len(drivers) not in (1, len(names)):
+        raise ModelError("give --driver once for all processes, or once for each")
+    for name, driver in zip(names, itertools.cycle(drivers)):
+        make = functools.partial(ngme.Matern, causal=True) if name == "causal-matern" else PROCESSES[name]
+        processes.append(make(given["time"], family("process", driver), max_step=given["max_step"]))
+    return ngme.fit(
+        formula,
+        data,
+        process=processes,
+        effects=family("effects", given["effects"]),
+        noise=family("noise", given["noise"], per_subject=given["per_subject"]),
+        event=_event(given),
+        fixed=held,
+        control=ngme.Control(max_sweeps=given["max_sweeps"]),
+        **{key: given[key] for key in ("groups", "seed", "threads", "progress", "reml", "cluster", *OPTIONS)},
+    )
 
 
 @click.command("fit")
@@ -64,6 +93,7 @@ def _event(given: dict[str, Any]) -> ngme.Event | None:
 @click.option("--association", multiple=True, type=click.Choice(LINKS), help="What the hazard depends on; the value.")
 @click.option("--baseline", type=click.Choice(BASELINES), help="Of the hazard; by default piecewise.")
 @click.option("--event-data", metavar="FILE", help="With one row a subject, for the event's columns.")
+@click.option("--event-table", help="Their sheet or data frame, in that file or else in DATA.")
 @click.option("--max-step", type=float, help="The widest mesh cell.")
 @click.option("--fixed", multiple=True, metavar="NAME=VALUE", help="Hold a parameter.")
 @click.option("--max-sweeps", type=int, help="Give up after this many Gibbs sweeps.")
@@ -77,35 +107,12 @@ def _event(given: dict[str, Any]) -> ngme.Event | None:
 @reading
 def fit_command(data: Table, formula: str, out: str | None, errors: str, as_json: bool, **given: Any) -> None:
     """Fit FORMULA, such as "y ~ x + (1 | id)", to the file DATA."""
-
-    def family(part: str, name: str | None, **more: bool) -> Any:
-        return FAMILIES[name or "normal"](skew=part in given["skew"] if given["skew"] else None, **more)
-
-    names, drivers, processes = given["process"], given["driver"] or (None,), []
-    timed = bool(names) == bool(given["time"]) or (given["event"] and not names)
-    if not timed or (not names and (given["driver"] or given["max_step"])):
-        raise ModelError("a process needs both --process and --time; --driver and --max-step belong to it")
-    if len(drivers) not in (1, len(names)):
-        raise ModelError("give --driver once for all processes, or once for each")
-    for name, driver in zip(names, itertools.cycle(drivers)):
-        make = functools.partial(ngme.Matern, causal=True) if name == "causal-matern" else PROCESSES[name]
-        processes.append(make(given["time"], family("process", driver), max_step=given["max_step"]))
-    fit = ngme.fit(
-        formula,
-        data,
-        process=processes,
-        effects=family("effects", given["effects"]),
-        noise=family("noise", given["noise"], per_subject=given["per_subject"]),
-        event=_event(given),
-        fixed=pairs(given["fixed"], "--fixed"),
-        control=ngme.Control(max_sweeps=given["max_sweeps"]),
-        **{key: given[key] for key in ("groups", "seed", "threads", "progress", "reml", "cluster", *OPTIONS)},
-    )
+    fit = fit_as_given(data, formula, given, pairs(given["fixed"], "--fixed"))
     try:
         if given["llf"]:
             fit._likelihood()
         if out:
-            fit.cov_params(errors)
+            fit._errors(errors)
             fit.save(out)
     finally:  # a fit that cannot be saved is still shown
         if not (as_json and sys.exception()):

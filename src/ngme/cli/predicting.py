@@ -6,13 +6,13 @@ import click
 import pandas as pd
 
 import ngme
-from ngme.cli.common import loaded, pairs, reading, reporting
+from ngme.cli.common import loaded, number_or_text, pairs, reading, reporting
 from ngme.data.ids import ids_in
 from ngme.data.readers.finished import plain_frame
 from ngme.data.table import Table
 from ngme.prediction.query import KINDS, PARTICLES, SCALES, TARGETS
 from ngme.results import export
-from ngme.results.storage import write_whole
+from ngme.results.output import write_whole
 
 
 def _write(
@@ -31,7 +31,7 @@ def _write(
         content["note"] = predictions.attrs.get("note")
         click.echo(export.as_json("prediction", content))
     elif not out:
-        click.echo(export.as_csv(frame), nl=False)
+        click.echo(export.as_csv(frame).encode(), nl=False)  # UTF-8, whatever the console's code page
 
 
 @click.command()
@@ -42,7 +42,7 @@ def _write(
 @click.option("--below", type=float, help="Add the probability of being below this.")
 @click.option("--above", type=float, help="Add the probability of being above this.")
 @click.option("--level", type=float, default=0.95, help="Of the interval.")
-@click.option("--window", type=float, help="Take the rate over this long before each row.")
+@click.option("--window", type=number_or_text, help="Take the rate over this long before each row.")
 @click.option("--derivative", multiple=True, metavar="COLUMN=EXPRESSION", help="Of a column that changes with time.")
 @click.option("--time", help="The time column, for a model with no process.")
 @click.option("--processes", multiple=True, help="Include only these: smooth, or process1, process2, ...")
@@ -67,7 +67,9 @@ def predict(
 @click.command("predict-event")
 @click.argument("saved", metavar="FIT")
 @click.argument("data")
-@click.option("--horizon", type=float, multiple=True, required=True, help="A length of time. Repeat it for several.")
+@click.option(
+    "--horizon", type=number_or_text, multiple=True, required=True, help="A length of time. Repeat it for several."
+)
 @click.option("--particles", type=int, default=PARTICLES)
 @click.option("--seed", type=int, default=0)
 @click.option("--out", help="Write CSV here, not to stdout.")

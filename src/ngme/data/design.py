@@ -7,13 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ngme.data.outcomes import Between
+from ngme.data.times import SAME_TIME
 from ngme.errors import DataError, listed
 from ngme_core._subjects import sort_rows, take_rows
 from ngme_core.codes import Floats, Ints
 
-MAX_COLUMNS = 300
-MAX_EFFECTS = 30
-MAX_CELLS = 500_000_000
 _BY_ROW = ("y", "X", "D", "S", "side", "time", "position", "outcome", "carried")  # fields of `Rows`
 
 
@@ -87,18 +85,11 @@ class Rows:
     def with_origin(self, origin: float | None) -> "Rows":
         if origin is None:
             return self
-        early = self.time[self.starts[:-1]] < origin
+        first = self.time[self.starts[:-1]]
+        early = first < origin - SAME_TIME * abs(origin)
         if early.any():
             raise DataError(f"the process's origin comes after the first time of subject {listed(self.ids[early])}")
-        return replace(self, origin=np.full(len(self.ids), origin))
-
-
-def check_size(rows: int, fixed: int, effects: int, hint: str = "") -> None:
-    if fixed > MAX_COLUMNS or effects > MAX_EFFECTS or rows * (fixed + effects) > MAX_CELLS:
-        raise DataError(
-            f"the design would have {rows:,} rows, {fixed:,} fixed and {effects:,} random columns; the limits are "
-            f"{MAX_COLUMNS} fixed, {MAX_EFFECTS} random and {MAX_CELLS:,} cells{hint}"
-        )
+        return replace(self, origin=np.minimum(first, origin))
 
 
 def _numbered(labels: pd.Series | np.ndarray) -> tuple[Ints, Any]:

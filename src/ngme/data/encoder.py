@@ -1,26 +1,32 @@
 """From a table to a design. The encoder remembers a fit's types, levels and knots, and applies them to new rows."""
 
-import math
-from collections.abc import Iterable
+import copy
+import importlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 
+from ngme.data.blanks import blank_rows, may_fill, undefined_rows
 from ngme.data.censoring import sides_after, with_marks
 from ngme.data.columns import Use, sides_in, type_of, typed
-from ngme.data.design import Rows, arrange, check_size
-from ngme.data.evaluation import YEAR, Scope, on_clock
+from ngme.data.design import Rows, arrange
+from ngme.data.evaluation import CallerScope, Scope
 from ngme.data.expression import Expression
-from ngme.data.formula import EVENT_PARTS, MixedFormula, parse
+from ngme.data.formula import EVENT_PARTS, OPTIONS, MixedFormula, parse
 from ngme.data.ids import id_keys, ids_in
 from ngme.data.levels import with_levels
+from ngme.data.limits import check_size
 from ngme.data.outcomes import FromFormula, outcomes
 from ngme.data.table import Table
 from ngme.data.terms import Values, as_values, coded, columns_by_term
+from ngme.data.times import YEAR, is_date
 from ngme.data.vocabulary import Declared
 from ngme.errors import DataError, FormulaError, ModelError, NoRows, listed
 from ngme_core.codes import Floats
@@ -29,10 +35,6 @@ ANY_TIME = "time"  # the kind of a column that only orders the rows. If it has d
 _CALENDAR_ZERO = 2000
 SCALE = ("noise_scale", "weights")  # the parts of the formula that make S
 CENSORING = {"left_censored": -1, "right_censored": 1}  # and those that give a row its side
-
-
-def is_date(kind: str) -> bool:
-    return kind[0].isdigit()
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,16 @@ class Encoder:
     counting: bool = True  # see Scope
     options: dict[str, str] = field(default_factory=dict)  # see formula.OPTIONS and EVENT_PARTS
     cluster: str | None = None  # the column over which robust errors sum
+    from_caller: bool = False  # whether the formula may run any code. It is never saved, and so false once loaded.
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A module cannot be pickled, but its name can."""
+        modules = {name: value.__name__ for name, value in self.context.items() if isinstance(value, ModuleType)}
+        return self.__dict__ | {"context": self.context | modules, "modules": list(modules)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        modules = {name: importlib.import_module(state["context"][name]) for name in state.pop("modules", ())}
+        self.__dict__.update(state, context=state["context"] | modules)
 
     @property
     def formula(self) -> MixedFormula:
@@ -88,17 +100,11 @@ class Encoder:
             raise ModelError("the model has no process, so say which column is the time: give time=")
         return slopes[0]
 
-    def time_value(self, value: Any, what: str) -> float:
-        """A time that the user gave, as a number on the scale of the time column."""
-        kind = self.kinds.get(self.time or "", "number")
-        try:
-            if is_date(kind) and not isinstance(value, int | float):
-                value = on_clock(value, kind)
-            if math.isfinite(value):
-                return float(value)
-        except (TypeError, ValueError):
-            pass
-        raise ModelError(f"{what} must be a {'date' if is_date(kind) else 'finite number'}, not {value!r}")
+    @property
+    def time_kind(self) -> str:
+        """Without a time column, that of any column of dates or durations, since all of them count in years."""
+        others = (kind for kind in self.kinds.values() if kind not in ("number", "factor"))
+        return self.kinds[self.time] if self.time else next(others, "number")
 
     # Types
 
@@ -147,11 +153,56 @@ class Encoder:
             columns[self.cluster] = ids_in(table, self.cluster)
         return Table(pd.DataFrame(columns).set_axis(table.frame.index))
 
-    def complete(self, table: Table) -> tuple[pd.DataFrame, pd.Series]:
-        """The rows that have every value that the model needs, and their subjects."""
+    # Blanks
+
+    def known(self, frame: pd.DataFrame, *parts: str) -> np.ndarray:
+        """The rows of `self.frame` that have a value for each of these parts, as far as the formula has them."""
+        known = np.ones(len(frame), bool)
+        for part in (part for part in parts if part in self.formula.parts):
+            for expression in self.formula.parts[part].expressions:
+                known &= ~self._blank(expression, frame, part)
+        return known
+
+    def lacking(self, frame: pd.DataFrame, name: str) -> np.ndarray:
+        """The rows in which an expression with this column has no value."""
+        parts = self.formula.parts.items()
+        uses = [(expression, part) for part, own in parts for expression in own.expressions if name in expression.names]
+        return np.any([self._blank(expression, frame, part) for expression, part in uses], axis=0)
+
+    def _blank(self, expression: Expression, frame: pd.DataFrame, part: str) -> np.ndarray:
+        blank = np.zeros(len(frame), bool)
+        for name in self.kinds.keys() & expression.names:
+            blank |= pd.isna(frame[name].array)
+        is_time = part in ("entry", "end") and not expression.is_column  # to which any value of a blank is a filling
+        if not (expression.code or (blank.any() and (is_time or may_fill(expression)))) or not len(frame):
+            return blank
+        scope = replace(self, states=copy.deepcopy(self.states)).scope(expression.names, frame)
+        with self._computing(expression, scope):
+            undefined = (undefined_rows if is_time else blank_rows)(expression.tree, scope)
+        return undefined if expression.code else blank & undefined
+
+    def spread_over_subjects(self, frame: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:
+        """The event's own columns hold for a subject, so that one of its rows may give them for all."""
+        by_row = {*self.variables("response", "fixed", "effects", *OPTIONS), self.time}
+        for part in (self.formula.parts[part] for part in EVENT_PARTS if part in self.options):
+            by_row.update(name for own in part.expressions if by_row & set(own.names) for name in own.names)
+        for name in self.variables(*EVENT_PARTS):
+            if name in frame and name not in by_row and frame[name].isna().any():
+                first = frame[name].groupby(pd.factorize(labels)[0]).transform("first")
+                frame = frame.assign(**{name: frame[name].fillna(first)})
+        return frame
+
+    def screened(self, table: Table) -> tuple[pd.DataFrame, pd.Series, np.ndarray]:
+        """All rows, their subjects, and whether each has every value that the model needs."""
         frame = self.frame(table, self.kinds)
         labels = ids_in(table, self.group) if self.group else pd.Series(frame.index)
-        keep = ~reduce(np.logical_or, (pd.isna(column.array) for _, column in frame.items()), pd.isna(labels.array))
+        frame = self.spread_over_subjects(frame, labels)
+        keep = self.known(frame, *self.formula.parts) & ~pd.isna(labels.array)
+        return frame, labels, keep & frame[self.time].notna().to_numpy() if self.time else keep
+
+    def complete(self, table: Table) -> tuple[pd.DataFrame, pd.Series]:
+        """The rows that have every value that the model needs, and their subjects."""
+        frame, labels, keep = self.screened(table)
         if not keep.any():
             needed = (name for name in self.columns if name in frame or name == self.group)
             empty = [name for name in needed if frame.get(name, labels).isna().all()]
@@ -161,22 +212,36 @@ class Encoder:
 
     # Formula
 
-    def evaluate(self, expression: Expression, frame: pd.DataFrame, learning: bool = False) -> Values:
-        """On complete rows of `self.frame`."""
-        data = frame[[name for name in dict.fromkeys(expression.names) if name in self.kinds]].reset_index(drop=True)
+    def scope(self, names: Iterable[str], frame: pd.DataFrame, learning: bool = False) -> Scope:
+        """For code on these columns of `self.frame`."""
+        data = frame[[name for name in dict.fromkeys(names) if name in self.kinds]].reset_index(drop=True)
         for name in self.only_declared & set(data):  # so that a level is 2, and not 2.0
             if data[name].dtype.kind == "f" and (data[name] % 1 == 0).all() and data[name].abs().max() < 2**53:
                 data[name] = data[name].astype(np.int64)
         clock = next((self.kinds[name] for name in data if is_date(self.kinds[name])), None)
+        make = CallerScope if self.from_caller else Scope
+        return make(data, self.context, self.states, clock, learning, self.counting)
+
+    @contextmanager
+    def _computing(self, expression: Expression, scope: Scope) -> Iterator[None]:
         try:
             with np.errstate(all="ignore"):
-                scope = Scope(data, self.context, self.states, clock, learning, self.counting)
-                return as_values(scope.value(expression.tree), len(data))
+                yield
+        except (DataError, Warning):
+            raise
         except Exception as error:  # the formula is the user's own code
-            text = [name for name in data if self.kinds[name] == "factor"]
-            hint = f". Column {text[0]!r} holds text, such as {data[text[0]].iloc[0]!r}" if text else ""
-            hint += ". Here dates and their differences are numbers of years" * bool(clock)
+            hint = ""
+            if text := [name for name in scope.columns if self.kinds[name] == "factor" and not expression.code]:
+                hint = f". Column {text[0]!r} holds text, such as {scope.columns[text[0]].iloc[0]!r}"
+            if scope.clock and not expression.code:
+                hint += ". Here dates and their differences are numbers of years"
             raise FormulaError(f"cannot compute {expression.text}: {error}{hint}") from error
+
+    def evaluate(self, expression: Expression, frame: pd.DataFrame, learning: bool = False) -> Values:
+        """On complete rows of `self.frame`."""
+        scope = self.scope(expression.names, frame, learning)
+        with self._computing(expression, scope):
+            return as_values(scope.value(expression.tree), len(frame))
 
     def matrix(self, part: str, frame: pd.DataFrame, table: Table, strict: bool = True) -> Floats:
         """The columns of a part of the formula, for complete rows of `self.frame`.
@@ -283,12 +348,12 @@ class Encoder:
                     raise DataError(
                         f"the event's {part} {names[i]} and the time {self.time!r} must both be dates, or neither"
                     )
-                known = frame[variables].notna().all(axis=1).to_numpy()
+                known = self.known(frame, part)
                 columns[known, i] = self.matrix(part, frame[known], table)[:, 0]
         columns = np.hstack([columns, self.matrix("event_terms", frame, table)[:, 1:]])
         names += [f"the event's covariate {name!r}" for name in self.names["event_terms"][1:]]
         between = FromFormula(self)
-        outcome = outcomes(rows, columns, names, dated)
+        outcome = outcomes(rows, columns, names, self.time_kind)
         return replace(rows, outcome=outcome, carried=between.carried(frame), between=between)
 
     def rows(self, table: Table) -> Rows:

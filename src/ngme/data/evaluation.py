@@ -2,10 +2,12 @@
 
 What a fit learns from all of its rows is kept in `states`, by the code that gave it: the knots of `bs(x)`, the centre
 of `center(x)`, and also a summary such as `x.mean()`, which is never computed again.
+
+`Scope` walks a syntax tree, and can reach nothing but what vocabulary.py lists. It is all that a saved fit ever gets.
+Only a formula that the caller has typed gets `CallerScope`, which runs any Python.
 """
 
 import ast
-import datetime
 import operator
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -15,11 +17,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ngme.data import foreign
 from ngme.data.expression import Expression, code_of
-from ngme.data.times import YEAR, on_clock
-from ngme.data.vocabulary import ATTRIBUTES, BUILT_IN, CONTRASTS, FUNCTIONS, STATEFUL
+from ngme.data.levels import comparable_level
+from ngme.data.limits import MAX_COLUMNS
+from ngme.data.times import in_years, is_duration, is_moment, on_clock
+from ngme.data.vocabulary import ATTRIBUTES, BUILT_IN, CONTRASTS, FROM_R, FUNCTIONS, METHODS, STATEFUL
+from ngme.errors import DataError, FormulaError
 
 _SUMMARY = "= "  # before the code of a summary in `states`
+_LONGEST_LIST = 10_000  # that arithmetic may make
+_LEVEL_TESTS = ("isin", "in1d", "eq", "ne", "equal", "not_equal")  # functions and methods that compare for equality
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv},
@@ -38,6 +46,41 @@ def _kind(value: Any) -> str:
     return "b" if isinstance(value, bool) else getattr(getattr(value, "dtype", None), "kind", "")
 
 
+def _is_factor(value: Any) -> bool:
+    return isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+
+
+def _is_plain_option(option: ast.keyword) -> bool:
+    """Not one that is private to formulaic, or that makes NumPy write to an array."""
+    return option.arg is not None and not option.arg.startswith("_") and option.arg != "out"
+
+
+def _is_listed_attribute(node: ast.AST) -> bool:
+    match node:
+        case ast.Attribute(value=ast.Name(id=name), attr=attribute):
+            return attribute in ATTRIBUTES.get(name, ())
+    return False
+
+
+def _refuse_huge(op: ast.AST, left: Any, right: Any = None) -> None:
+    """Python's integers, lists and text have no limit, so that a few characters could fill the memory."""
+    if isinstance(op, ast.Pow) and isinstance(left, int) and isinstance(right, int):
+        float(left) ** abs(right)  # it raises OverflowError
+    for sequence, count in ((left, right), (right, left)):
+        if not isinstance(sequence, str | list | tuple):
+            continue
+        repeated = isinstance(op, ast.Mult) and not (np.ndim(count) == 0 and len(sequence) * count <= _LONGEST_LIST)
+        if repeated or isinstance(op, ast.Mod):
+            raise OverflowError("the result would be too long")
+
+
+def _refuse_wide_basis(code: str, arguments: list[Any], options: dict[str, Any]) -> None:
+    """Before any of its columns is made."""
+    sizes = [options.get("df"), options.get("degree"), *arguments[1:2], np.size(options.get("knots", ()))]
+    if any(isinstance(size, int | float) and size > MAX_COLUMNS for size in sizes):
+        raise DataError(f"{code} would have over {MAX_COLUMNS} columns, which is the limit for all terms together")
+
+
 @dataclass(frozen=True)
 class Scope:
     columns: pd.DataFrame
@@ -53,16 +96,14 @@ class Scope:
                 return constant
             case ast.Call() if _SUMMARY + code_of(node) in self.states:
                 return self.states[_SUMMARY + code_of(node)]
-            case ast.Name(id=name):
-                return self.columns[name] if name in self.columns else self._outside(name)
-            case ast.Attribute(value=ast.Name(id=name), attr=attribute) if name in ATTRIBUTES and (
-                attribute in ATTRIBUTES[name] or name not in self.columns
-            ):
-                return getattr(self._outside(name), attribute)
-            case ast.Attribute(value=owner, attr=attribute):
-                return getattr(self.value(owner), attribute)
-            case ast.Subscript(value=owner, slice=index):
-                return self.value(owner)[self.value(index)]
+            case ast.Name(id=name) if name in self.columns:
+                return self.columns[name]
+            case ast.Name(id=name) if name in self.context:
+                return self.context[name]
+            case ast.Name(id=name) if name in CONTRASTS:
+                return BUILT_IN[name]
+            case ast.Attribute(value=ast.Name(id=name), attr=attribute) if _is_listed_attribute(node):
+                return getattr(BUILT_IN[name], attribute)
             case ast.List(elts=items) | ast.Tuple(elts=items) if not any(isinstance(i, ast.Starred) for i in items):
                 return (list if isinstance(node, ast.List) else tuple)(map(self.value, items))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC | _LOGIC:
@@ -75,61 +116,124 @@ class Scope:
                 for link, one, other in zip(ops[1:], sides[1:], sides[2:], strict=False):
                     result = result & self._compare(link, one, other)
                 return result
-            case ast.Call(args=arguments, keywords=keywords) if not (
-                any(isinstance(argument, ast.Starred) for argument in arguments) or any(not k.arg for k in keywords)
-            ):
+            case ast.Call(args=arguments, keywords=keywords) if self._are_plain(arguments, keywords):
                 return self._call(node)
-        code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
-        return eval(code, BUILT_IN | dict(self.context) | dict(self.columns.items()))
+        return self._unlisted(node)
 
-    def _outside(self, name: str) -> Any:
-        return self.context[name] if name in self.context else BUILT_IN[name]
+    def _are_plain(self, arguments: list[ast.expr], options: list[ast.keyword]) -> bool:
+        return not any(isinstance(own, ast.Starred) for own in arguments) and all(map(_is_plain_option, options))
+
+    def _unlisted(self, node: ast.expr) -> Any:
+        raise FormulaError(f"{code_of(node)} is not among the functions that a saved fit may use")
+
+    def _function(self, call: ast.Call) -> Any:
+        match call.func:
+            case ast.Name(id=name) if name == FROM_R:
+                return lambda label, *columns: foreign.evaluate(label, columns, self.clock)
+            case ast.Name(id=name) if name in FUNCTIONS:
+                return BUILT_IN[name]
+            case ast.Attribute() if _is_listed_attribute(call.func):
+                return self.value(call.func)
+            case ast.Attribute(value=owner, attr=name) if name in METHODS and not call.keywords:
+                column = pd.Series(self.value(owner))
+                as_value = (lambda value: value) if _is_factor(column) else self._as_number
+                return lambda *arguments: METHODS[name](column, *map(as_value, arguments))
+        return self._unlisted(call.func)
 
     def _in_years(self, value: Any) -> Any:
-        if isinstance(value, datetime.timedelta | np.timedelta64):
-            return pd.Timedelta(value) / YEAR
-        return on_clock(value, self.clock) if self.clock and isinstance(value, datetime.date | np.datetime64) else value
+        if is_duration(value):
+            return in_years(value)
+        return on_clock(value, self.clock) if self.clock and is_moment(value) else value
+
+    def _as_number(self, value: Any) -> Any:
+        """Beside a column of dates, text is a date."""
+        return on_clock(value, self.clock) if self.clock and isinstance(value, str) else self._in_years(value)
 
     def _operate(self, op: ast.AST, *operands: Any) -> Any:
         if type(op) in _LOGIC:  # a column of true and false is one of 1 and 0 by now
-            truths = (x != 0 if _kind(x) == "f" and np.isin(x, (0, 1)).all() else x for x in operands)
+            truths = (x != 0 if _kind(x) == "f" and np.isin(x[~np.isnan(x)], (0, 1)).all() else x for x in operands)
             return _LOGIC[type(op)](*truths)
-        numbers = (x * 1 if self.counting and _kind(x) == "b" else self._in_years(x) for x in operands)
+        numbers = [x * 1 if self.counting and _kind(x) == "b" else self._in_years(x) for x in operands]
+        _refuse_huge(op, *numbers)
         return _ARITHMETIC[type(op)](*numbers)
 
     def _compare(self, op: ast.AST, *sides: Any) -> Any:
+        equality = isinstance(op, ast.Eq | ast.NotEq)
+
         def comparable(side: Any, other: Any) -> Any:
             if isinstance(side, str) and _kind(other) in ("f", "i"):
                 if self.clock is None:
                     raise TypeError(f"it compares numbers with the text {side!r}")
                 return on_clock(side, self.clock)
-            is_factor = isinstance(getattr(side, "dtype", None), pd.CategoricalDtype)
-            by_words = is_factor and isinstance(other, pd.Series) and isinstance(op, ast.Eq | ast.NotEq)
-            return side.astype(object) if by_words else self._in_years(side)
+            if equality and _is_factor(side) and isinstance(other, pd.Series):
+                return side.astype(object)
+            if equality and _is_factor(other) and np.ndim(side) == 0:
+                return comparable_level(side, other, self.learning)
+            return self._in_years(side)
 
         return _COMPARISONS[type(op)](comparable(*sides), comparable(*sides[::-1]))
 
+    def _arguments(self, call: ast.Call) -> list[Any]:
+        return [self.value(argument) for argument in call.args]
+
     def _call(self, node: ast.Call) -> Any:
         code = code_of(node)
-        function = self._outside(node.func.id) if isinstance(node.func, ast.Name) else self.value(node.func)
-        arguments = [self.value(argument) for argument in node.args]
+        function = self._function(node)
+        arguments = self._arguments(node)
         options = {str(option.arg): self.value(option.value) for option in node.keywords}
         if isinstance(function, np.ufunc):
             if len(arguments) != function.nin:  # one more would be written to
                 raise TypeError(f"{function.__name__} takes {function.nin} argument{'s' * (function.nin > 1)}")
-            arguments = [self._in_years(argument) for argument in arguments]
+            arguments = [self._as_number(argument) for argument in arguments]
+        if code_of(node.func) in STATEFUL and code_of(node.func) not in ("scale", "standardize"):
+            _refuse_wide_basis(code, arguments, options)
         if getattr(function, "__is_stateful_transform__", False):  # formulaic's protocol, which users' own follow too
             return function(*arguments, **options, _state=self.states.setdefault(code, {}))
         result = function(*arguments, **options)
         of_columns = any(isinstance(part, ast.Name) and part.id in self.columns for part in ast.walk(node))
-        if self.learning and of_columns and self._is_summary(result):
+        if self.learning and of_columns and self.is_summary(result):
             self.states[_SUMMARY + code] = result
         return result
 
-    def _is_summary(self, value: Any) -> bool:
+    def is_summary(self, value: Any) -> bool:
         if isinstance(value, np.ndarray | pd.Series | pd.Index):
             return len(self.columns) not in value.shape
         return isinstance(value, Number | str | np.generic)
+
+
+class CallerScope(Scope):
+    """For the caller's own code."""
+
+    def _are_plain(self, arguments: list[ast.expr], options: list[ast.keyword]) -> bool:
+        return not any(isinstance(own, ast.Starred) for own in arguments) and all(option.arg for option in options)
+
+    def _function(self, call: ast.Call) -> Any:
+        match call.func:
+            case ast.Name(id=name) if name in self.context:
+                return self.context[name]
+            case ast.Attribute(value=ast.Name(id=name)) if name not in self.columns:  # a module's function
+                return self.value(call.func)
+        return super()._function(call)
+
+    def _arguments(self, call: ast.Call) -> list[Any]:
+        arguments = super()._arguments(call)
+        if not (isinstance(call.func, ast.Attribute) and call.func.attr in _LEVEL_TESTS and arguments):
+            return arguments
+        factor = arguments[0] if len(arguments) > 1 else self.value(call.func.value)
+        if _is_factor(factor) and isinstance(arguments[-1], list | tuple | set):
+            arguments[-1] = [comparable_level(value, factor, self.learning) for value in arguments[-1]]
+        elif _is_factor(factor) and np.ndim(arguments[-1]) == 0:
+            arguments[-1] = comparable_level(arguments[-1], factor, self.learning)
+        return arguments
+
+    def _unlisted(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Attribute(value=owner, attr=attribute):
+                return getattr(self.value(owner), attribute)
+            case ast.Subscript(value=owner, slice=index):
+                return self.value(owner)[self.value(index)]
+        code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
+        return eval(code, BUILT_IN | dict(self.context) | dict(self.columns.items()))
 
 
 def computed(node: ast.AST, states: Collection[str]) -> Iterator[ast.AST]:
@@ -141,11 +245,11 @@ def computed(node: ast.AST, states: Collection[str]) -> Iterator[ast.AST]:
 
 
 def beyond_vocabulary(expression: Expression, known: Collection[str], states: Collection[str]) -> str | None:
-    """The first piece of `expression` that is not arithmetic on the `known` names or a listed function.
+    """The first piece of `expression` that `Scope` would refuse, given the `known` names.
 
-    Any other code may depend on other rows, and may do anything, so a file must not hold it.
+    Such code may also depend on other rows.
     """
-    called = [call.func for call in expression.calls]
+    called = {call.func: call for call in expression.calls}
     for node in () if expression.is_column else computed(expression.tree, states):
         match node:
             case ast.Call(func=ast.Name(id=name)):
@@ -154,10 +258,11 @@ def beyond_vocabulary(expression: Expression, known: Collection[str], states: Co
                 allowed = True
             case ast.Name(id=name):
                 allowed = node in called or name in known or name in ATTRIBUTES or name in CONTRASTS
-            case ast.Attribute(value=ast.Name(id=name), attr=attribute):
-                allowed = attribute in ATTRIBUTES.get(name, ())
-            case ast.keyword(arg=str(name)):
-                allowed = not name.startswith("_") and name != "out"
+            case ast.Attribute(attr=name):
+                is_method = name in METHODS and node in called and not called[node].keywords
+                allowed = is_method or _is_listed_attribute(node)
+            case ast.keyword():
+                allowed = _is_plain_option(node)
             case ast.Constant(value=value):
                 allowed = isinstance(value, str | int | float | None)
             case ast.BinOp() | ast.UnaryOp() | ast.Compare() | ast.List() | ast.Tuple() | ast.Load():

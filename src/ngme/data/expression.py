@@ -8,10 +8,11 @@ import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
 
-from ngme.data.vocabulary import NUMERIC_FUNCTIONS
+from ngme.data.vocabulary import FROM_R, NUMERIC_FUNCTIONS
 from ngme.errors import FormulaError
 
 QUOTED = re.compile(r"""(`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')""")
+_DEEPEST = 200  # levels of a syntax tree, which Python can still copy and print within its limit on recursion
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
@@ -34,10 +35,20 @@ def parse_code(text: str) -> ast.expr:
         tree = ast.parse(QUOTED.sub(alias, text).strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise FormulaError(f"cannot read {text.strip()!r} in the formula: {getattr(error, 'msg', error)}") from None
+    if _depth(tree) > _DEEPEST:
+        raise FormulaError(f"{text.strip()[:50]!r}... has over {_DEEPEST} operations in a row; make it a column first")
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = names.get(node.id, node.id)
     return tree
+
+
+def _depth(tree: ast.AST) -> int:
+    depth, level = 0, [tree]
+    while level:
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+        depth += 1
+    return depth
 
 
 def code_of(tree: ast.AST) -> str:
@@ -46,21 +57,30 @@ def code_of(tree: ast.AST) -> str:
     for node in ast.walk(tree):
         if isinstance(node, ast.Name) and not is_plain(node.id):
             node.id = f"`{node.id}`"
-    return ast.unparse(tree)
+    try:
+        return ast.unparse(tree)
+    except ValueError as error:  # as for an integer of thousands of digits
+        raise FormulaError(f"cannot read the formula: {error}") from None
 
 
 @dataclass(frozen=True)
 class Expression:
     text: str
     is_column: bool
+    code: str = ""  # if `text` is only the label of a term of R's
 
     @classmethod
     def of(cls, tree: ast.expr) -> "Expression":
-        return cls(tree.id, True) if isinstance(tree, ast.Name) else cls(code_of(tree), False)
+        match tree:
+            case ast.Name(id=name):
+                return cls(name, True)
+            case ast.Call(func=ast.Name(id=name), args=[ast.Constant(value=str(label)), *_]) if name == FROM_R:
+                return cls(label, False, code_of(tree))
+        return cls(code_of(tree), False)
 
     @cached_property
     def tree(self) -> ast.expr:
-        return ast.Name(self.text, ast.Load()) if self.is_column else parse_code(self.text)
+        return ast.Name(self.text, ast.Load()) if self.is_column else parse_code(self.code or self.text)
 
     @cached_property
     def calls(self) -> list[ast.Call]:

@@ -11,9 +11,14 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from ngme.data.expression import QUOTED, Expression, is_plain, parse_code
+from ngme.data.limits import MAX_COLUMNS
 from ngme.errors import FormulaError
 
 _NAME = r"(?<![\w.])[^\W\d][\w.]*"
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)"
+# All that formulaic is shown: stand-ins for the factors, numbers and operators. To it, f0(f1) would be a call.
+_ALGEBRA = re.compile(rf"(?:(?:f\d+|{_NUMBER})(?![\w.]|\s*\()|[-+*/:^()\s]|%in%)*+")
+_MOST_TERMS = 1_000_000  # that formulaic may have to go through, which takes it some seconds
 # The arguments of `fit` that add a part to the formula. All but the first are one column or expression.
 OPTIONS = ("noise_scale", "weights", "left_censored", "right_censored")
 # And the parts that an `Event` adds. The first are its covariates.
@@ -34,6 +39,10 @@ _R_SPELLINGS = {
     "relevel": "C(x, Treatment('level'))",
     "offset": "y - x as the response",
     "lag": "a column made beforehand, because the order of the rows must not matter",
+    "strata": "the factor as a covariate; the baseline hazard has no strata",
+    "cluster": "cluster='column'",
+    "frailty": "random effects in the measurements' formula, which reach the hazard through the signal",
+    "tt": "a covariate that is constant within a subject",
     "Q": "`a name` in backticks",
 }
 
@@ -78,6 +87,9 @@ def as_meant(text: str, columns: Collection[str]) -> str:
 @lru_cache(maxsize=64)
 def parse(text: str, options: tuple[tuple[str, str], ...] = ()) -> MixedFormula:
     """Nothing in the formula is evaluated. `options` are pairs of a part's name and its text."""
+    for name, own in options:
+        if name in ("weights", "entry", "end") and own.lstrip().startswith("~"):
+            raise FormulaError(f"{name} is a column or arithmetic on columns, and takes no tilde: {own.lstrip(' ~')!r}")
     sides = two_sides(text, "response")
     fixed, effects, group = _take_random_term(sides[1])
     parts = {"response": _one_column(sides[0]), "fixed": _part(fixed), "effects": _part(effects)}
@@ -172,6 +184,8 @@ def _take_random_term(right: str) -> tuple[str, str, str | None]:
 
 def _fixed_terms(text: str, what: str, intercept: str) -> FormulaPart:
     *left, right = _split(text, "~")
+    if len(groups := _split(right, "|")) > 1:
+        raise FormulaError(f"{what} takes no bar; for a value in each group, write '~ {groups[-1].strip()}'")
     if "".join(left).strip() or "|" in _outside_quotes(right) and _take_random_term(right)[2]:
         raise FormulaError(
             f"{what} takes fixed terms with no left side and no (... | id), as in '~ sex + age', not {text!r}"
@@ -217,22 +231,55 @@ def _factors(text: str) -> Iterator[tuple[int, int]]:
         yield start, end
 
 
+def _refuse_many_terms(algebra: str, text: str) -> None:
+    """Each * may double the number of terms, and a power of a sum goes through all ordered choices of its terms."""
+
+    def count(node: ast.AST) -> float:
+        match node:
+            case ast.BinOp(left=left, op=ast.Pow(), right=ast.Constant(value=int(power))):
+                return max(count(left), 2) ** min(float(power), 64)
+            case ast.BinOp(left=left, op=ast.Mult() | ast.MatMult() as op, right=right):
+                one, other = count(left), count(right)
+                return one * other + (one + other if isinstance(op, ast.Mult) else 0)
+        return max(sum(count(child) for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)), 1)
+
+    for piece in _split(algebra, "+"):
+        try:
+            python = piece.strip().replace("^", "**").replace(":", "@").replace("%in%", "@")
+            too_many = count(ast.parse(python, mode="eval").body) > _MOST_TERMS
+        except (SyntaxError, ValueError):  # formulaic will say what is wrong
+            continue
+        except (OverflowError, RecursionError, MemoryError):
+            too_many = True
+        if too_many:
+            raise FormulaError(f"{text.strip()!r} has far more terms than the limit of {MAX_COLUMNS} columns allows")
+
+
 def _part(text: str) -> FormulaPart:
     """formulaic does the algebra of terms, on stand-ins for the factors."""
     stand_ins: dict[Expression, str] = {}
     algebra, done = "", 0
     for start, end in _factors(text):
         expression = Expression.of(_factor_tree(text[start:end]))
-        algebra, done = algebra + text[done:start] + stand_ins.setdefault(expression, f"f{len(stand_ins)}"), end
+        algebra += text[done:start] + stand_ins.setdefault(expression, f"f{len(stand_ins)}") + " "
+        done = end
     algebra, meanings = algebra + text[done:], {name: expression for expression, name in stand_ins.items()}
+
+    def as_written(message: str) -> str:
+        return re.sub(r"\bf\d+\b", lambda match: meanings[match[0]].text if match[0] in meanings else match[0], message)
+
     if power := re.search(r"(f\d+)\s*(?:\^|\*\*)\s*(\d+)", algebra):
-        name = meanings[power[1]].text
+        name = as_written(power[1])
         raise FormulaError(f"in a formula {name}^{power[2]} means just {name}; for a power write I({name}**{power[2]})")
+    if stray := _ALGEBRA.sub("", algebra, count=1).strip():
+        hint = "; name the columns in place of the dot" if stray.split()[0] == "." else ""
+        raise FormulaError(f"cannot read {text.strip()!r} in the formula, from {as_written(stray)!r} on{hint}")
+    _refuse_many_terms(algebra, text)
     try:
         terms = Formula(algebra)
     except (FormulaicError, SyntaxError, ValueError, IndexError, KeyError, RuntimeError) as error:
         reason = str(error).splitlines()[0] if str(error) else type(error).__name__
-        reason = re.sub(r"\bf\d+\b", lambda match: meanings[match[0]].text, reason)
+        reason = as_written(reason)
         if re.search(r"[*/]\s*[\d.]|(?<![\w.])[\d.]+\s*[*/]", algebra):
             reason = "* and / cross terms; for arithmetic write I(...), as in I(x / 10)"
         raise FormulaError(f"cannot read {text.strip()!r} in the formula: {reason}") from None
@@ -240,7 +287,12 @@ def _part(text: str) -> FormulaPart:
         raise FormulaError(f"cannot read {text.strip()!r} in the formula: it has more than one part")
 
     def restored(factor: Factor) -> Factor:
-        return Factor(meanings[factor.expr].text, eval_method="lookup") if factor.expr in meanings else factor
+        """Never one that formulaic would evaluate."""
+        if factor.expr in meanings:
+            return Factor(meanings[factor.expr].text, eval_method="lookup")
+        if re.fullmatch(_NUMBER, factor.expr):
+            return Factor(factor.expr, eval_method="literal")
+        raise FormulaError(f"cannot read {text.strip()!r} in the formula")
 
     used = tuple(dict.fromkeys(meanings[f.expr] for term in terms for f in term.factors if f.expr in meanings))
     terms = SimpleFormula([Term(map(restored, term.factors)) for term in terms])

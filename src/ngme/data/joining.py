@@ -6,14 +6,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ngme.data.columns import Use, type_of, typed
+from ngme.data.encoder import Encoder
 from ngme.data.ids import id_keys, ids_in
-from ngme.data.readers.finished import plain_frame
+from ngme.data.learning import typed_column
+from ngme.data.levels import warn_of_slips, with_levels
+from ngme.data.limits import MAX_COLUMNS
 from ngme.data.table import Table
 from ngme.errors import DataError, listed
 
 
-def by_subject(table: Table, group: str, names: Collection[str]) -> pd.DataFrame:
-    """These columns of a table with one row a subject, indexed by `id_key`."""
+def by_subject(table: Table, encoder: Encoder, names: Collection[str]) -> pd.DataFrame:
+    """These columns of a table with one row a subject, typed as the visits' are, and indexed by `id_key`."""
+    group = str(encoder.group)
     if group not in table.names:
         raise DataError(f"the event's data need the column of subjects, {group!r}")
     keys = id_keys(ids_in(table, group))
@@ -23,9 +28,11 @@ def by_subject(table: Table, group: str, names: Collection[str]) -> pd.DataFrame
         raise DataError(
             f"the event's data must have one row a subject, and repeat subject {_ids(keys[again].unique())}"
         )
-    for name in names:
-        table.raw(name)  # it says why a column cannot be used
-    return plain_frame(table.keeping(names)).set_axis(pd.Index(keys.astype(object)))
+    columns = {name: typed_column(encoder, table, name) for name in names}
+    for column in columns.values():
+        if type_of(column) == Use.FACTOR and len(column.cat.categories) <= MAX_COLUMNS:
+            warn_of_slips(column, table.lines is not None)
+    return pd.DataFrame(columns, keys.index).set_axis(pd.Index(keys.astype(object)))
 
 
 def _ids(keys: Collection[str]) -> str:
@@ -50,7 +57,10 @@ def joined(table: Table, subjects: pd.DataFrame, group: str, shared: Collection[
     place = np.append(subjects.index.get_indexer(keys.categories), -1)[keys.codes]
     added = {name: pd.Series(column.array.take(place, allow_fill=True)) for name, column in subjects.items()}
     for name in shared:
-        own, other = plain_frame(table.keeping([name]))[name].reset_index(drop=True), added.pop(name)
+        other = added.pop(name)
+        own = typed(table, name, type_of(other))
+        if type_of(other) == Use.FACTOR:
+            own = with_levels(own, other.cat.categories.tolist())
         if (differ := own.notna() & other.notna() & (own.astype(object) != other.astype(object))).any():
             where = _ids(keys.categories[np.unique(keys.codes[differ])])
             raise DataError(f"column {name!r} differs between the two tables for subject {where}; rename one")
@@ -59,4 +69,6 @@ def joined(table: Table, subjects: pd.DataFrame, group: str, shared: Collection[
         frame=table.frame.assign(**{str(name): column.array for name, column in added.items()}),
         untyped=table.untyped - set(added),
         value_labels={name: own for name, own in table.value_labels.items() if name not in added},
+        counted={name: own for name, own in table.counted.items() if name not in added},
+        joined=frozenset(map(str, added)),
     )

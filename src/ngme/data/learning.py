@@ -10,20 +10,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ngme.data.columns import Use, type_of, typed
-from ngme.data.design import MAX_COLUMNS, check_size
+from ngme.data.cautions import warn_of_response_in_scale, warn_of_reversed_flags
+from ngme.data.cells import tidied
+from ngme.data.columns import Use, held_in, type_of, typed
 from ngme.data.encoder import CENSORING, Encoder, pooled_problem
 from ngme.data.evaluation import beyond_vocabulary
 from ngme.data.expression import Expression, is_plain
 from ngme.data.formula import EVENT_PARTS, as_meant, parse
+from ngme.data.ids import ids_in
 from ngme.data.levels import warn_of_slips, with_levels
+from ngme.data.limits import MAX_COLUMNS, check_size
 from ngme.data.table import Table
 from ngme.data.terms import Numbers, Values, take
-from ngme.data.vocabulary import BUILT_IN, Declared
-from ngme.errors import DataError, FormulaError, ModelError, NgmeWarning, nearest
+from ngme.data.vocabulary import BUILT_IN, FROM_R, Declared
+from ngme.errors import DataError, FormulaError, ModelError, NgmeWarning, listed, nearest
 from ngme_core.codes import Ints
 
 _MOST_CONSTANTS = 100  # in an array of the caller's. A longer one is meant as a column.
+_FLAGS = ("0", "1", "false", "true")
 
 
 def describe(
@@ -40,11 +44,10 @@ def describe(
         if code is not None and not isinstance(code, str):
             example = "'~ sex + time'" if option == "noise_scale" else "a column's name"
             raise ModelError(f"{option} must be text, such as {example}, not {type(code).__name__}")
-        given |= (
-            {}
-            if code is None
-            else {option: as_meant(f"`{code}`" if code in names and not is_plain(code) else code, names)}
-        )
+        if code in names and "`" in code:
+            raise FormulaError(f"{option} cannot use a column that has a backtick in its name; rename {code!r}")
+        if code is not None:
+            given[option] = as_meant(f"`{code}`" if code in names and not is_plain(code) else code, names)
     formula = parse(text, tuple(given.items()))
     if groups is not None and not isinstance(groups, str):
         raise ModelError("groups must be the name of a column")
@@ -58,7 +61,7 @@ def describe(
     columns, context = [], {}
     for expression in formula.expressions:
         for name in expression.functions:
-            if name not in BUILT_IN:
+            if name not in BUILT_IN and name != FROM_R:
                 if not callable(namespace.get(name)):
                     raise FormulaError(f"the formula calls the unknown function {name!r}; {nearest(name, BUILT_IN)}")
                 context[name] = namespace[name]
@@ -74,7 +77,7 @@ def describe(
             else:
                 columns.append(name)
     kinds = dict.fromkeys([*columns, *([time] if time else [])], "number")
-    return Encoder(text, formula.group or groups, time, kinds, context, options=given)
+    return Encoder(text, formula.group or groups, time, kinds, context, options=given, from_caller=True)
 
 
 def learn(encoder: Encoder, table: Table) -> Encoder:
@@ -92,34 +95,53 @@ def learn(encoder: Encoder, table: Table) -> Encoder:
         values[text] = own
     _check_widths(encoder, values, len(frame))
     for name in (name for name, kind in encoder.kinds.items() if kind == "factor"):
-        if len(frame[name].cat.categories) <= MAX_COLUMNS and name != encoder.group:
+        if len(frame[name].cat.categories) <= MAX_COLUMNS and name != encoder.group and name not in table.joined:
             warn_of_slips(frame[name], table.lines is not None)
     for name, part in encoder.formula.parts.items():
         sample = {e.text: _first_row(values[e.text], encoder.levels.get(e.text)) for e in part.expressions}
         encoder.names[name] = encoder.code(name, sample, 1)[1]
     for text in encoder.pooled:
         warnings.warn(pooled_problem(text), NgmeWarning, stacklevel=2)
-    spans = {name: column.to_numpy() for name, column in frame.items() if encoder.kinds[str(name)] != "factor"}
-    times = [*encoder.variables("fixed", "effects"), encoder.time]
-    return replace(encoder, ranges={str(n): [float(x.min()), float(x.max())] for n, x in spans.items() if n in times})
+    warn_of_response_in_scale(encoder, frame, table)
+    warn_of_reversed_flags(encoder, frame, table)
+    used = [*encoder.variables("fixed", "effects"), encoder.time]
+    numbers = [name for name in encoder.kinds if name in used and encoder.kinds[name] != "factor"]
+    return replace(encoder, ranges={name: [float(frame[name].min()), float(frame[name].max())] for name in numbers})
+
+
+def typed_column(encoder: Encoder, table: Table, name: str) -> pd.Series:
+    """In the type that its place in the formula asks for."""
+    roles = {own.text: part for part, own in _single_columns(encoder).items() if own.is_column}
+    role = "time" if name == encoder.time else roles.get(name)
+    if role in ("event", *CENSORING) and held_in(table.raw(name)) == "factor":
+        levels = table.raw(name).cat.categories
+        use = Use.NUMBER if all(tidied(level).lower() in _FLAGS for level in levels) else Use.QUANTITY
+    elif role or any(name in expression.quantities for expression in encoder.formula.expressions):
+        use = Use.RESPONSE if name in encoder.censorable else Use.QUANTITY
+    elif name in encoder.only_declared:
+        is_id = name == encoder.group and name in table.untyped
+        use = Use.FACTOR if is_id and _merges(table, name) else Use.DECLARED
+    else:
+        use = Use.ANY
+    column = typed(table, name, use)
+    if role and type_of(column) == Use.FACTOR:
+        example = table.raw(name).dropna().iloc[0] if column.notna().any() else ""
+        advice = ""
+        if role in ("event", *CENSORING):
+            advice = f". Write {name} == '...', with one of its levels {listed(column.cat.categories)}"
+        raise DataError(f"the {role} {name!r} must be numeric, but it is text or a factor, such as {example!r}{advice}")
+    if name in table.counted and not table.counted[name].origin:
+        message = (
+            f"column {name!r} is a duration, so it counts in years, and not in the {table.counted[name]} in which it "
+            "is stored. To count in those, convert it to plain numbers"
+        )
+        warnings.warn(message, NgmeWarning, stacklevel=2)
+    return column
 
 
 def _with_types(encoder: Encoder, table: Table) -> Encoder:
     """All dates count from one day: the earliest of the process's time, or else of the formula's first date column."""
-    roles = {own.text: part for part, own in _single_columns(encoder).items() if own.is_column}
-    roles |= {encoder.time: "time"} if encoder.time else {}
-    quantities = {*roles, *(name for expression in encoder.formula.expressions for name in expression.quantities)}
-    columns = {}
-    for name in encoder.kinds:
-        use = Use.QUANTITY if name in quantities else Use.DECLARED if name in encoder.only_declared else Use.ANY
-        use = Use.RESPONSE if use == Use.QUANTITY and name in encoder.censorable else use
-        is_id = name == encoder.group and use == Use.DECLARED and name in table.untyped
-        columns[name] = column = typed(table, name, Use.FACTOR if is_id and _merges(table, name) else use)
-        if name in roles and type_of(column) == Use.FACTOR:
-            example = table.raw(name).dropna().iloc[0] if column.notna().any() else ""
-            raise DataError(
-                f"the {roles[name]} {name!r} must be numeric, but it is text or a factor, such as {example!r}"
-            )
+    columns = {name: typed_column(encoder, table, name) for name in encoder.kinds}
     dates = [name for name, column in columns.items() if type_of(column) == Use.DATE and column.notna().any()]
     zero = str(columns[encoder.time if encoder.time in dates else dates[0]].min().date()) if dates else "number"
     kinds = {name: zero if type_of(own) == Use.DATE else type_of(own).value for name, own in columns.items()}
@@ -130,6 +152,26 @@ def _with_types(encoder: Encoder, table: Table) -> Encoder:
     factors = {name: own if name in ordered else own.cat.remove_unused_categories() for name, own in factors.items()}
     categories = {name: own.cat.categories.tolist() for name, own in factors.items()}
     return replace(encoder, kinds=kinds, levels={}, states={}, names={}, categories=categories, ordered=ordered)
+
+
+def possible_times(encoder: Encoder, table: Table) -> dict[str, Any]:
+    """For a model with no time, the other columns that a prediction's time= might name.
+
+    Such a one has numbers or dates, and changes within subjects.
+    """
+    if encoder.time or not encoder.group:
+        return {}
+    subject = pd.factorize(ids_in(table, encoder.group))[0]
+    columns = {}
+    for name in (name for name in table.names if name not in encoder.columns):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                column = typed(table, name, Use.QUANTITY)
+        except DataError:
+            continue
+        if type_of(column) != Use.FACTOR and (column.groupby(subject).nunique() > 1).any():
+            columns[name] = column.array
+    return columns
 
 
 def _single_columns(encoder: Encoder) -> dict[str, Expression]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ngme.data.cells import MISSING, spell, tidied
-from ngme.errors import NgmeWarning, listed
+from ngme.errors import DataError, NgmeWarning, listed
 
 _ALIKE = 0.75  # difflib's ratio for four letters of which one is wrong
 
@@ -54,6 +54,24 @@ def _find(value: Any, levels: Sequence[Any], spelled: list[str]) -> Any:
         other_type = (level for level in levels if not (isinstance(level, str) and isinstance(value, str)))
         matches = [level for level in other_type if _number(level) == number]
     return matches[0] if len(matches) == 1 else value
+
+
+def comparable_level(value: Any, factor: pd.Series, check: bool) -> Any:
+    """The level that `value` stands for. With `check`, one that the factor cannot take does not pass in silence."""
+    levels = factor.cat.categories.tolist()
+    if value is None or value in levels:
+        return value
+    found = _find(value, levels, [tidied(level) for level in levels])
+    if found in levels or not check:
+        return found
+    problem = f"{factor.name or 'a factor'!r} is compared with {value!r}, but its levels are {listed(levels, 20)}"
+    words = [level for level in levels if isinstance(level, str)]
+    if words and not isinstance(value, str):
+        raise DataError(f"{problem}. Compare it with one of those, in quotes, and not with its code")
+    if meant := [word for word in words if word.casefold() == value.strip().casefold()]:
+        raise DataError(f"{problem}; did you mean {meant[0]!r}?")
+    warnings.warn(f"{problem}, so the result is the same in every row", NgmeWarning, stacklevel=2)
+    return value
 
 
 def with_levels(values: pd.Series, levels: Sequence[Any], ordered: bool = False) -> pd.Series:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ngme.data.levels import with_levels
 from ngme.data.table import Table
+from ngme.data.times import SAME_TIME, is_date
 from ngme.errors import DataError, listed
 from ngme_core.codes import Floats
 
@@ -15,7 +16,8 @@ if TYPE_CHECKING:
     from ngme.data.encoder import Encoder
 
 _NUDGE = 2.0**-20  # of the time's range, for a derivative
-_SAME_TIME = 1e-9  # relative, as a file may round a visit and an end differently
+_COARSEST_STEP = 0.01  # of the longest follow-up. Times that are rounded further are rather the numbers of visits.
+_DAY = 1 / 365.25
 
 
 class FollowUp(NamedTuple):
@@ -43,21 +45,43 @@ def _by_subject(rows: "Rows", values: Floats, name: str) -> Floats:
     return low
 
 
-def outcomes(rows: "Rows", columns: Floats, names: list[str], dated: bool = False) -> Floats:
+def _are_multiples(times: Floats, step: float) -> bool:
+    counts = times[np.isfinite(times)] / step
+    return len(counts) > 0 and bool((np.abs(counts - counts.round()) <= SAME_TIME * np.abs(counts) + 1e-6).all())
+
+
+def _recording_error(times: Floats, end: Floats, in_years: bool) -> float:
+    """How far a visit may lie after an end that was at the same time, by how both were recorded.
+
+    An end with no time of day stands for its whole day. In a time zone, its midnight is another whole or half hour.
+    """
+    coarsest = _COARSEST_STEP * (np.fmax.reduce(end, initial=times.max()) - times.min())
+    if in_years and (_are_multiples(end, _DAY) or (coarsest > _DAY and _are_multiples(end, _DAY / 48))):
+        return _DAY * (1 - 1e-5)
+    steps = [step for step in 10.0 ** -np.arange(7) if step <= coarsest]
+    return max((step / 2 for step in steps if _are_multiples(times, step) or _are_multiples(end, step)), default=0.0)
+
+
+def outcomes(rows: "Rows", columns: Floats, names: list[str], kind: str = "number") -> Floats:
     """`Rows.outcome`, checked. `columns` are each row's entry (NaN for the default), end, event and covariates.
 
-    With dates, a subject enters by default at the first visit, and the baseline counts from their entry.
+    `kind` is that of the time column. With dates, a subject enters by default at the first visit with a response, and
+    the baseline counts from their entry.
     """
+    dated = is_date(kind)
     entry, end, happened, *W = (_by_subject(rows, column, name) for column, name in zip(columns.T, names, strict=True))
-    entry = np.where(np.isnan(entry), rows.time[rows.starts[:-1]] if dated else 0.0, entry)
+    first = np.minimum.reduceat(np.where(np.isnan(rows.y), np.inf, rows.time), rows.starts[:-1])
+    first = np.where(np.isfinite(first), first, rows.time[rows.starts[:-1]])
+    entry = np.where(np.isnan(entry), first if dated else 0.0, entry)
     zero = entry if dated else np.zeros(len(entry))
     last = np.maximum.reduceat(np.where(np.isnan(rows.y), -np.inf, rows.time), rows.starts[:-1])
+    if (last > end).any():
+        allowed = _recording_error(rows.time, end, kind != "number") + SAME_TIME * np.abs(end)
+        end = np.where(last <= end + allowed, np.maximum(end, last), end)
     problems = {
         f"the event {names[2]} must be 0 or 1, and is not": ~(np.isin(happened, (0, 1)) | np.isnan(happened)),
         f"the hazard starts at time 0, and {names[0]} is before that": entry < zero,
-        f"there are rows after the end of follow-up, {names[1]} (is it in the unit of the time?),": (
-            last > end + _SAME_TIME * np.abs(end)
-        ),
+        f"there are rows after the end of follow-up, {names[1]} (is it in the unit of the time?),": last > end,
         f"the follow-up must end after it starts, and {names[1]} does not": (
             (end < entry) | ((end == entry) & (happened == 1))
         ),
@@ -115,8 +139,20 @@ class FromFormula(NamedTuple):
             found = np.where(np.abs(before) <= np.abs(after), before, after)
         if (undefined := np.argwhere(~np.isfinite(found))).size:
             (row, column), names = undefined[0], [*encoder.names["fixed"], *encoder.names["effects"]]
+            term = self._culprit(frame, time, row) or names[column]
             raise DataError(
-                f"the hazard needs the signal between visits, but {names[column]} is undefined at "
+                f"the hazard needs the signal between visits, but {term} is undefined at "
                 f"{encoder.time} = {time[row]:.6g}. Use a term that has a value at every time"
             )
         return found
+
+    def _culprit(self, frame: pd.DataFrame, time: Floats, row: int) -> str | None:
+        """A factor of the time, such as C(t), that has no level there. All of that row's columns are then undefined."""
+        encoder = self.encoder
+        some = frame.iloc[[row]].assign(**{str(encoder.time): time[row]})
+        for part in ("fixed", "effects"):
+            for expression in encoder.formula.parts[part].expressions:
+                levels = encoder.levels.get(expression.text)
+                if levels and encoder.evaluate(expression, some).data.tolist()[0] not in levels:
+                    return expression.text
+        return None

@@ -34,6 +34,7 @@ class Table:
     # Each is an error only if the model needs the column:
     problems: dict[str, str] = field(default_factory=dict)  # why it could not be read
     merged: dict[str, str] = field(default_factory=dict)  # two spellings that became one number, so it holds no ids
+    joined: frozenset[str] = frozenset()  # columns from the event's table, which were typed and checked there
     lines: Ints | None = None  # of each row in its file
     places: Ints | None = None  # rising numbers that order the rows of a shard among all shards'
     part: int = 0  # which shard of a cohort this is

@@ -27,6 +27,7 @@ Steps = tuple[tuple[str, Callable[..., Any], tuple[Any, ...]], ...]
 _SHARD_ROWS = 4_000_000
 _SAMPLE_ROWS = 2_000_000  # from which knots and centres are learnt
 _TELLING_VALUES = 1000  # of a column; more than a factor may have levels
+_CLOSED = "the fit's rows were on a Dask cluster that has closed; pass the data, or ask for this while it runs"
 
 
 class _Held:
@@ -43,11 +44,17 @@ class _Held:
         return 8 * self.table.frame.size
 
 
+def _is_closed(client: Any) -> bool:
+    return bool(client.status != "running")
+
+
 class DaskPool(Pool[T]):
     def __init__(self, client: Any, parts: list[Any], homes: list[str], steps: Steps = ()) -> None:
         self._client, self._parts, self._homes, self._steps = client, parts, homes, steps
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        if _is_closed(self._client):
+            raise DataError(_CLOSED)
         # One opaque object, so that Dask does not search the arguments for tasks of its own.
         task = _Task(self._steps, function, arguments)
         return [
@@ -127,6 +134,10 @@ class DaskSource:
     def tables(self) -> Pool[Table]:
         return self._pool
 
+    @property
+    def closed(self) -> bool:
+        return _is_closed(self._client)
+
     def sample(self, encoder: Encoder) -> Table:
         """Rows that show every level and range, so that all shards get one design."""
         computed = any(not expression.is_column for expression in encoder.formula.expressions)
@@ -144,6 +155,8 @@ class DaskSource:
 
     def by_row(self, function: Callable[..., pd.DataFrame], *arguments: Any) -> Any:
         like = self._data.frame
+        if self.closed:
+            raise DataError(_CLOSED)
         if isinstance(self._data, Table):
             frame = pd.concat(self._pool.map(_by_place, function, *arguments)).sort_index()
             return frame.set_axis(like.index[frame.index])

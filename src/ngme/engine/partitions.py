@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ngme.data.encoder import Encoder
+from ngme.data.formula import EVENT_PARTS, OPTIONS
 from ngme.data.ids import as_ids, id_keys
-from ngme.data.joining import check_subjects, joined, keys_in
+from ngme.data.joining import by_subject, check_subjects, joined, keys_in
 from ngme.data.levels import merged_levels
 from ngme.data.readers import as_table
 from ngme.data.readers.parquet import Folder, look_into, read_files
@@ -56,10 +58,14 @@ def _read_file(file: str, folder: Folder, path: str, filesystem: Any) -> pd.Data
     return read_files([file], folder, path, filesystem)
 
 
-def with_subjects(
-    client: Any, data: Table | LazyTable, subjects: pd.DataFrame, group: str, shared: list[str]
-) -> Table | LazyTable:
-    """See `joined`. Both must have the same subjects."""
+def with_event_table(client: Any, data: Table | LazyTable, table: Table, encoder: Encoder) -> Table | LazyTable:
+    """`data` with the columns that the model takes from the event's `table`. Both must have the same subjects."""
+    group = str(encoder.group)
+    names = [name for name in encoder.kinds if name in table.names and name != group]
+    names = [name for name in names if name in encoder.variables(*EVENT_PARTS) or name not in data.names]
+    of_visits = encoder.variables("response", "fixed", "effects", *OPTIONS)
+    shared = [name for name in names if name in of_visits and name in data.names]
+    subjects = by_subject(table, encoder, names)
     if isinstance(data, Table):
         check_subjects(keys_in(data, group), subjects)
         return joined(data, subjects, group, shared)

@@ -13,10 +13,11 @@ from ngme.engine.pool import Pool
 from ngme.engine.shard import Engine, Shard
 from ngme.errors import ModelError, listed
 from ngme.inference.boundaries import ridge_notes, settle_boundaries
-from ngme.inference.clusters import cluster_meat, count_clusters
+from ngme.inference.clusters import can_correct, cluster_informations, cluster_scores, count_clusters
 from ngme.inference.control import Control
 from ngme.inference.events import check_events
 from ngme.inference.exact import fit_exactly, off_zero, start_from, starting_points
+from ngme.inference.leverage import SmallSample, small_sample
 from ngme.inference.limits import informed_at_ends
 from ngme.inference.newton import Optimum, spread_of
 from ngme.inference.progress import Tracker, progress_bar
@@ -54,6 +55,7 @@ class Estimate:
     # With REML: the change in the fixed effects' covariance over one standard error of the other parameters, along
     # each of their independent axes.
     fixed_slopes: Floats | None = None
+    small_sample: SmallSample | None = None  # if the user named clusters, or has asked for it
 
     @property
     def values(self) -> dict[str, float]:
@@ -147,8 +149,12 @@ def estimate(
         optimum = replace(optimum, information=information)
         if model.reml:
             optimum, fixed_slopes = fit_restricted(cohort, optimum, tracker)
+        informations = None
         if counts.clusters and coords.size:
-            optimum = replace(optimum, meat=cluster_meat(cohort, optimum, tracker.sweeps))
+            scores = cluster_scores(cohort, optimum.coords, optimum.z, tracker.sweeps)
+            optimum = replace(optimum, meat=scores.T @ scores)
+        if can_correct(counts.clusters, coords) and np.isfinite(optimum.meat).all():
+            informations = cluster_informations(pool, cohort, optimum.coords, optimum.z)
 
     coords, n = optimum.coords, counts.independent
     covariance = np.linalg.inv(optimum.information)
@@ -175,4 +181,5 @@ def estimate(
         loglik=None if optimum.loglik is None else float(optimum.loglik - counts.rows * np.log(units.y)),
         trace=tracker.trace(),
         fixed_slopes=fixed_slopes,
+        small_sample=small_sample(informations, scores, influence) if informations is not None else None,
     )

@@ -1,5 +1,6 @@
 """One look at the events before fitting: can they support the hazard, and in what units?"""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,16 +10,51 @@ import numpy as np
 from ngme.data.design import Rows
 from ngme.data.outcomes import follow_up_of
 from ngme.engine.pool import Pool, added
-from ngme.errors import DataError, ModelError
+from ngme.errors import DataError, ModelError, NgmeWarning
 from ngme.inference.scaling import RowCounts, response_keys, triangle, whitener
 from ngme.model.event import EventUnits, Hazard, checked_links, knots_for
 from ngme.model.model import Model
 from ngme_core.codes import Floats
 
+# Shares of the time at risk. Ends in weeks for visits in months leave about two thirds after the visits.
+_MOSTLY_AFTER = 0.6
+_MOSTLY_BEFORE = 0.5
+
 
 def _event_times(rows: Rows) -> Floats:
     own = follow_up_of(rows)
     return (own.end - own.zero)[own.happened == 1]
+
+
+def _last_visit(rows: Rows) -> float:
+    """On the hazard's clock."""
+    return float((rows.time[rows.starts[1:] - 1] - follow_up_of(rows).zero).max())
+
+
+def _time_at_risk(rows: Rows, last_visit: float) -> tuple[float, float, float]:
+    """All of it, that before each subject's first visit, and that after the cohort's last."""
+    zero, entry, end, *_ = follow_up_of(rows)
+    before = rows.time[rows.starts[:-1]].clip(entry, end) - entry
+    after = end - (zero + last_visit).clip(entry, end)
+    return (end - entry).sum(), before.sum(), after.sum()
+
+
+def _warn_of_another_clock(pool: Pool[Rows]) -> None:
+    last_visit = max(pool.map(_last_visit))
+    at_risk, before, after = added(pool.map(_time_at_risk, last_visit))
+    if after > _MOSTLY_AFTER * at_risk:
+        message = (
+            f"{after / at_risk:.0%} of the time at risk lies after the last visit of anyone, at {last_visit:.4g}, "
+            "where the signal is only extrapolated. Is the end of follow-up in the unit of the time?"
+        )
+        warnings.warn(message, NgmeWarning, stacklevel=4)
+    if before > _MOSTLY_BEFORE * at_risk:
+        message = (
+            f"{before / at_risk:.0%} of the time at risk lies before the subjects' first visits, when none of them "
+            "can have had the event. If the time is an age or a calendar year, give the event's entry: the time from "
+            "which each was followed"
+        )
+        warnings.warn(message, NgmeWarning, stacklevel=4)
 
 
 def with_hazard(
@@ -37,6 +73,7 @@ def with_hazard(
             f"the {model.processes[0].title} process has no derivative, so the hazard cannot depend on the rate. "
             "Add a smooth process, such as IntegratedRandomWalk"
         )
+    _warn_of_another_clock(pool)
     knots = knots_for(np.concatenate(pool.map(_event_times))) if baseline == "piecewise" else None
     return replace(model, event=Hazard(tuple(covariates), links, knots))
 

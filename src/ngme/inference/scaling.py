@@ -10,7 +10,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from ngme.data.design import Rows
 from ngme.engine.pool import Pool, added
-from ngme.errors import DataError, listed
+from ngme.errors import AliasedColumn, DataError, listed
 from ngme.model.coordinates import Basis
 from ngme.model.families import Normal
 from ngme.model.model import Model, Role, Units
@@ -128,14 +128,16 @@ def whitener(R: Floats, names: list[str], n: int, what: str) -> Floats:
     norms = np.linalg.norm(R, axis=0)
     centred = np.linalg.norm(R[1:], axis=0) if names[:1] == ["Intercept"] else norms
     for j in np.flatnonzero(np.abs(np.diag(R)) <= np.maximum(1e-7 * centred, 1e-13 * norms))[:1]:
-        held = f", or, if a combination of levels has no rows, give fixed={{{names[j]!r}: 0}}" * (
-            what == "fixed-effects"
-        )
-        if not norms[j]:
-            raise DataError(f"the {what} column {names[j]!r} is zero in every row; remove it{held}")
-        share = np.abs(solve_triangular(R[:j, :j], R[:j, j])) * norms[:j] / norms[j]
-        others = [names[i] for i in np.flatnonzero(share > 1e-6)]
-        raise DataError(f"the {what} column {names[j]!r} is collinear with {listed(others, 10)}; remove one{held}")
+        problem = f"the {what} column {names[j]!r} is zero in every row; remove it"
+        if norms[j]:
+            share = np.abs(solve_triangular(R[:j, :j], R[:j, j])) * norms[:j] / norms[j]
+            others = [names[i] for i in np.flatnonzero(share > 1e-6)]
+            problem = f"the {what} column {names[j]!r} is collinear with {listed(others, 10)}; remove one"
+        if what != "fixed-effects":
+            raise DataError(problem)
+        error = AliasedColumn(f"{problem}, or, if a combination of levels has no rows, give fixed={{{names[j]!r}: 0}}")
+        error.column = names[j]
+        raise error
     return np.linalg.inv(R) * np.sign(np.diag(R)) * np.sqrt(n)
 
 

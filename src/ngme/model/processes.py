@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ngme.data.design import Rows
+from ngme.data.times import in_years, is_duration, lengths_of_time
 from ngme.errors import DataError, ModelError, listed
 from ngme.model.families import Family, Normal, family_for
 from ngme_core.codes import KINDS, Floats, Kind
@@ -50,8 +51,15 @@ class Process:
     def __post_init__(self) -> None:
         if not isinstance(self.time, str):
             raise ModelError(f"a process's time must be the name of a column, not {type(self.time).__name__}")
-        if self.max_step is not None and not (isinstance(self.max_step, Real) and self.max_step > 0):
+        step = in_years(self.max_step) if is_duration(self.max_step) else self.max_step
+        if step is not None and not (isinstance(step, Real) and step > 0):
             raise ModelError(f"max_step must be a positive number, not {self.max_step!r}")
+
+    def with_step_in(self, kind: str) -> "Process":
+        """With a `max_step` that is a duration as a number, for a time column of this kind."""
+        if not is_duration(self.max_step):
+            return self
+        return replace(self, max_step=lengths_of_time(self.max_step, kind, "max_step"))
         object.__setattr__(self, "driver", family_for("process", self.driver))
 
     @property

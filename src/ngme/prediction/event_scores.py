@@ -13,6 +13,7 @@ import pandas as pd
 from ngme.data.design import Rows
 from ngme.data.outcomes import follow_up_of
 from ngme.data.table import Table
+from ngme.data.times import SAME_TIME
 from ngme.errors import ModelError
 from ngme.inference.estimate import Estimate
 from ngme.prediction.distribution import predict_rows
@@ -29,19 +30,23 @@ def _at_landmark(rows: Rows, estimate: Estimate, query: Query, threads: int, lan
     """A column for each subject at risk: their predicted risk, the time left to their end, and their event."""
     own = follow_up_of(rows)
     now = own.zero + landmark
-    at_risk = np.flatnonzero((np.maximum(own.entry, rows.time[rows.starts[:-1]]) <= now) & (now < own.end))
+    slack = SAME_TIME * (np.abs(now) + query.horizons[RISK])  # so that rounding moves no time across another
+    first = np.maximum(own.entry, rows.time[rows.starts[:-1]])
+    at_risk = np.flatnonzero((first <= now + slack) & (now + slack < own.end))
     if not len(at_risk):
         return np.empty((3, 0))
-    rows, now = rows.take(at_risk), now[at_risk]
-    past = np.flatnonzero(rows.time <= now[rows.subject])
+    rows, now, slack = rows.take(at_risk), now[at_risk], slack[at_risk]
+    left = own.end[at_risk] - now
+    left[np.abs(left - query.horizons[RISK]) <= slack] = query.horizons[RISK]
+    past = np.flatnonzero(rows.time <= (now + slack)[rows.subject])
     stops = np.searchsorted(past, rows.starts[1:])
     starts = np.append(0, stops + np.arange(1, len(stops) + 1))
     rows = rows.select(np.insert(past, stops, past[stops - 1]), starts)  # each one's last row, once more
     last = starts[1:] - 1
-    rows.y[last], rows.time[last] = np.nan, now
+    rows.y[last], rows.time[last] = np.nan, np.maximum(now, rows.time[last])
     target = target_of(rows, estimate, query, None, np.full(len(rows.y), np.nan))
     risk = predict_rows(rows, target, estimate, query, threads, False)[RISK][last]
-    return np.array([risk, own.end[at_risk] - now, own.happened[at_risk]])
+    return np.array([risk, left, own.happened[at_risk]])
 
 
 def censoring_weights(left: Floats, happened: Floats, horizon: float) -> Floats:

@@ -44,11 +44,28 @@ class Plan:
     horizons: dict[str, int]  # the column of the kernels' risks for each of the query's
 
 
+def _apart_before_entry(rows: Rows) -> Rows:
+    """With dates, the hazard's clock starts at the first response. Earlier rows become a subject with its own clock."""
+    assert rows.outcome is not None
+    measured = np.logical_or.reduceat(~np.isnan(rows.y) & (rows.time < rows.outcome[:, 0]), rows.starts[:-1])
+    early = (rows.time < rows.outcome[:, 0]) & ~measured[rows.subject]
+    if not early.any():
+        return rows
+    outcome = rows.outcome.copy()
+    outcome[early, :2] = rows.time[rows.starts[:-1]][rows.subject][early, None]  # the zero and the entry
+    starts = np.union1d(rows.starts, rows.starts[:-1] + np.add.reduceat(early, rows.starts[:-1]))
+    owner = rows.subject[starts[:-1]]
+    origin = None if rows.origin is None else rows.origin[owner]
+    return replace(rows, starts=starts, ids=rows.ids[owner], origin=origin, outcome=outcome)
+
+
 def anchored(rows: Rows, estimate: Estimate, query: Query) -> Rows:
     """Start a walk at the first observed row, as the fit did, so that a row to predict changes no other.
 
     A nowcast or forecast may not look ahead for that row, so the rows before it become a subject of their own.
     """
+    if rows.outcome is not None and query.causal and not rows.resumed:
+        rows = _apart_before_entry(rows)
     if not estimate.model.has_walk or rows.origin is not None:
         return rows
     first = np.minimum.reduceat(np.where(np.isnan(rows.y), np.inf, rows.time), rows.starts[:-1])

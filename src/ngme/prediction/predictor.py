@@ -13,6 +13,7 @@ from ngme.data.formula import EVENT_PARTS
 from ngme.data.ids import ids_in
 from ngme.data.readers.finished import plain_frame
 from ngme.data.table import Table
+from ngme.data.times import YEAR, is_duration
 from ngme.errors import ModelError, NgmeWarning, NoRows, listed, nearest
 from ngme.inference.estimate import Estimate
 from ngme.model.simulate import simulate_events, simulate_variation
@@ -56,7 +57,9 @@ class Predictor:
         frame = encoder.frame(table, dict.fromkeys(needed + (scale.other_columns if scale else [])))
         anonymous = not encoder.group or (query.kind == "population" and encoder.group not in table.names)
         labels = pd.Series(frame.index * (not encoder.group)) if anonymous else ids_in(table, encoder.group or "")
-        frame = frame[frame.notna().all(axis=1).to_numpy() & labels.notna().to_numpy()]
+        frame = encoder.spread_over_subjects(frame, labels)
+        plain = [*(scale.other_columns if scale else []), *([encoder.time] if encoder.time else [])]
+        frame = frame[encoder.known(frame, *parts) & frame[plain].notna().all(axis=1) & labels.notna().to_numpy()]
         if encoder.pooled:  # then these are the fit's rows
             frame = frame.loc[encoder.complete(table)[0].index]
         if not len(frame):
@@ -69,7 +72,8 @@ class Predictor:
         if joint:
             outcome = encoder.variables("end", "event")
             if query.kind == "smooth" and set(outcome) <= set(table.names):  # the others must not see the future
-                frame = frame.join(encoder.frame(table, [name for name in outcome if name not in frame]))
+                more = encoder.frame(table, [name for name in outcome if name not in frame])
+                frame = frame.join(encoder.spread_over_subjects(more, labels))
             seen = replace(rows, y=np.full(len(y), np.nan)) if with_end else rows  # a design may go on past its end
             rows = replace(encoder.with_outcomes(seen, frame, table), y=rows.y)
         if anonymous and rows.origin is None and self.estimate.model.has_walk:
@@ -78,7 +82,8 @@ class Predictor:
             rows = replace(rows, origin=np.full(len(rows.ids), start[0])) if start else rows
 
         limit = query.below if query.above is None else query.above
-        threshold = _by_row(np.nan if limit is None else limit, table, "the threshold")[rows.position]
+        kind = next((encoder.kinds[name] for name in encoder.variables("response")), "number")
+        threshold = _by_row(np.nan if limit is None else limit, table, "the threshold", kind)[rows.position]
         slopes = self._slopes(encoder, frame.loc[rows.position], table, rows, query) if query.target == "rate" else None
         target = target_of(rows, self.estimate, query, slopes, threshold)
         if scale:
@@ -171,6 +176,11 @@ class Predictor:
         )
 
 
+def _known_rows(encoder: Encoder, table: Table, among: pd.Index, *parts: str) -> pd.DataFrame:
+    frame = encoder.frame(table, encoder.variables(*parts)).loc[among]
+    return frame[encoder.known(frame, *parts)]
+
+
 def _measurements(encoder: Encoder, table: Table, frame: pd.DataFrame, query: Query) -> tuple[Floats, Floats, Floats]:
     """y, S and the sides for the rows of `frame`. A row that lacks its weight or the like has no response either."""
     y, side, S = np.full(len(frame), np.nan), np.zeros(len(frame)), encoder.scales(frame[:0], table)
@@ -178,9 +188,9 @@ def _measurements(encoder: Encoder, table: Table, frame: pd.DataFrame, query: Qu
     responses = encoder.variables("response")
     if query.kind == "population" and not set(responses) <= set(table.names):
         return y, S, side
-    seen = encoder.frame(table, responses).loc[frame.index].dropna()
+    seen = _known_rows(encoder, table, frame.index, "response")
     if conditioned := query.kind != "population" and len(seen) > 0:
-        seen = encoder.frame(table, encoder.variables("response", *SCALE, *CENSORING)).loc[seen.index].dropna()
+        seen = _known_rows(encoder, table, seen.index, "response", *SCALE, *CENSORING)
     own = frame.index.get_indexer(seen.index)
     y[own] = encoder.matrix("response", seen, table)[:, 0]
     if conditioned:
@@ -191,8 +201,12 @@ def _measurements(encoder: Encoder, table: Table, frame: pd.DataFrame, query: Qu
 def varying_columns(frame: pd.DataFrame, rows: Rows) -> list[str]:
     """The columns of `frame`, which is in the order of `rows`, that change within a subject."""
     first = rows.starts[:-1][rows.subject]
-    values = {name: column.cat.codes if column.dtype == "category" else column for name, column in frame.items()}
-    return [str(name) for name, column in values.items() if (column.to_numpy() != column.to_numpy()[first]).any()]
+    varying = []
+    for name, column in frame.items():
+        values = (column.cat.codes if column.dtype == "category" else column).to_numpy()
+        if not np.array_equal(values, values[first], equal_nan=True):
+            varying.append(str(name))
+    return varying
 
 
 def varying_in(table: Table, encoder: Encoder) -> list[str]:
@@ -200,16 +214,22 @@ def varying_in(table: Table, encoder: Encoder) -> list[str]:
     return varying_columns(encoder.frame(table, names).iloc[rows.position], rows)
 
 
-def _by_row(value: Any, table: Table, what: str) -> Floats:
+def _by_row(value: Any, table: Table, what: str, kind: str = "number") -> Floats:
     """A number, one for each row, an expression on the columns, or a function of the frame."""
     try:
-        if isinstance(value, str):
+        if isinstance(value, str) and value in table.names:
+            value = plain_frame(table.keeping([value]))[value]
+        elif isinstance(value, str):
             named = table.keeping(name for name in table.names if name in value)
             value = plain_frame(named).eval(value, engine="python")
         elif callable(value):
             value = value(plain_frame(table))
         if isinstance(value, pd.Series) and not value.index.equals(table.frame.index):
             value = value.loc[table.frame.index]
+        if is_duration(value) or np.asarray(value).dtype.kind == "m":
+            if kind != "duration":
+                raise TypeError("it is a duration, and the response is not")
+            value = pd.to_timedelta(value) / YEAR
         return np.broadcast_to(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan), len(table.frame))
     except (ValueError, TypeError, SyntaxError, NameError, KeyError, AttributeError) as error:
         raise ModelError(

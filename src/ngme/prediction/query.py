@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ngme.data.times import lengths_of_time
 from ngme.errors import ModelError, NgmeWarning, nearest
 from ngme.inference.control import whole_number
 from ngme.model.model import Model
@@ -48,6 +49,8 @@ class Query:
         for name, choices in (("kind", KINDS), ("target", TARGETS), ("scale", SCALES)):
             if (value := getattr(self, name)) not in choices:
                 raise ModelError(f"unknown {name} {value!r}; {nearest(value, choices)}")
+        for name in ("window", "horizon"):  # NumPy's durations would pass for whole numbers
+            object.__setattr__(self, name, lengths_of_time(getattr(self, name), "number", name))
         object.__setattr__(self, "quantiles", tuple(np.atleast_1d(self.quantiles).tolist()))
         if self.below is not None and self.above is not None:
             raise ModelError("give below= or above=, not both")

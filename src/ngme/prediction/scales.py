@@ -14,8 +14,8 @@ import pandas as pd
 from scipy import special
 
 from ngme.data.encoder import Encoder
-from ngme.data.evaluation import Scope, computed
-from ngme.data.expression import Expression, code_of
+from ngme.data.evaluation import computed
+from ngme.data.expression import Expression, code_of, parse_code
 from ngme.errors import ModelError
 from ngme_core.codes import Floats
 
@@ -113,7 +113,8 @@ def _refusal(encoder: Encoder, reason: str) -> ModelError:
 def original_scale(encoder: Encoder, varying: Collection[str]) -> OriginalScale:
     """The response is the left side's first column, or the first that changes within subjects, as in base - y."""
     column = min(encoder.variables("response"), key=lambda name: name not in varying)
-    node = encoder.formula.parts["response"].expressions[0].tree
+    response = encoder.formula.parts["response"].expressions[0]
+    node = parse_code(response.text) if response.code else response.tree  # a term of R's is labelled in Python
     steps: list[_Step] = []
     while not isinstance(node, ast.Name):
         node, more = _unwrap(node, column, encoder)
@@ -132,8 +133,10 @@ def _unwrap(node: ast.expr, column: str, encoder: Encoder) -> tuple[ast.expr, li
         return column in columns_in(part)
 
     def value(part: ast.expr) -> float | None:
-        scope = Scope(pd.DataFrame(), encoder.context, encoder.states, None)
-        return None if columns_in(part) else float(scope.value(part))
+        try:
+            return None if columns_in(part) else float(encoder.scope((), pd.DataFrame()).value(part))
+        except (ArithmeticError, NameError, TypeError, ValueError):
+            raise _refusal(encoder, f"{code_of(part)} is no number") from None
 
     def operand(part: ast.expr) -> Expression | float:
         return Expression.of(part) if (number := value(part)) is None else number
@@ -141,7 +144,9 @@ def _unwrap(node: ast.expr, column: str, encoder: Encoder) -> tuple[ast.expr, li
     match node:
         case ast.Call(func=function, args=[first], keywords=[]) if code_of(function).split(".")[-1] in _FUNCTIONS:
             return first, [_FUNCTIONS[code_of(function).split(".")[-1]]]
-        case ast.Call(func=ast.Name(id="center" | "scale" | "standardize"), args=[first]):
+        case ast.Call(func=ast.Name(id="center" | "scale" | "standardize"), args=[first]) if (
+            code_of(node) in encoder.states
+        ):
             state = encoder.states[code_of(node)]
             centre, size = float(state["center"] or 0), float(state.get("scale") or 1)
             return first, [_Step(lambda x, _: (x - centre) / size, lambda y, _: y * size + centre)]

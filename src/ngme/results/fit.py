@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from ngme.engine.sources import LocalSource
 from ngme.errors import DataError, ModelError, nearest
+from ngme.inference.corrected import small_sample_of
 from ngme.inference.expected import expected_covariance
 from ngme.inference.likelihood import log_likelihood
 from ngme.prediction.validation import Recipe
@@ -104,23 +106,32 @@ class Fit(Predicting):
         """The covariance of the estimates.
 
         Args:
-            kind: From the `"observed"` or the `"expected"` information, or the `"robust"` sandwich over subjects or
-                clusters.
+            kind: From the `"observed"` or the `"expected"` information; the `"robust"` sandwich over subjects or
+                clusters; or that sandwich with a `"small-sample"` correction, which also has degrees of freedom.
         """
-        kind, estimate = _ALIASES.get(kind, kind), self._estimate
-        if kind not in ERRORS:
-            raise ModelError(f"unknown kind of covariance {kind!r}; {nearest(kind, ERRORS)}")
-        if kind == "robust" and self.nsubjects < 2:
-            raise ModelError("the sandwich needs more than one subject")
-        if kind == "expected" and kind not in self._known:
-            self._known[kind] = expected_covariance(self._rows(), estimate, self._recipe.engine)
-        matrix = {"observed": estimate.covariance, "robust": estimate.robust_covariance}.get(
-            kind, self._known.get(kind)
-        )
-        return pd.DataFrame(matrix, estimate.model.names, estimate.model.names, copy=True)
+        errors, names = self._errors(kind), self._estimate.model.names
+        errors.warn_of_collapse()
+        return pd.DataFrame(errors.covariance, names, names, copy=True)
 
     def _errors(self, kind: str) -> wald.Errors:
-        return wald.Errors(self._estimate, self.cov_params(kind).to_numpy(), _ALIASES.get(kind, kind))
+        kind = _ALIASES.get(kind, kind)
+        if kind not in ERRORS:
+            raise ModelError(f"unknown kind of covariance {kind!r}; {nearest(kind, ERRORS)}")
+        if kind in wald.SANDWICHES and self.nsubjects < 2:
+            raise ModelError("the sandwich needs more than one subject")
+        if kind == "expected":
+            if kind not in self._known:
+                self._known[kind] = expected_covariance(self._rows(), self._estimate, self._recipe.engine)
+            return wald.Errors(self._estimate, self._known[kind], kind)
+        if kind == wald.SMALL_SAMPLE:
+            self._small_sample = self._small_sample or small_sample_of(
+                self._rows(), self._estimate, self._recipe.engine
+            )
+            return wald.Errors(
+                replace(self._estimate, small_sample=self._small_sample), self._small_sample.covariance, kind
+            )
+        estimate = self._estimate
+        return wald.Errors(estimate, estimate.robust_covariance if kind == "robust" else estimate.covariance, kind)
 
     def conf_int(self, alpha: float = 0.05, kind: str = "observed") -> pd.DataFrame:
         """Intervals, `lower` and `upper`, that stay within each parameter's range.
@@ -129,7 +140,9 @@ class Fit(Predicting):
             alpha: One less the level of the intervals.
             kind: Of the standard errors; see `cov_params`.
         """
-        return intervals(self._errors(kind), alpha)
+        errors = self._errors(kind)
+        errors.warn_of_collapse()
+        return intervals(errors, alpha)
 
     def wald_test(self, contrasts: Any, kind: str = "observed") -> wald.WaldTest:
         """Test linear contrasts of the parameters.
@@ -147,7 +160,7 @@ class Fit(Predicting):
         Args:
             kind: Of the standard errors; see `cov_params`.
         """
-        return anova(self._encoder, self._errors(kind))
+        return anova(self._encoder, self._errors(kind), self._covariates())
 
     def marginal_means(
         self,
@@ -215,7 +228,7 @@ class Fit(Predicting):
         return list(self._known["likelihood"])
 
     def _cheap_likelihood(self) -> bool:
-        if self._source is not None and self.nobs <= _CHEAP_ROWS and self._estimate.model.can_filter:
+        if self._has_rows() and self.nobs <= _CHEAP_ROWS and self._estimate.model.can_filter:
             self._likelihood()
         return "likelihood" in self._known
 
@@ -277,8 +290,7 @@ class Fit(Predicting):
         """
         storage.check_savable(self._encoder, self._estimate)
         self._cheap_likelihood()
-        self._varying()
-        self._covariates()
+        self._describe_rows()
         known = self._known | {"sketch": sketch.as_record(self._sketches(), self.nobs)}
         table = self._encoder.used(self._table()) if include_data else None
         storage.save(storage.SavedFit(self._encoder, self._estimate, known, table), path)

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ngme.data.design import MAX_COLUMNS, Rows
-from ngme.data.encoder import Encoder, is_date
-from ngme.data.evaluation import on_clock
+from ngme.data.design import Rows
+from ngme.data.encoder import Encoder
+from ngme.data.expression import Expression
 from ngme.data.levels import with_levels
+from ngme.data.limits import MAX_COLUMNS
 from ngme.data.table import Table
+from ngme.data.times import as_number
 from ngme.engine.pool import Pool
 from ngme.errors import ModelError, listed, nearest
 from ngme.inference.estimate import Estimate
@@ -40,10 +42,12 @@ class Covariates(NamedTuple):
         return np.abs(L @ self.aliases.T).max(axis=1) <= _ESTIMABLE * np.linalg.norm(L, axis=1)
 
 
-def _describe(table: Table, encoder: Encoder) -> tuple[dict[str, float], dict[str, set[Any]]]:
+def _describe(table: Table, encoder: Encoder) -> tuple[dict[str, Floats], dict[str, set[Any]]]:
+    """The sum and the count of each column of numbers, and the first distinct values of each column."""
     frame, names = encoder.complete(table)[0], encoder.variables("fixed")
-    sums = {name: float(frame[name].sum()) for name in names if encoder.kinds[name] != "factor"}
-    return sums, {name: set(frame[name].unique()[: MAX_COLUMNS + 2].tolist()) for name in names}
+    numbers = [name for name in names if encoder.kinds[name] != "factor"]
+    sums = {name: np.array([frame[name].sum(), frame[name].count()]) for name in numbers}
+    return sums, {name: set(frame[name].dropna().unique()[: MAX_COLUMNS + 2].tolist()) for name in names}
 
 
 def _design_triangle(rows: Rows) -> Floats:
@@ -66,21 +70,37 @@ def covariates_of(tables: Pool[Table], encoder: Encoder, estimate: Estimate) -> 
         found = set().union(*(own[name] for own in seen))
         if encoder.kinds[name] == "factor":
             values[name] = [level for level in _declared_levels(encoder, name) or () if level in found]
-        elif len(found) <= (MAX_COLUMNS + 1 if name in encoder.only_declared else min(_FEW_VALUES, rows / 2)):
+        elif len(found) <= (MAX_COLUMNS + 1 if _is_factor(encoder, name) else min(_FEW_VALUES, rows / 2)):
             values[name] = sorted(int(value) if value % 1 == 0 else value for value in found)
-    covariates = Covariates({name: sum(own[name] for own in sums) / rows for name in sums[0]}, values)
+    totals = {name: np.sum([own[name] for own in sums], axis=0) for name in sums[0]}
+    means = {name: float(total / count) for name, (total, count) in totals.items() if count}
+    covariates = Covariates(means, values)
     if (held := np.isin(estimate.model.fixed_names, estimate.held)).any():
         sizes, aliases = _aliases(triangle(np.vstack(tables.derive(encoder.rows).map(_design_triangle))), held)
         return covariates._replace(sizes=sizes, aliases=aliases)
     return covariates
 
 
+def _is_factor(encoder: Encoder, name: str) -> bool:
+    """In the fixed effects, whatever else uses the column: if C(name) is there, or it only ever stands in C(...)."""
+    uses = [expression for expression in encoder.formula.parts["fixed"].expressions if name in expression.names]
+    declared = [expression for expression in uses if expression.declares_factor]
+    by_itself = any(_declared_column(expression) == name for expression in declared)
+    only_declared = len(declared) == len(uses) and name != encoder.time
+    return encoder.kinds[name] == "factor" or by_itself or only_declared
+
+
+def _declared_column(expression: Expression) -> str | None:
+    """That of a bare column, or of C(column)."""
+    tree = expression.tree
+    first = tree.args[0] if expression.declares_factor and isinstance(tree, ast.Call) and tree.args else tree
+    return first.id if isinstance(first, ast.Name) else None
+
+
 def _declared_levels(encoder: Encoder, name: str) -> list[Any] | None:
     """A column's levels, as far as the formula's own tell them."""
     for expression in encoder.formula.expressions:
-        tree = expression.tree
-        first = tree.args[0] if expression.declares_factor and isinstance(tree, ast.Call) and tree.args else tree
-        if isinstance(first, ast.Name) and first.id == name and expression.text in encoder.levels:
+        if _declared_column(expression) == name and expression.text in encoder.levels:
             return encoder.levels[expression.text]
     return encoder.categories.get(name)
 
@@ -93,7 +113,7 @@ class ReferenceGrid:
         self.encoder, self.covariates, self.names = encoder, covariates, encoder.variables("fixed")
 
     def is_factor(self, name: str) -> bool:
-        return self.encoder.kinds[name] == "factor" or name in self.encoder.only_declared
+        return _is_factor(self.encoder, name)
 
     def check(self, name: Any, argument: str) -> None:
         if name not in self.names:
@@ -119,22 +139,14 @@ class ReferenceGrid:
         if not given:
             raise ModelError(f"at gives {name!r} no value")
         if not self.is_factor(name):
-            return list(dict.fromkeys(self.number(name, value) for value in given))
+            return list(
+                dict.fromkeys(as_number(value, self.encoder.kinds[name], f"a value of {name!r}") for value in given)
+            )
         levels = self.covariates.values.get(name) or _declared_levels(self.encoder, name) or given
         found = with_levels(pd.Series(given, dtype=object), levels).tolist()
         if unseen := [value for value in found if value not in levels]:
             raise ModelError(f"{name!r} has no level {listed(unseen)} in the fit; it has {listed(levels, 20)}")
         return [level for level in levels if level in found]
-
-    def number(self, name: str, value: Any) -> float:
-        kind = self.encoder.kinds[name]
-        try:
-            dated = is_date(kind) and not isinstance(value, int | float | np.number)
-            if np.isfinite(number := on_clock(value, kind) if dated else float(value)):
-                return number
-        except (TypeError, ValueError):
-            pass
-        raise ModelError(f"{name!r} takes a {'date' if is_date(kind) else 'finite number'}, not {value!r}")
 
     def frame(self, points: pd.DataFrame) -> pd.DataFrame:
         """Typed as the encoder's own frames are."""

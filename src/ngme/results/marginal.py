@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -58,6 +58,7 @@ class Marginal:
         R = self._padded(np.where(known[:, None], L, 0))
         variance = ((R @ self._errors.covariance) * R).sum(axis=1).clip(0)
         columns = {"estimate": R @ self._errors.estimate.params, "se": np.sqrt(variance), "df": self._errors.df(R)}
+        self._errors.warn_of_collapse(R, [self.title] * len(R))
         known &= self._grid.covariates.estimable(R[:, : L.shape[1]])
         return pd.DataFrame({name: np.where(known, values, np.nan) for name, values in columns.items()})
 
@@ -69,7 +70,7 @@ class Marginal:
         labels = [", ".join(map(spell, cell)) for cell in cells]
         pairs = [(later, earlier) for earlier, later in itertools.combinations(range(len(cells)), 2)]
         if control is not None:
-            given = control if isinstance(control, tuple | list) else [control]
+            given = list(control) if isinstance(control, tuple | list | np.ndarray | pd.Index) else [control]
             if len(given) != len(self._by):
                 raise ModelError(f"control needs a value for each of {listed(self._by)}")
             cell = tuple(self._grid.chosen(name, [value])[0] for name, value in zip(self._by, given, strict=True))
@@ -99,9 +100,9 @@ class Marginal:
         points = names.merge(self._points.drop(columns=self._by)[: one.shape[1]], how="cross")
         table = self._estimates(L)
         _warn_of(points, table["estimate"].isna().to_numpy(), L, _UNDEFINED)
-        p, width = np.full(len(L), np.nan), np.zeros(len(L))
+        p, width = np.full(len(L), np.nan), np.where(table["df"].isna(), np.nan, 0.0)
         for family in np.arange(len(L)).reshape(len(pairs), -1).T:
-            family = family[table["se"].to_numpy()[family] > 0]
+            family = family[((table["se"] > 0) & table["df"].notna()).to_numpy()[family]]
             own, R = table.iloc[family], self._padded(L[family])
             t, covariance = (own["estimate"] / own["se"]).to_numpy(), R @ self._errors.covariance @ R.T
             p[family], width[family] = adjusted(t, own["df"].to_numpy(), covariance, self._alpha, method)
@@ -150,7 +151,8 @@ def _values(
     grid: ReferenceGrid, by: str | Sequence[str] | None, at: Mapping[str, Any] | None
 ) -> tuple[list[str], dict[str, Any]]:
     """`by` as a list, and the values of its columns and then of those of `at`."""
-    names: list[Any] = list(dict.fromkeys([] if by is None else by if isinstance(by, list | tuple) else [by]))
+    several = isinstance(by, Iterable) and not isinstance(by, str)
+    names: list[Any] = list(dict.fromkeys([] if by is None else by if several else [by]))
     if not isinstance(at := {} if at is None else at, Mapping):
         raise ModelError("at must map columns to their values, as in {'time': [1, 3]}")
     for argument, given in (("by", names), ("at", at)):
@@ -160,6 +162,11 @@ def _values(
 
 
 def _slopes(grid: ReferenceGrid, points: pd.DataFrame, name: str, between: Any) -> Floats:
+    if grid.is_factor(name) and any(isinstance(level, str) for level in grid.levels(name)):
+        raise ModelError(
+            f"{name!r} is a factor, so it has no slope. For the change from one of its levels to another, take the "
+            f"contrasts of marginal_means({name!r})"
+        )
     if between is not None:
         ends = [grid.chosen(name, [end])[0] for end in between] if np.shape(between) == (2,) else []
         if len(set(ends)) != 2 or any(isinstance(end, str) for end in ends) or name in points:

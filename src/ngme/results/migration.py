@@ -51,4 +51,8 @@ def _from_2(record: Record) -> Record:
     return record | {part: record[part] | {"event": None} for part in ("model", "units")} | {"known": known}
 
 
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_1, 2: _from_2}
+def _from_3(record: Record) -> Record:
+    return record | {"small_sample": None}
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_1, 2: _from_2, 3: _from_3}

@@ -149,7 +149,7 @@ def _results(fit: "Fit", own: Table, axes: Axes, kind: str, options: dict[str, A
 def survival(fit: "Fit", subject: Any = None, data: Any = None, horizon: float | None = None, **options: Any) -> Figure:
     """A subject's results, beside their chance to stay free of the event after the last of them."""
     subject, own = _subject_table(fit, subject, data, None)
-    horizon = fit._estimate.units.span if horizon is None else horizon
+    horizon = fit._estimate.units.span if horizon is None else fit._lengths(horizon, "horizon")
     Query(horizon=horizon).check(fit._estimate.model)
     ahead, effort = np.linspace(0, horizon, 33), {key: options[key] for key in ("particles", "seed") if key in options}
     risks = fit.predict_event(own, ahead[1:].tolist(), **effort)

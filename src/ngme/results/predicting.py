@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ngme.data.times import lengths_of_time
 from ngme.engine.sources import labelled
 from ngme.errors import ModelError, nearest
 from ngme.inference.control import whole_number
@@ -18,6 +19,9 @@ from ngme.results.state import FitState
 
 
 class Predicting(FitState):
+    def _lengths(self, given: Any, what: str) -> Any:
+        return lengths_of_time(given, self._encoder.time_kind, what)
+
     def predict(
         self,
         data: Any = None,
@@ -64,6 +68,7 @@ class Predicting(FitState):
                 then in the response's own unit.
             uncertainty: Allow for that of the parameters. It takes two more predictions for each.
         """
+        window = self._lengths(window, "window")
         asked = kind, target, level, below, above, quantiles, draws, window, derivatives or {}
         query = Query(*asked, time, particles, seed, processes, scale, uncertainty)
         source = self._data(data, client, query)
@@ -90,7 +95,7 @@ class Predicting(FitState):
             seed: Of that Monte Carlo.
             client: A Dask client, whose workers then predict.
         """
-        query = _risk_query(horizon, particles=particles, seed=seed)
+        query = _risk_query(self._lengths(horizon, "horizon"), particles=particles, seed=seed)
         source = self._data(data, client, query)
         return source.by_row(predictor.predict_event, self._predictor(query, source), query, data is None)
 
@@ -102,6 +107,7 @@ class Predicting(FitState):
             target: As for `predict`.
             **options: Those of `predict`. For a joint model, `horizon` adds the `event_probability` within it.
         """
+        options |= {name: self._lengths(options[name], name) for name in options.keys() & {"window", "horizon"}}
         query = Query("nowcast", target, **options)
         self._encoder.refuse_pooled()
         monitor = Monitor(self._predictor(query), query)
@@ -168,7 +174,7 @@ class Predicting(FitState):
             folds: How many groups the subjects are dealt into. The model is fitted once without each.
             seed: Of the dealing and the risks.
         """
-        query = _risk_query(horizon, seed=seed)
+        query, at = _risk_query(self._lengths(horizon, "horizon"), seed=seed), self._lengths(at, "at")
         return cross_validate_event(self._table(), self._predictor(query), query, self._recipe, folds, at)
 
     def _posterior(self) -> Latent:

@@ -39,7 +39,8 @@ class Sketch(NamedTuple):
         return Sketch(self.rows, self.groups, *sums)
 
 
-Sketches = dict[str, Sketch]  # by the way of knowing a row, the surest first
+WAYS = ("place", "subject", "response")  # of knowing a row, the surest first
+Sketches = dict[str, Sketch]
 
 
 def _mixed(keys: Keys) -> Keys:
@@ -73,7 +74,7 @@ def _sketches(rows: Rows) -> list[Sketch]:
 def sketches_of(pool: Pool[Rows]) -> Sketches:
     totals = (Sketch(*added(parts)) for parts in zip(*pool.map(_sketches), strict=True))
     whole = (own._replace(rows=own.rows % 2**64, groups=own.groups % 2**64) for own in totals)
-    return dict(zip(("place", "subject", "response"), whole, strict=True))
+    return dict(zip(WAYS, whole, strict=True))
 
 
 def as_record(sketches: Sketches, rows: int) -> dict[str, Any]:

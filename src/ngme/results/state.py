@@ -1,10 +1,12 @@
 """What a fit holds: its estimates, where its rows are, and what has been computed from them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from ngme.data.design import Rows
 from ngme.data.encoder import Encoder
+from ngme.data.learning import possible_times
 from ngme.data.readers import as_table
 from ngme.data.table import Table
 from ngme.engine.distributed import DaskSource
@@ -36,14 +38,28 @@ class FitState:
         self._recipe, self._progress = recipe, progress
         self._known = dict(known or {})
         self._latent: Latent | None = None
+        self._small_sample = estimate.small_sample
         self._sketch = sketch.from_record(self._known.get("sketch", {})) if source is None else {}
         if estimate.loglik is not None:
             self._known["likelihood"] = [estimate.loglik, 0.0]
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle takes along only the columns that the model uses, and none that are on a cluster."""
-        local = isinstance(self._source, LocalSource)
-        return self.__dict__ | {"_source": LocalSource(self._encoder.used(self._table())) if local else None}
+        """A pickle takes along only the columns that the model may use, and none that are on a cluster."""
+        if not isinstance(self._source, LocalSource):
+            return self.__dict__ | {"_source": None}
+        table = self._table()
+        used = self._encoder.used(table)
+        frame = used.frame.assign(**possible_times(self._encoder, table))
+        return self.__dict__ | {"_source": LocalSource(replace(used, frame=frame))}
+
+    def _has_rows(self) -> bool:
+        return self._source is not None and not (isinstance(self._source, DaskSource) and self._source.closed)
+
+    def _describe_rows(self) -> None:
+        """Compute what a saved fit keeps of its rows, while they are within reach."""
+        self._varying()
+        self._covariates()
+        self._sketches()
 
     def _data(self, data: Any = None, client: Any = None, query: Query | None = None) -> TableSource:
         """A cluster gets only the columns that `query` needs."""

@@ -4,10 +4,7 @@ import dataclasses
 import io
 import json
 import os
-import shutil
-import uuid
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,20 +16,24 @@ from ngme.data.evaluation import beyond_vocabulary
 from ngme.data.table import Table
 from ngme.errors import StorageError
 from ngme.inference.estimate import Estimate
+from ngme.inference.leverage import SmallSample
 from ngme.inference.options import processes_from
 from ngme.inference.scaling import RowCounts
 from ngme.model.event import EventUnits, Hazard
 from ngme.model.families import FAMILIES, Family
 from ngme.model.model import Model, Units
 from ngme.model.processes import PROCESSES, Process
+from ngme.results import schema
 from ngme.results.migration import MIGRATIONS
+from ngme.results.output import write_whole
 
 FORMAT = "ngme-fit"
-VERSION = 3
+VERSION = 4
 _ARRAYS = {"params": 1, "covariance": 2, "robust_covariance": 2, "mcse": 1, "se_noise": 1}
 _SCALARS = ("failure", "sweeps", "seed", "loglik")
 _LISTS = ("held", "boundary", "notes")
-_DESIGN = [field.name for field in dataclasses.fields(Encoder)]
+_DESIGN = [field.name for field in dataclasses.fields(Encoder) if field.name != "from_caller"]
+_LARGEST = {"fit.json": 2**29, "rows.json": 2**33}  # bytes, once unpacked
 
 
 class SavedFit(NamedTuple):
@@ -88,10 +89,19 @@ def _family(fields: dict[str, Any]) -> Family:
     return FAMILIES[fields["name"]](skew=fields["skew"], per_subject=fields["per_subject"])
 
 
+def _as_level(level: Any) -> Any:
+    """One of another type, such as an interval of pd.cut, is kept as its text, by which new rows find it again."""
+    return level if isinstance(level, str | int | float | np.number | np.bool_) else str(level)
+
+
+def _spelled(levels: dict[str, list[Any]]) -> dict[str, list[Any]]:
+    return {name: [_as_level(level) for level in own] for name, own in levels.items()}
+
+
 def _frame_record(frame: pd.DataFrame) -> dict[str, Any]:
     def column(values: pd.Series | pd.Index) -> dict[str, Any]:
         kind = values.dtype.kind if values.dtype.kind in "Mm" else "O"
-        cells = [None if pd.isna(cell) else str(cell) if kind != "O" else cell for cell in values.tolist()]
+        cells = [None if pd.isna(cell) else _as_level(cell) for cell in values.tolist()]
         return {"name": values.name, "kind": kind, "values": cells}
 
     levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
@@ -121,10 +131,13 @@ def check_savable(encoder: Encoder, estimate: Estimate) -> None:
 def save(saved: SavedFit, path: str | os.PathLike[str]) -> None:
     encoder, estimate, known, table = saved
     model = estimate.model
+    levels = {"levels": _spelled(encoder.levels), "categories": _spelled(encoder.categories)}
+    if "covariates" in known:
+        known = known | {"covariates": known["covariates"] | {"values": _spelled(known["covariates"]["values"])}}
     record = {
         "format": FORMAT,
         "version": VERSION,
-        "design": {name: getattr(encoder, name) for name in _DESIGN},
+        "design": {name: getattr(encoder, name) for name in _DESIGN} | levels,
         "model": {
             "effects": _describe(model.effects),
             "processes": [_describe(process) for process in model.processes],
@@ -135,6 +148,7 @@ def save(saved: SavedFit, path: str | os.PathLike[str]) -> None:
         "names": model.names,
         **{name: getattr(estimate, name) for name in (*_ARRAYS, *_SCALARS, *_LISTS)},
         "fixed_slopes": estimate.fixed_slopes,
+        "small_sample": estimate.small_sample and estimate.small_sample._asdict(),
         "units": dataclasses.asdict(estimate.units),
         "counts": dataclasses.asdict(estimate.counts),
         "trace": _frame_record(estimate.trace),
@@ -148,60 +162,42 @@ def save(saved: SavedFit, path: str | os.PathLike[str]) -> None:
     write_whole(path, content.getvalue())
 
 
-def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
-    """The file appears whole or not at all, and an earlier one stays if anything goes wrong."""
-    target = Path(path).expanduser().resolve()
-    temporary = target.parent / f".{uuid.uuid4().hex}.tmp"
-    try:
-        if target.exists() and not target.is_file():  # a device or a pipe must not be replaced
-            target.write_bytes(content)
-            return
-        with open(temporary, "xb") as file:
-            if target.exists():
-                shutil.copymode(target, temporary)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    except OSError as error:
-        raise StorageError(f"cannot write {path}: {error.strerror}") from error
-    finally:
-        if temporary.exists():
-            temporary.unlink()
+def _member(archive: zipfile.ZipFile, name: str) -> Any:
+    if archive.getinfo(name).file_size > _LARGEST[name]:
+        raise ValueError(f"its {name} is too large")
+    return json.loads(archive.read(name), object_hook=_revive)
+
+
+def _read(path: str | os.PathLike[str]) -> SavedFit:
+    with zipfile.ZipFile(Path(path).expanduser()) as archive:
+        record = _member(archive, "fit.json")
+        if record["format"] != FORMAT:
+            raise StorageError(f"{path} is not a saved ngme fit")
+        if record["version"] > VERSION:
+            raise StorageError(
+                f"{path} has format version {record['version']}, and this ngme reads up to {VERSION}; upgrade ngme"
+            )
+        rows = _member(archive, "rows.json") if "rows.json" in archive.namelist() else None
+    for version in range(record["version"], VERSION):
+        record = MIGRATIONS[version](record)
+    schema.check(record, schema.RECORD, "fit")
+    schema.check(rows, (None, schema.FRAME), "rows")
+    encoder = Encoder(**{name: record["design"][name] for name in _DESIGN})
+    _check_formula(encoder, f"{path} was not written by ngme, and is not loaded")
+    estimate = _estimate(record, encoder)
+    schema.check_design(encoder)
+    schema.check_estimate(encoder, estimate, record["known"])
+    return SavedFit(encoder, estimate, dict(record["known"]), None if rows is None else Table(_frame(rows)))
 
 
 def load(path: str | os.PathLike[str]) -> SavedFit:
     try:
-        with zipfile.ZipFile(Path(path).expanduser()) as archive:
-            record = json.loads(archive.read("fit.json"), object_hook=_revive)
-            if record["format"] != FORMAT:
-                raise StorageError(f"{path} is not a saved ngme fit")
-            if record["version"] > VERSION:
-                raise StorageError(
-                    f"{path} has format version {record['version']}, and this ngme reads up to {VERSION}; upgrade ngme"
-                )
-            rows = "rows.json" in archive.namelist()
-            table = Table(_frame(json.loads(archive.read("rows.json"), object_hook=_revive))) if rows else None
-        for version in range(record["version"], VERSION):
-            record = MIGRATIONS[version](record)
-        encoder = Encoder(**{name: record["design"][name] for name in _DESIGN})
-        _check_formula(encoder, f"{path} was not written by ngme, and is not loaded")
-        return SavedFit(encoder, _estimate(record, encoder), dict(record["known"]), table)
-    except StorageError:
+        return _read(path)
+    except (StorageError, Warning):
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise StorageError(f"cannot read {path}: {error.strerror}") from error
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        OSError,
-        RuntimeError,
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-    ) as error:
+    except Exception as error:  # a damaged file may fail in any way
         raise StorageError(f"{path} is truncated, damaged or not a saved ngme fit ({error})") from error
 
 
@@ -225,16 +221,20 @@ def _estimate(record: dict[str, Any], encoder: Encoder) -> Estimate:
     model.checked(dict(zip(model.names, record["params"], strict=True)), "it")
     units = Units(**_with_tuples(record["units"]))
     units = dataclasses.replace(units, event=EventUnits(**_with_tuples(event_units)) if hazard else None)
-    of_processes = [own[part] for own in (units.steps, units.hints) for part in model.process_parts]
-    of_processes += [units.event.time, *units.event.scales] if units.event else []
-    if not all(value > 0 for value in (units.y, units.within, units.span, units.gap, *of_processes)):
-        raise ValueError("its units are not positive")
-    if len(units.scale_centre) != len(model.scale_names) + model.weighted:
+    of_processes = units.steps.keys() == units.hints.keys() == model.process_parts.keys()
+    if not of_processes or len(units.scale_centre) != len(model.scale_names) + model.weighted:
         raise ValueError("its units do not match its model")
     plain: dict[str, Any] = {
         name: tuple(record[name]) if name in _LISTS else record[name] for name in (*_ARRAYS, *_SCALARS, *_LISTS)
     }
+    small_sample = record["small_sample"]
+    if small_sample:
+        small_sample = SmallSample(**small_sample | {"starts": small_sample["starts"].astype(np.int64)})
+        small_sample = small_sample._replace(
+            directions=small_sample.directions.reshape(-1, len(small_sample.plain_mean))
+        )
     return Estimate(
+        small_sample=small_sample,
         model=model,
         units=units,
         counts=counts,

@@ -12,12 +12,13 @@ from ngme.data.formula import EVENT_PARTS
 from ngme.inference.estimate import Estimate
 from ngme.results.intervals import cauchy_scales, intervals
 from ngme.results.tails import DEVIATIONS, tails_of
-from ngme.results.wald import Errors, p_values, two_sided
+from ngme.results.wald import SANDWICHES, SMALL_SAMPLE, Errors, p_values, two_sided
 
 ERRORS = {
     "observed": "observed information",
     "expected": "expected information",
     "robust": "cluster-robust sandwich",
+    SMALL_SAMPLE: "cluster-robust sandwich with a small-sample correction (CR2)",
 }
 _FEW_CLUSTERS = 30  # the usual rule of thumb
 
@@ -43,10 +44,11 @@ class Summary:
     hazard_ratios: pd.DataFrame = field(default_factory=pd.DataFrame)
     event: int = 0  # how many of the table's rows, the last ones, are the event's
     cauchy_scales: pd.DataFrame = field(default_factory=pd.DataFrame)
+    reml: bool = False
 
     @property
     def title(self) -> str:
-        return f"Linear mixed-effects model, fitted by {'REML' if 'df' in self.table else 'maximum likelihood'}"
+        return f"Linear mixed-effects model, fitted by {'REML' if self.reml else 'maximum likelihood'}"
 
     @property
     def _bounds(self) -> list[str]:
@@ -211,10 +213,13 @@ def summarise(encoder: Encoder, errors: Errors, alpha: float, likelihood: tuple[
         )
         facts["AIC, BIC"] = f"{aic:.2f}, {bic:.2f}"
     facts["Standard errors"] = ERRORS[errors.kind]
-    if errors.kind == "robust":
+    if errors.kind in SANDWICHES:
         facts["Standard errors"] += f", by {encoder.cluster or 'subject'}"
-        if 0 < clusters < _FEW_CLUSTERS:
-            notes = (*notes, f"With only {clusters} clusters, robust errors are rough, and tend to be too small.")
+        if collapse := errors.collapse_note():
+            notes = (*notes, collapse)
+        if errors.kind == "robust" and 0 < clusters < _FEW_CLUSTERS:
+            advice = "kind='small-sample' corrects them"
+            notes = (*notes, f"With only {clusters} clusters, robust errors tend to be too small; {advice}.")
     elif clusters:
         facts["Standard errors"] += "; the robust ones allow for the clusters"
     facts["Converged"] = "yes" + f", after {estimate.sweeps:,} Gibbs sweeps (seed {estimate.seed})" * bool(
@@ -226,11 +231,12 @@ def summarise(encoder: Encoder, errors: Errors, alpha: float, likelihood: tuple[
     table["mcse"] = estimate.mcse
     for column, shift in (("pvalue", 0), ("p_lower", 2), ("p_upper", -2)):
         table[column] = p_values(errors, shift)
-    if model.reml:
+    if errors.has_df:
         table["df"] = errors.df()
     remarks = dict.fromkeys(estimate.boundary, "boundary") | dict.fromkeys(estimate.held, "held")
     event = model.named("event")
     logs = table.loc[event[model.event.coefficients] if model.event else [], ["estimate", "lower", "upper"]]
     ratios = logs.clip(upper=700).apply(np.exp).rename(columns={"estimate": "ratio"})
     tails, scales = tails_of(estimate, table["upper"]), cauchy_scales(errors, alpha)
-    return Summary(facts, table, len(model.fixed_names), remarks, notes, alpha, tails, ratios, len(event), scales)
+    fixed = len(model.fixed_names)
+    return Summary(facts, table, fixed, remarks, notes, alpha, tails, ratios, len(event), scales, model.reml)

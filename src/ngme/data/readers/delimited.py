@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -103,7 +104,9 @@ class _Text:
         values, forms = _delimited.numbers(self._content, self._starts[rows], self._stops[rows], missing)
         repeated = {name for name, count in Counter(names).items() if count > 1}
         columns: dict[int, Any] = {}
-        settled, marks, untyped = {}, {}, set()
+        settled: dict[str, Callable[[], np.ndarray]] = {}
+        marks: dict[str, str] = {}
+        untyped: set[str] = set()
         for name, place in zip(names, places.tolist(), strict=True):
             written = partial(self._written, rows, place)
             column = None

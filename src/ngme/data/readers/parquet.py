@@ -84,7 +84,9 @@ def look_into(path: str, filesystem: Any = None) -> Folder:
     written = (schemas[0].pandas_metadata or {}).get("columns", [])
     text = {column["name"] for column in written if column["pandas_type"] in ("unicode", "categorical")}
     keys = pa.schema([(name, pa.string()) for name in names if name not in schema.names])
-    return Folder(files, schema, all(own.equals(schema) for own in schemas), keys, frozenset(names.keys() - text | mixed))
+    return Folder(
+        files, schema, all(own.equals(schema) for own in schemas), keys, frozenset(names.keys() - text | mixed)
+    )
 
 
 def read_files(files: list[str], folder: Folder, path: str, filesystem: Any = None) -> Any:

@@ -101,7 +101,9 @@ class Parser:
     def __init__(self, content: bytes, encoding: str | None = None) -> None:
         header = re.match(rb"(?:RD[XAB][23]\r?\n)?([XAB])\r?\n", content)
         if not header:
-            raise ValueError("it was not written by R's save or saveRDS, or has a compression other than gzip, bzip2 or xz")
+            raise ValueError(
+                "it was not written by R's save or saveRDS, or has a compression other than gzip, bzip2 or xz"
+            )
         orders = {b"X": ">", b"B": "<"}
         start = header.end()
         self._source = _Ascii(content, start) if header[1] == b"A" else _Binary(content, start, orders[header[1]])

@@ -1,0 +1,32 @@
+# broom's tables, with the columns that broom.mixed gives for lme4.
+
+as_tibble <- function(table) {
+  rownames(table) <- NULL
+  if (requireNamespace("tibble", quietly = TRUE)) tibble::as_tibble(table) else table
+}
+
+tidy.ngmepy <- function(x, effects = c("fixed", "ran_pars", "event"), conf.int = FALSE, conf.level = 0.95,
+                        errors = x$errors, ...) {
+  effects <- match.arg(effects, several.ok = TRUE)
+  found <- summary(x, errors, conf.level)$coefficients
+  term <- rownames(found)
+  effect <- ifelse(startsWith(term, "event."), "event", "ran_pars")
+  fixed <- seq_along(fixed_names(x))
+  term[fixed] <- fixed_names(x)
+  effect[fixed] <- "offset"
+  effect[fixed_places(x)] <- "fixed"
+  statistic <- ifelse(is.na(found$pvalue), NA, found$estimate / found$se)
+  table <- data.frame(effect, term, estimate = found$estimate, std.error = found$se, statistic)
+  table$df <- found[["df"]]
+  table$p.value <- found$pvalue
+  if (conf.int) table[c("conf.low", "conf.high")] <- found[c("lower", "upper")]
+  as_tibble(table[effect %in% effects, ])
+}
+
+glance.ngmepy <- function(x, ...) {
+  likelihood <- logLik(x)
+  as_tibble(data.frame(
+    nobs = x$nobs, nsubjects = x$nsubjects, sigma = coef(x)[["noise.sigma"]], logLik = as.numeric(likelihood),
+    AIC = stats::AIC(likelihood), BIC = stats::BIC(likelihood), df.residual = x$nobs - x$df, converged = x$converged
+  ))
+}

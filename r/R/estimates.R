@@ -1,0 +1,108 @@
+# The methods that report a fit's estimates and tests.
+
+report <- function(object, errors, level = 0.95) {
+  if (errors == object$errors && level == 0.95) {
+    return(object)
+  }
+  on_fit(object, "report", list(errors = errors, alpha = 1 - level), with_rows = !errors %in% c("observed", "robust"))
+}
+
+print.ngmepy <- function(x, digits = 4, ...) {
+  cat("ngme fit of ", x$formula, "\n", x$nobs, " rows of ", x$nsubjects, " subjects; ", x$message, "\n\n", sep = "")
+  print(coef(x), digits = digits)
+  invisible(x)
+}
+
+summary.ngmepy <- function(object, errors = object$errors, level = 0.95, ...) {
+  own <- report(object, errors, level)
+  table <- data.frame(own$parameters[-1], row.names = own$parameters$name)
+  table$upper[is.na(table$upper) & !is.na(table$lower)] <- Inf # which JSON cannot hold
+  structure(list(coefficients = table, hazard_ratios = own$hazard_ratios, text = own$summary), class = "summary.ngmepy")
+}
+
+print.summary.ngmepy <- function(x, ...) {
+  cat(x$text, "\n", sep = "")
+  invisible(x)
+}
+
+coef.ngmepy <- function(object, ...) stats::setNames(object$parameters$estimate, object$parameters$name)
+
+# The names that lm gives the fixed effects. A fit of an earlier release has only ngme's.
+fixed_names <- function(object) {
+  if (!is.null(object$fixed_names)) {
+    return(as.character(object$fixed_names))
+  }
+  names <- object$parameters$name
+  names[cumsum(grepl("^(effects|process[0-9]?|noise|event)\\.", names)) == 0]
+}
+
+# The places of the fixed effects among the parameters, without any offset.
+fixed_places <- function(object) which(!object$parameters$name[seq_along(fixed_names(object))] %in% object$offsets)
+
+fixef.ngmepy <- function(object, ...) {
+  places <- fixed_places(object)
+  stats::setNames(object$parameters$estimate[places], fixed_names(object)[places])
+}
+
+vcov.ngmepy <- function(object, errors = object$errors, ...) {
+  own <- report(object, errors)
+  if (!is.null(own$collapse)) warning(own$collapse, call. = FALSE)
+  structure(own$covariance, dimnames = rep(list(object$parameters$name), 2))
+}
+
+confint.ngmepy <- function(object, parm, level = 0.95, errors = object$errors, ...) {
+  own <- report(object, errors, level)
+  if (!is.null(own$collapse)) warning(own$collapse, call. = FALSE)
+  bounds <- as.matrix(summary.ngmepy(own)$coefficients[c("lower", "upper")])
+  colnames(bounds) <- paste(format(50 + c(-50, 50) * level, trim = TRUE), "%")
+  if (missing(parm)) {
+    return(bounds)
+  }
+  if (is.character(parm)) {
+    in_r <- match(parm, fixed_names(object))
+    parm[!is.na(in_r)] <- rownames(bounds)[in_r[!is.na(in_r)]]
+  }
+  bounds[parm, , drop = FALSE]
+}
+
+nobs.ngmepy <- function(object, ...) object$nobs
+
+logLik.ngmepy <- function(object, ...) {
+  own <- if (is.null(object[["llf"]])) on_fit(object, "likelihood") else object
+  structure(own[["llf"]], df = object$df, nobs = object$nobs, se = own$llf_se, class = "logLik")
+}
+
+formula.ngmepy <- function(x, ...) if (is.null(x$r_formula)) stats::as.formula(x$formula, globalenv()) else x$r_formula
+
+as_anova <- function(table, heading) structure(table, heading = heading, class = c("anova", "data.frame"))
+
+anova.ngmepy <- function(object, ..., errors = object$errors) {
+  others <- list(...)
+  if (!length(others)) {
+    return(tests_of_terms(object, errors))
+  }
+  if (!all(vapply(others, inherits, logical(1), "ngmepy"))) stop("anova compares fits by ngme", call. = FALSE)
+  fits <- c(list(object), others)
+  terms <- unlist(lapply(fits, function(fit) as.list(fit$r_terms)), recursive = FALSE)
+  found <- ask("compare", list(fits = unname(lapply(fits, as_sent))), as.list(terms))
+  codes <- eval(substitute(alist(object, ...)))
+  labels <- vapply(seq_along(fits), function(i) if (is.name(codes[[i]])) one_line(codes[[i]]) else paste("Model", i), "")
+  table <- data.frame(
+    npar = found$df, AIC = found$aic, BIC = found$bic, logLik = found$llf, Chisq = as.numeric(found$statistic),
+    Df = c(NA, abs(diff(found$df))), `Pr(>Chisq)` = as.numeric(found$pvalue),
+    row.names = make.unique(labels), check.names = FALSE
+  )
+  tests <- ifelse(is.na(found$test) | !nzchar(found$test), "", paste0("; against the one before: ", found$test))
+  as_anova(table, paste0(labels, ": ", vapply(fits, `[[`, "", "formula"), tests))
+}
+
+tests_of_terms <- function(object, errors) {
+  found <- on_fit(object, "anova", list(errors = errors), with_rows = !errors %in% c("observed", "robust"))
+  column <- function(name) as.numeric(found[[name]])
+  table <- if (object$reml || errors == "small-sample") {
+    list(NumDF = column("df"), DenDF = column("df_denom"), `F value` = column("statistic"), `Pr(>F)` = column("pvalue"))
+  } else {
+    list(Chisq = column("statistic"), Df = column("df"), `Pr(>Chisq)` = column("pvalue"))
+  }
+  as_anova(data.frame(table, row.names = as.character(found$term), check.names = FALSE), "Type II Wald tests")
+}

@@ -1,0 +1,97 @@
+# Whatever lm takes gives lm's fit, and the same values when some of its rows come as new ones.
+library(ngmepy)
+library(splines)
+
+fails_with <- function(call, words) grepl(words, tryCatch({ call; "" }, condition = conditionMessage), fixed = TRUE)
+
+chicks <- transform(as.data.frame(ChickWeight), Diet = factor(Diet, c(3, 1, 2, 4)), week = Time %/% 7)
+chicks$Chick <- as.integer(as.character(chicks$Chick))
+chicks$both <- cbind(root = sqrt(chicks$Time), cube = chicks$Time^3 / 1000)
+chicks$z <- scale(chicks$Chick)
+chicks$remark <- ifelse(chicks$Chick %% 3 == 0, "<", "")
+chicks$moved <- ifelse(chicks$Chick %% 2 == 0, NA, chicks$Chick / 3)
+chicks$when <- as.POSIXct("2020-03-01 00:30", tz = "Europe/Berlin") + 86400 * chicks$Time
+chicks$coded <- chicks$Diet
+contrasts(chicks$coded) <- contr.sum(4)
+chicks[["weight - Time"]] <- chicks$Chick %% 7
+cutoff <- 9
+hinge <- function(x, at) (x - at) * (x > at)
+new <- chicks[c(5, 300, 400, 570), ]
+
+formulas <- list(
+  log(weight) ~ ns(Time, 3) * coded + z + offset(Time / 50),
+  weight ~ poly(Time, 2) + relevel(factor(week), "2") + I(!(Time > 2)) + hinge(Time, cutoff) + `weight - Time`,
+  sqrt(weight) ~ both + cut(Time, c(-1, 5, 15, 30)) + I(remark == "") + I(Diet %in% 1:2):Time,
+  weight ~ ifelse(is.na(moved) | Time < moved, 0, Time - moved) + ifelse(Time > 0, Time, NA) + ave(Time, Chick),
+  weight ~ 0 + I(when >= "2020-03-05") + week %in% Diet + factor(Diet, labels = letters[1:4]):Time
+)
+for (formula in formulas) {
+  fit <- ngme(formula, chicks, groups = "Chick")
+  plain <- lm(formula, chicks)
+  stopifnot(all.equal(AIC(fit), AIC(plain)), all.equal(fitted(fit), fitted(plain)))
+  rows <- chicks[chicks$Chick %in% c(1, 30), ]
+  stopifnot(all.equal(predict(fit, rows)$mean, unname(fitted(plain)[rownames(rows)])))
+}
+fit <- ngme(formulas[[1]], chicks)
+stopifnot(all.equal(fixef(fit), coef(lm(formulas[[1]], chicks))))
+
+# A summary keeps its value from the fit, and what depends on the other rows in another way is refused.
+fit <- ngme(weight ~ I((Time - mean(Time))^2) + I(scale(Time)^3), chicks)
+stopifnot(all.equal(predict(fit, new)$mean, predict(fit)[rownames(new), "mean"]))
+fit <- ngme(weight ~ rank(Time), chicks)
+stopifnot(all.equal(AIC(fit), AIC(lm(weight ~ rank(Time), chicks))), fails_with(predict(fit, new), "other rows"))
+
+# A dot, an aliased column, and arguments that are columns or vectors.
+few <- transform(chicks[c("weight", "Time", "Diet")], twice = 2 * Time)
+stopifnot(fails_with(ngme(weight ~ ., few), "twice, so it is held at 0"))
+fit <- suppressWarnings(ngme(weight ~ ., few, weights = 1 / (1 + Time), subset = Diet != 4))
+stopifnot(all.equal(AIC(fit), AIC(lm(weight ~ ., few, weights = 1 / (1 + Time), subset = Diet != 4))))
+outside <- 1 + chicks$week
+fit <- ngme(weight ~ Time, chicks, weights = outside, max_sweeps = 100000, fixed = c(Time = 8 + 1e-12))
+stopifnot(coef(fit)[["Time"]] == 8 + 1e-12)
+stopifnot(all.equal(fixef(fit)[1], coef(lm(weight - 8 * Time ~ 1, chicks, weights = outside))))
+stopifnot(
+  identical(round(predict(fit, new, kind = "population", target = "signal", below = c(0, 0, 1e4, 0))$probability), c(0, 0, 1, 0)),
+  fails_with(ngme(weight ~ Time, chicks, noise = c("t", "nig")), "noise takes one value"),
+  fails_with(predict(fit, new, belwo = 1), "did you mean 'below'")
+)
+
+# Python's spellings keep working, and coefficients keep their names.
+fit <- ngme(log(weight) ~ I(Time^2) + center(Time) + C(Diet, Treatment("2")) + factor(week):pmax(Time, 3), chicks)
+stopifnot(c("I(Time ** 2)", "center(Time)", "C(week)[1]:np.maximum(Time, 3)") %in% names(coef(fit)))
+stopifnot(all.equal(predict(fit, new, scale = "original")$median, exp(predict(fit, new)$mean)))
+
+# A term in the time is exact between visits: in the rate, and in the hazard.
+curve <- function(t) log(1 + t)
+ends <- aggregate(Time ~ Chick, chicks, max)
+ends <- data.frame(Chick = ends$Chick, days = ends$Time + 1, status = ifelse(ends$Time < 21, "dead", "alive"))
+in_r <- ngme(log(weight) ~ curve(Time) + (1 | Chick), chicks, time = Time,
+             event = status %in% "dead" ~ 1, end = pmin(days, 30), event_data = ends)
+in_python <- ngme("log(weight) ~ np.log1p(Time) + (1 | Chick)", chicks, time = "Time",
+                  event = "status == 'dead' ~ 1", end = "days", event_data = ends)
+rate <- predict(in_r, new, kind = "population", target = "rate")$mean
+stopifnot(
+  all.equal(unname(coef(in_r)), unname(coef(in_python)), tolerance = 1e-6),
+  all.equal(rate, coef(in_r)[[2]] / (1 + new$Time), tolerance = 1e-6)
+)
+
+# Dates and durations count in years, and come back as they were.
+chicks$date <- as.Date("2020-01-01") + chicks$Time
+chicks$since <- as.difftime(chicks$Time / 7, units = "weeks")
+by_day <- coef(ngme(weight ~ Time + (1 | Chick), chicks))[["Time"]]
+fit <- ngme(weight ~ date + (1 | Chick), chicks, time = "date", process = "rw")
+stopifnot(
+  identical(predict(fit)$date, chicks$date),
+  all.equal(
+    predict(fit, target = "rate", window = as.difftime(2, units = "days")),
+    predict(fit, target = "rate", window = 2 / 365.25)
+  ),
+  fails_with(ngme(weight ~ since + (1 | Chick), chicks), "counts in years"),
+  all.equal(suppressWarnings(coef(ngme(weight ~ since + (1 | Chick), chicks)))[["since"]], 365.25 * by_day)
+)
+
+# A column's name is never run.
+chicks[["stop('run')"]] <- chicks$weight
+pdf(NULL)
+plot(ngme(`stop('run')` ~ Time + (1 | Chick), chicks), subject = 1, time = "Time")
+stopifnot(par("usr")[4] > 200)

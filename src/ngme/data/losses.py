@@ -1,0 +1,158 @@
+"""Whether the rows and subjects that are dropped for a blank go with the outcome, which would bias a fit."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ngme.data.encoder import CENSORING, Encoder
+from ngme.data.table import Table
+from ngme.errors import DataError, NgmeWarning, listed
+from ngme_core.codes import Floats, Ints
+
+_BEYOND_CHANCE = 3.0  # standard errors
+_MATERIAL = 0.25  # of the outcome's standard deviation. In a registry, far less is beyond chance.
+
+
+class _Tables(Protocol):
+    def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]: ...
+
+
+class _Contrast(NamedTuple):
+    """Of an outcome between what is dropped and what is kept. It adds up over shards.
+
+    A subject has four numbers: the count and the sum of its dropped values, and those of all its values.
+    """
+
+    sums: Floats
+    products: Floats
+    squares: float  # of the values
+
+    @classmethod
+    def of(cls, outcome: Floats, dropped: np.ndarray, subject: Ints) -> "_Contrast":
+        known = np.isfinite(outcome)
+        outcome, dropped, subject = outcome[known], dropped[known], subject[known]
+        weights = (dropped, dropped * outcome, np.ones(len(outcome)), outcome)
+        numbers = np.column_stack([np.bincount(subject, own) for own in weights]).astype(float)
+        return cls(numbers.sum(axis=0), numbers.T @ numbers, float(outcome @ outcome))
+
+    def differing_means(self) -> tuple[float, float] | None:
+        """Of the dropped and the kept, if a score test with subjects as clusters finds a material difference."""
+        dropped, dropped_sum, count, total = self.sums
+        if not 0 < dropped < count:
+            return None
+        share, mean = dropped / count, total / count
+        score = np.array([-mean, 1, share * mean, -share])  # it gives the sum of (dropped - share) (outcome - mean)
+        means = dropped_sum / dropped, (total - dropped_sum) / (count - dropped)
+        beyond_chance = (score @ self.sums) ** 2 > _BEYOND_CHANCE**2 * (score @ self.products @ score)
+        material = (means[0] - means[1]) ** 2 > _MATERIAL**2 * (self.squares / count - mean**2)
+        return means if beyond_chance and material else None
+
+
+def _blank_columns(table: Table, encoder: Encoder) -> set[str]:
+    frame, _, keep = encoder.screened(table)
+    return set() if keep.all() else {str(name) for name, column in frame[~keep].items() if column.isna().any()}
+
+
+def _dropped_for(encoder: Encoder, frame: pd.DataFrame, name: str) -> np.ndarray:
+    """The rows in which this column is blank, and not filled wherever it is used."""
+    blank = frame[name].isna().to_numpy()
+    return blank if name == encoder.time else blank & encoder.lacking(frame, name)
+
+
+def _values(encoder: Encoder, part: str, frame: pd.DataFrame, table: Table) -> Floats:
+    """Of a part that is one column. NaN where it is not known."""
+    values, known = np.full(len(frame), np.nan), encoder.known(frame, part)
+    values[known] = encoder.matrix(part, frame[known], table, strict=False)[:, 0]
+    return values
+
+
+def _by_subject(values: Floats, subject: Ints, ids: pd.Index, kept: np.ndarray, name: str) -> Floats:
+    """A kept subject's dropped rows must not say anything else than the rest."""
+    extremes = pd.Series(values).groupby(subject).agg(["min", "max"])
+    if (varies := (extremes["min"] < extremes["max"]).to_numpy() & kept).any():
+        raise DataError(f"{name!r} must be constant within a subject, and varies within subject {listed(ids[varies])}")
+    return extremes["max"].to_numpy()
+
+
+def _look(table: Table, encoder: Encoder, names: list[str]) -> tuple[dict[tuple[str, str], _Contrast], Counter[str]]:
+    """The contrasts, by outcome and blank column, and the counts of what was dropped for a blank in each part."""
+    frame, labels, keep = encoder.screened(table)
+    named = labels.notna().to_numpy()
+    frame, keep = frame[named], keep[named]
+    subject, ids = pd.factorize(labels[named])
+    blanks = {name: _dropped_for(encoder, frame, name) & ~keep for name in names}
+    response = _values(encoder, "response", frame, table)
+    contrasts = {("response", name): _Contrast.of(response, blank, subject) for name, blank in blanks.items()}
+
+    counts: Counter[str] = Counter()
+    for part in encoder.options.keys() & CENSORING:
+        flags = _values(encoder, part, frame, table)
+        counts[part] = int((np.isnan(flags) & ~np.isnan(response)).sum())
+        counts["exact"] += int((flags == 0).sum())
+        counts[f"{part} limit"] = int(((flags == 1) & np.isnan(response)).sum())
+    if "event" in encoder.options:
+        kept = np.bincount(subject, keep) > 0
+        outcomes = {}
+        for part in ("end", "event"):
+            values = _values(encoder, part, frame, table)
+            outcomes[part] = _by_subject(values, subject, pd.Index(ids), kept, encoder.options[part].strip())
+            counts[part] = int(np.isnan(outcomes[part]).sum())
+        for name, blank in blanks.items():
+            lost = ~kept & (np.bincount(subject, blank) > 0)
+            contrasts["event", name] = _Contrast.of(outcomes["event"], lost, np.arange(len(ids)))
+    return contrasts, counts
+
+
+def _blank_outcomes(encoder: Encoder, counts: Counter[str]) -> list[str]:
+    """Nothing can show whether these go with the outcome, and they usually do."""
+    problems = []
+    exact = counts.pop("exact", 0)
+    for part, count in (+counts).items():
+        option = part.removesuffix(" limit")
+        column = (encoder.variables(option) or [""])[0]
+        blank = f"{encoder.options[option].strip()!r} is blank"
+        if part == "end":
+            advice = f"For those who had no event, give the time when they were last seen, as in {column}.fillna(last)"
+            problems.append(f"{count:,} subjects were dropped, as the end of follow-up {blank}. {advice}")
+        elif part == "event":
+            advice = f"If a blank means no event, fill it, as in {column}.fillna(0) or {column}.notna()"
+            problems.append(f"{count:,} subjects were dropped, as the event {blank}. {advice}")
+        elif part == option:
+            advice = f"If a blank means an exact value, fill it, as in {column}.fillna(0) or {column}.notna()"
+            if not exact:
+                raise DataError(f"{option} {blank} in {count:,} rows, and true in all others. {advice}")
+            problems.append(f"{count:,} rows were dropped, as {option} {blank}. {advice}")
+        else:
+            problems.append(
+                f"{count:,} rows that are censored by {encoder.options[option]!r} were dropped, as their response is "
+                "blank. That biases the fit; put the limit of detection there"
+            )
+    return problems
+
+
+def warn_of_losses(tables: _Tables, encoder: Encoder) -> None:
+    names = sorted(set().union(*tables.map(_blank_columns, encoder)))
+    if not names:
+        return
+    looks = tables.map(_look, encoder, names)
+    problems = _blank_outcomes(encoder, sum((counts for _, counts in looks), Counter()))
+    reported = encoder.variables("end", "event", *CENSORING)
+    for outcome, name in looks[0][0]:
+        parts = zip(*(contrasts[outcome, name] for contrasts, _ in looks), strict=True)
+        means = _Contrast(*map(sum, parts)).differing_means()  # type: ignore[arg-type]
+        if means is None or name in reported:
+            continue
+        if outcome == "event":
+            difference = f"subjects differ from the rest: {means[0]:.0%} had the event, against {means[1]:.0%}"
+        else:
+            difference = f"rows differ from the rest: their mean response is {means[0]:.4g}, against {means[1]:.4g}"
+        problems.append(
+            f"the fit drops what has a blank {name!r}, and those {difference}. That may bias it; fill the blanks, or "
+            "compare with a fit that does not need the column"
+        )
+    for problem in problems:
+        warnings.warn(problem, NgmeWarning, stacklevel=3)
