@@ -28,6 +28,7 @@ nav:
       - from-r.md
       - saved-fits.md
       - limits.md
+      - changes.md
   - Reference:
       - reference/fitting.md
       - reference/results.md

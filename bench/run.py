@@ -9,6 +9,7 @@ import joint
 import kernels
 import peers
 import reml
+import sizes
 from common import hardware, publish
 
 
@@ -29,6 +30,9 @@ def main() -> None:
         "growth": growth.larger_cohort,
         "shapes": growth.shapes,
         "subsampling": lambda: growth.subsampling(options.data),
+        "wide files": sizes.wide_files,
+        "wide designs": sizes.wide_designs,
+        "interruption": sizes.interruption,
         "cluster": cluster.report,
     }
     for name in options.only or sections:

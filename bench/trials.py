@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,22 @@ def small(seed: int) -> dict[str, float]:
     return found
 
 
+def clustered(seed: int) -> dict[str, float]:
+    """10 sites of 4 to 40 subjects, of which 3 are treated. The sites' own effects are not in the model."""
+    rng = np.random.default_rng([seed, 3])
+    site = np.repeat(rng.permutation(10), 4 * np.arange(1, 11))
+    subject, t = np.repeat(np.arange(len(site)), 3), np.tile([0, 1, 2], len(site))
+    level = 0.3 * rng.standard_normal(10)[site] + rng.standard_normal(len(site))
+    data = pd.DataFrame({"id": subject, "t": t, "site": site[subject], "treated": site[subject] < 3})
+    data["y"] = level[subject] + SMALL_DIFFERENCE * data["treated"] + rng.standard_normal(len(t))
+    fit, found = ngme.fit("y ~ t + treated + (1 | id)", data, cluster="site", threads=1), {}
+    for kind in ("observed", "robust", "small-sample"):
+        with warnings.catch_warnings(action="ignore", category=ngme.NgmeWarning):
+            lower, upper = fit.conf_int(kind=kind).loc["treated"]
+        found[f'`kind="{kind}"`'] = float(lower < SMALL_DIFFERENCE < upper)
+    return found
+
+
 def drug_effect(years: np.ndarray) -> np.ndarray:
     return -10 * np.minimum(years, 0.25) + 1.5 * np.maximum(years - 0.25, 0)
 
@@ -56,8 +73,8 @@ def heavy_tailed(seed: int) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["slope", "model", "width", "covered"])
 
 
-def small_report(trials: int) -> str:
-    results = pd.DataFrame(in_parallel(small, range(trials)))
+def coverage_report(trial: Callable[[int], dict[str, float]], trials: int) -> str:
+    results = pd.DataFrame(in_parallel(trial, range(trials)))
     rows = [[name, f"{100 * own.mean():.1f}", f"{100 * own.sem():.1f}"] for name, own in results.items()]
     return table([f"in {trials:,} trials", "coverage, %", "its SE"], rows)
 
@@ -77,11 +94,14 @@ def tails_report(trials: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", type=int, default=2000, help="trials of 20 subjects")
+    parser.add_argument("--sites", type=int, default=1000, help="trials that treat whole sites")
     parser.add_argument("--tails", type=int, default=200, help="trials with heavy tails")
     parser.add_argument("--write", action="store_true", help="update docs/calibration.md and docs/trials.md")
     options = parser.parse_args()
     if options.small:
-        publish("calibration.md", "small", small_report(options.small), options.write)
+        publish("calibration.md", "small", coverage_report(small, options.small), options.write)
+    if options.sites:
+        publish("trials.md", "sites", coverage_report(clustered, options.sites), options.write)
     if options.tails:
         publish("trials.md", "tails", tails_report(options.tails), options.write)
 

@@ -9,6 +9,15 @@
 \alias{nobs.ngmepy}
 \alias{predict.ngmepy}
 \alias{plot.ngmepy}
+\alias{fixef.ngmepy}
+\alias{ranef.ngmepy}
+\alias{fitted.ngmepy}
+\alias{residuals.ngmepy}
+\alias{anova.ngmepy}
+\alias{simulate.ngmepy}
+\alias{formula.ngmepy}
+\alias{fixef}
+\alias{ranef}
 \title{Methods for a Fit}
 \description{The estimates, predictions and plots of a fit by \code{\link{ngme}}.}
 \usage{
@@ -22,12 +31,20 @@
 \method{predict}{ngmepy}(object, newdata = object$data, kind = "smooth",
         target = "signal", horizon = NULL, ...)
 \method{plot}{ngmepy}(x, subject = NULL, time = x[["time"]], kind = "nowcast", ...)
+\method{fixef}{ngmepy}(object, ...)
+\method{ranef}{ngmepy}(object, ...)
+\method{fitted}{ngmepy}(object, ...)
+\method{residuals}{ngmepy}(object, type = "response", ...)
+\method{anova}{ngmepy}(object, ..., errors = object$errors)
+\method{simulate}{ngmepy}(object, nsim = 1, seed = NULL, ...)
+\method{formula}{ngmepy}(x, ...)
 }
 \arguments{
   \item{x, object}{A fit.}
   \item{digits}{How many to print.}
-  \item{errors}{\code{"observed"} or \code{"robust"} standard errors; or \code{"expected"}, if the fit had
-    \code{errors = "expected"}.}
+  \item{errors}{\code{"observed"}, \code{"expected"}, \code{"robust"} or \code{"small-sample"} standard errors.}
+  \item{type}{There is only the response less \code{fitted}, which is the posterior mean of the signal.}
+  \item{nsim, seed}{How many new responses to draw, and the seed of R's generator for them.}
   \item{level}{Of the intervals.}
   \item{parm}{The names or numbers of some parameters.}
   \item{newdata}{Rows to predict, each given the rows of its own subject. One with no response is only predicted.}
@@ -38,12 +55,14 @@
   \item{subject}{The id of a subject, whose results are drawn with the band for the signal. Without it, the plot has the
     errors of the one-step forecasts against Normal quantiles.}
   \item{time}{The name of the time column, for a model with no process.}
-  \item{...}{For \code{predict}, any option of \command{ngme predict}, such as \code{below = -0.05}. For \code{plot},
-    graphical parameters.}
+  \item{...}{For \code{predict}, any option of \command{ngme predict}, such as \code{below = -0.05}, which may also have
+    a value for each row. For \code{plot}, graphical parameters. For \code{anova}, other fits to compare with.}
 }
 \details{
-  \code{coef} has all parameters, not only the fixed effects. Where the likelihood is not exact, the attribute \code{se}
-  of \code{logLik} is its Monte Carlo error. Above 20,000 rows it then takes another fit, unless the first had
+  \code{coef} has all parameters, and \code{fixef} only the fixed effects, with the names that \code{lm} gives them.
+  \code{anova} of one fit gives type II Wald tests. \code{update}, \pkg{broom}'s \code{tidy} and \code{glance}, and
+  \pkg{emmeans} work too. Where the likelihood is not exact, the attribute \code{se}
+  of \code{logLik} is its Monte Carlo error. Above 20,000 rows it is then computed on each call, unless the fit had
   \code{llf = TRUE}.
 }
 \value{

@@ -10,7 +10,8 @@ ngme(formula, data, time = NULL, process = NULL, driver = NULL,
      effects = "normal", noise = "normal", ...)
 }
 \arguments{
-  \item{formula}{As in \pkg{lme4}, with at most one \code{(terms | group)}.}
+  \item{formula}{As in \pkg{lme4}, with at most one \code{(terms | group)}. Its terms may be any that \code{\link{lm}} takes.
+    Dates and difftimes count in years.}
   \item{data}{A data frame.}
   \item{time}{The name of the time column, for a process or an event.}
   \item{process}{\code{"irw"} (integrated random walk), \code{"rw"}, \code{"exponential"}, \code{"matern"},
@@ -19,8 +20,9 @@ ngme(formula, data, time = NULL, process = NULL, driver = NULL,
   \item{effects, noise}{The families of the random effects and the noise: \code{"normal"}, \code{"nig"}, \code{"gal"},
     \code{"t"} or \code{"cauchy"}.}
   \item{...}{Any option of \command{ngme fit}, with underscores for its hyphens. Examples are \code{reml = TRUE},
-    \code{noise_scale = ~ sex}, \code{weights = "n"}, \code{fixed = c(noise.nu = 4)}, and for a joint model
-    \code{event = died ~ age, end = "futime"}.}
+    \code{noise_scale = ~ sex}, \code{weights = 1 / n}, \code{fixed = c(noise.nu = 4)}, and for a joint model
+    \code{event = died ~ age, end = futime}. One that stands for a column can be its name, an expression or a vector.
+    \code{subset} chooses rows.}
 }
 \details{
   The work is done by the \command{ngme} command of the Python package. It must be on the \env{PATH}, or be named by

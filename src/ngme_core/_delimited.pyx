@@ -1,4 +1,4 @@
-"""Cutting delimited text into cells, and reading the columns that are plain numbers.
+"""Cutting delimited text into cells, and reading the columns that are plain numbers or dates.
 
 The text is UTF-8, and each of its lines ends with a line feed. Cell k is text[starts[k]:stops[k]], with its quotes.
 """
@@ -15,9 +15,11 @@ cdef enum:
     LINE_FEED = 10
     SPACE = 32
     LONGEST_NUMBER = 63  # characters
+    REMEMBERED = 8  # distinct cells of a column, which are found again without Python's dict
     EXACT_DIGITS = 15  # that a double is sure to keep
 
 cdef double[EXACT_DIGITS + 1] POWERS_OF_TEN = [10.0 ** k for k in range(EXACT_DIGITS + 1)]
+cdef int[13] DAYS_BEFORE = [0, 31, 59, 90, 120, 151, 181, 212, 243, 273, 304, 334, 365]  # each month of a common year
 
 
 cdef struct Text:
@@ -141,15 +143,29 @@ def spellings(bytes content not None, const int64_t[:] starts, const int64_t[:] 
     cdef int64_t[::1] codes = np.empty(starts.shape[0], np.int64)
     cdef const char* text = content
     cdef dict seen = {}
-    cdef Py_ssize_t k
+    cdef Py_ssize_t[REMEMBERED] first  # for each of the first codes, a cell that has it
+    cdef Py_ssize_t k, size, code, known = 0
     for k in range(starts.shape[0]):
-        codes[k] = seen.setdefault(text[starts[k] : stops[k]], len(seen))
+        size = stops[k] - starts[k]
+        for code in range(known):
+            if stops[first[code]] - starts[first[code]] != size:
+                continue
+            if memcmp(text + starts[first[code]], text + starts[k], size) == 0:
+                break
+        else:
+            code = seen.setdefault(text[starts[k] : stops[k]], len(seen))
+            if known < REMEMBERED:
+                first[known] = k
+                known += 1
+        codes[k] = code
     return np.asarray(codes), [unquoted(cell.decode()) for cell in seen]
 
 
 cdef struct Column:
     # What the numbers of a column have shown so far.
     bint plain
+    bint dates  # a cell is a date
+    bint numbers  # a cell is a number
     bint gaps  # a cell is missing
     bint fractions  # one has a decimal mark or an exponent
     char mark  # the decimal mark, or 0
@@ -235,10 +251,34 @@ cdef bint read_number(const char* cell, Py_ssize_t size, Column* column, double*
     return True
 
 
+cdef bint read_date(const char* cell, Py_ssize_t size, double* value) noexcept:
+    """Whether the cell is a day of the years 1901 to 2099, as 2020-04-03. Its value is in days since 1970."""
+    cdef int digits = 0, k, year, month, day, leap_days
+    if size != 10 or cell[4] != c'-' or cell[7] != c'-':
+        return False
+    for k in range(size):
+        if is_digit(cell[k]):
+            digits = 10 * digits + (cell[k] - c'0')
+        elif k != 4 and k != 7:
+            return False
+    year = digits // 10000
+    month = digits // 100 % 100
+    day = digits % 100
+    if not (1901 <= year <= 2099 and 1 <= month <= 12):  # in these, every fourth year is a leap year
+        return False
+    if not 1 <= day <= DAYS_BEFORE[month] - DAYS_BEFORE[month - 1] + (month == 2 and year % 4 == 0):
+        return False
+    leap_days = (year - (month <= 2)) // 4 - 1969 // 4
+    value[0] = 365 * (year - 1970) + leap_days + DAYS_BEFORE[month - 1] + day - 1
+    return True
+
+
 cdef bint has_one_reading(const Column* column) noexcept:
     """Not if its marks may be thousands marks, or it may spell one number in two ways, as the ids 1.1 and 1.10."""
     cdef bint twins = column.padded or (column.point_zero and column.bare)
     if twins and column.fewest_decimals != column.most_decimals:
+        return False
+    if column.dates and column.numbers:
         return False
     return column.plain and (column.mark == 0 or column.mark_is_sure)
 
@@ -246,8 +286,8 @@ cdef bint has_one_reading(const Column* column) noexcept:
 def numbers(bytes content not None, const int64_t[:, ::1] starts, const int64_t[:, ::1] stops, tuple missing not None):
     """For cells by row and column: their values by column and row, and a list with each column's form.
 
-    A form is None unless all cells are plain numbers or `missing` words. Then it is "whole" for whole numbers with no
-    gap, and otherwise the decimal mark, which is "" if there is none.
+    A form is None unless all cells are plain numbers, or all dates, but for `missing` words. Then it is "date", or
+    "whole" for whole numbers with no gap, and otherwise the decimal mark, which is "" if there is none.
     """
     check_cells(content, np.ravel(starts), np.ravel(stops))
     if starts.shape[1] != stops.shape[1]:
@@ -270,7 +310,11 @@ def numbers(bytes content not None, const int64_t[:, ::1] starts, const int64_t[
             if size >= 2 and cell[0] == QUOTE and cell[size - 1] == QUOTE:
                 cell += 1
                 size -= 2
+            if read_date(cell, size, &values[j, row]):
+                columns[j].dates = True
+                continue
             if size and read_number(cell, size, columns + j, &values[j, row]):
+                columns[j].numbers = True
                 continue
             values[j, row] = NAN
             columns[j].gaps = True
@@ -280,6 +324,8 @@ def numbers(bytes content not None, const int64_t[:, ::1] starts, const int64_t[
     for j in range(width):
         if not has_one_reading(columns + j):
             forms.append(None)
+        elif columns[j].dates:
+            forms.append("date")
         elif not (columns[j].gaps or columns[j].fractions):
             forms.append("whole")
         else:

@@ -1,6 +1,7 @@
 """Files that were once misread or refused. Each group is a kind of fault."""
 
 import bz2
+import datetime
 import os
 import warnings
 from pathlib import Path
@@ -262,3 +263,10 @@ def test_visits_and_subjects_on_two_sheets(d):
     found = command("fit", "a.xlsx", PLAIN, *JOINT, "--event=died ~ sex", "--table=visits", "--event-table=subjects")
     event = ngme.Event("died ~ sex", end="end", time="t", baseline="weibull", data=subjects())
     assert estimates(found) == approx(dict(fit(PLAIN, d, event=event, fixed={"event.value": 0}).params), abs=1e-6)
+
+
+@given(st.lists(st.none() | st.dates(datetime.date(1890, 1, 1), datetime.date(2110, 1, 1)), min_size=1).filter(any))
+def test_dates_are_read_as_pandas_reads_them(tmp_path_factory, dates):
+    path = tmp_path_factory.mktemp("dates") / "a.csv"
+    pd.DataFrame({"when": dates, "x": 0.5, "y": 1}).to_csv(path, index=False)
+    assert ngme.read(path)["when"].equals(pd.Series(dates, dtype="datetime64[us]"))

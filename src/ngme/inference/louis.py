@@ -82,7 +82,7 @@ def _blend(louis: Floats, deviations: Floats, outer: Floats) -> tuple[Floats, Fl
     root, inverse = vectors * np.sqrt(values.clip(FLAT)), (vectors / np.sqrt(values.clip(FLAT))).T
     white = inverse @ deviations @ inverse.T
     vectors = np.linalg.eigh((white @ white).sum(axis=0))[1]
-    sizes = np.linalg.norm(np.einsum("ai,tab,bi->ti", vectors, white, vectors, optimize=True), axis=0)
+    sizes = np.linalg.norm(((white @ vectors) * vectors).sum(axis=1), axis=0)
     root, inverse = root @ vectors, vectors.T @ inverse
     trust = 1 / (1 + (sizes / TUNING.outer_error) ** 2)
     own, other = ((root * np.sqrt(weights)) @ inverse for weights in (trust, 1 - trust))
@@ -129,7 +129,7 @@ def window_stats(
     se = spread_of(J, covariance)
     se = np.where(se > 0, se, 1.0)
     columns = covariance @ J.T
-    variance_noise = np.linalg.norm(np.einsum("ai,tab,bi->ti", columns, deviations, columns, optimize=True), axis=0)
+    variance_noise = np.linalg.norm(((deviations @ columns) * columns).sum(axis=1), axis=0)
 
     values, vectors = np.linalg.eigh(firm)
     to_lenient_step = (vectors / (values * _leniency(values))) @ vectors.T * linked

@@ -42,7 +42,7 @@ class Optimum:
 
 def spread_of(J: Floats, covariance: Floats) -> Floats:
     """The standard deviation of each row of J times a vector with this covariance."""
-    return np.sqrt(np.einsum("ij,jk,ik->i", J, covariance, J).clip(0))
+    return np.sqrt(((J @ covariance) * J).sum(axis=1).clip(0))
 
 
 def monte_carlo_errors(J: Floats, noise: Floats, gap: Floats) -> Floats:

@@ -23,6 +23,7 @@ from ngme_core.codes import Floats, Ints
 _DELIMITERS = "\t;|, "  # a comma may be a decimal one, so it loses a tie
 _SAMPLE_ROWS, _SAMPLE_BYTES = (20, 200), 100_000  # from which the delimiter is found
 _MOST_PADDING = 100  # empty cells for each one in the file, which rows that differ in length may add
+_TEXT = pd.Series([""]).dtype  # which depends on the version of pandas
 _COMPACT_DATES = (19_000_101, 20_991_231)
 _ISO_DATES = re.compile(r"(?:(?:19|20)\d\d-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?\n)+")
 
@@ -101,7 +102,8 @@ class _Text:
         """Columns of plain numbers, dates or words are settled here, and the rest stay as written."""
         names, places, rows = find_table(self)
         missing = tuple(word.encode() for word in MISSING)
-        values, forms = _delimited.numbers(self._content, self._starts[rows], self._stops[rows], missing)
+        body = slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] < len(rows) else rows  # with no copy
+        values, forms = _delimited.numbers(self._content, self._starts[body], self._stops[body], missing)
         repeated = {name for name, count in Counter(names).items() if count > 1}
         columns: dict[int, Any] = {}
         settled: dict[str, Callable[[], np.ndarray]] = {}
@@ -109,9 +111,11 @@ class _Text:
         untyped: set[str] = set()
         for name, place in zip(names, places.tolist(), strict=True):
             written = partial(self._written, rows, place)
-            column = None
+            column: Any = None
             if name not in repeated and forms[place] is None:
-                column = _dates_or_words(*self._cells(rows, place))
+                column = _dates_or_words(*self._cells(body, place))
+            elif name not in repeated and forms[place] == "date":
+                column = values[place].astype("datetime64[D]").astype("datetime64[us]")
             elif name not in repeated and not named_as_date(name):
                 column = _numbers(values[place], forms[place] == "whole")
             if column is None:
@@ -145,8 +149,8 @@ def _numbers(values: Floats, whole: bool) -> np.ndarray | None:
     return values.astype(np.int64) if whole else values
 
 
-def _dates_or_words(codes: Ints, cells: list[str]) -> np.ndarray | None:
-    """None unless all of a column's distinct `cells` are words, or dates such as 2020-04-03."""
+def _dates_or_words(codes: Ints, cells: list[str]) -> Any:
+    """None unless all of a column's distinct `cells` are words, or times such as 2020-04-03 09:30."""
     tidy = [None if cell in MISSING else cell for cell in map(tidied, cells)]
     known = [cell for cell in tidy if cell is not None]
     if _ISO_DATES.fullmatch("\n".join([*known, ""])):
@@ -154,4 +158,4 @@ def _dates_or_words(codes: Ints, cells: list[str]) -> np.ndarray | None:
             return np.array(tidy, "datetime64[us]")[codes]
         except ValueError:
             return None
-    return np.array(tidy, dtype=object)[codes] if are_words(known) else None
+    return pd.array(tidy, _TEXT).take(codes) if are_words(known) else None
