@@ -270,3 +270,20 @@ def test_dates_are_read_as_pandas_reads_them(tmp_path_factory, dates):
     path = tmp_path_factory.mktemp("dates") / "a.csv"
     pd.DataFrame({"when": dates, "x": 0.5, "y": 1}).to_csv(path, index=False)
     assert ngme.read(path)["when"].equals(pd.Series(dates, dtype="datetime64[us]"))
+
+
+def test_one_file_writes_its_ids_with_a_decimal_point(d):
+    def events(visits, table):
+        visits.to_csv("a.csv", index=False)
+        table.to_csv("s.csv", index=False)
+        event = ngme.Event("died ~ 1", end="end", time="t", baseline="weibull", data="s.csv")
+        return fit(PLAIN, "a.csv", event=event, fixed={"event.value": 0}).params["event.Intercept"]
+
+    assert events(d.astype({"id": float}), subjects()) == events(d, subjects().astype({"id": float}))
+
+
+@pytest.mark.parametrize("slip", ["<b>male</b>", "**male**", "ｍａｌｅ", "ma\nle"])
+def test_a_level_with_markup_in_one_row(d, slip):
+    d["sex"] = pd.Series(np.where(d.id % 2, "male", "other")).mask(d.index == 3, slip)
+    with pytest.warns(ngme.NgmeWarning, match="nearly spells 'male'"):
+        fit("y ~ sex + (1 | id)", d)

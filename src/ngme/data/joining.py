@@ -39,12 +39,18 @@ def _ids(keys: Collection[str]) -> str:
     return listed(int(key) if key.isdecimal() and key == str(int(key)) else key for key in keys)
 
 
-def check_subjects(measured: pd.Index, subjects: pd.DataFrame) -> None:
-    """`measured` are the keys of the subjects that have rows."""
+def matched(measured: pd.Index, subjects: pd.DataFrame) -> pd.DataFrame:
+    """`subjects` by the `measured` keys, those of the subjects that have rows. One file may write each 7 as 7.0."""
+    if not (len(measured) and len(subjects)):
+        raise DataError(f"the {'event' if len(measured) else 'visit'}s' data have no rows")
+    for respelled in (subjects.index + ".0", subjects.index.str.removesuffix(".0")):
+        if set(respelled) == set(measured) and respelled.is_unique:
+            return subjects.set_axis(respelled)
     if len(lacking := measured[~measured.isin(subjects.index)]):
         raise DataError(f"subject {_ids(lacking)} has measurements, but is missing from the event's data")
     if len(lacking := subjects.index[~subjects.index.isin(measured)]):
         raise DataError(f"subject {_ids(lacking)} is in the event's data, but has no measurements; leave such out")
+    return subjects
 
 
 def keys_in(table: Table, group: str) -> pd.Index:

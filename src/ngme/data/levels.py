@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -15,11 +16,16 @@ from ngme.errors import DataError, NgmeWarning, listed
 _ALIKE = 0.75  # difflib's ratio for four letters of which one is wrong
 
 
+def _bare(word: str) -> str:
+    """Without markup, colour codes, spaces and emphasis, and in ordinary letters."""
+    return re.sub(r"</?[a-z]\w*>|\x1b\[[\d;]*m|[\s*_`]", "", unicodedata.normalize("NFKC", word).casefold())
+
+
 def _nearly_spells(word: str, other: str) -> bool:
     """Levels with other digits, such as two sites, are no slip."""
+    word, other = _bare(word), _bare(other)
     if re.findall(r"\d+", word) != re.findall(r"\d+", other):
         return False
-    word, other = word.casefold(), other.casefold()
     swapped = len(word) > 2 and sorted(word) == sorted(other)
     return swapped or difflib.SequenceMatcher(None, word, other).ratio() >= _ALIKE
 

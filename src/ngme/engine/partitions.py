@@ -11,7 +11,7 @@ import pandas as pd
 from ngme.data.encoder import Encoder
 from ngme.data.formula import EVENT_PARTS, OPTIONS
 from ngme.data.ids import as_ids, id_keys
-from ngme.data.joining import by_subject, check_subjects, joined, keys_in
+from ngme.data.joining import by_subject, joined, keys_in, matched
 from ngme.data.levels import merged_levels
 from ngme.data.readers import as_table
 from ngme.data.readers.parquet import Folder, look_into, read_files
@@ -67,10 +67,9 @@ def with_event_table(client: Any, data: Table | LazyTable, table: Table, encoder
     shared = [name for name in names if name in of_visits and name in data.names]
     subjects = by_subject(table, encoder, names)
     if isinstance(data, Table):
-        check_subjects(keys_in(data, group), subjects)
-        return joined(data, subjects, group, shared)
+        return joined(data, matched(keys_in(data, group), subjects), group, shared)
     ids = client.compute(data.frame[[group]].drop_duplicates()).result()
-    check_subjects(keys_in(Table(ids, data.untyped), group), subjects)
+    subjects = matched(keys_in(Table(ids, data.untyped), group), subjects)
 
     def join(part: pd.DataFrame) -> pd.DataFrame:
         return joined(Table(part, data.untyped), subjects, group, shared).frame
