@@ -82,6 +82,9 @@ restored <- function(values, prototype, clock) {
   if (is.character(prototype)) {
     return(as.character(values))
   }
+  if (is.integer(prototype) && !is.object(prototype) && all(values %% 1 == 0 & abs(values) < 2^31, na.rm = TRUE)) {
+    return(as.integer(values)) # as a double, 100000 would be spelt 1e+05
+  }
   if (!inherits(prototype, c("Date", "POSIXct", "difftime"))) {
     return(if (is.logical(prototype)) values != 0 else values)
   }

@@ -13,11 +13,6 @@ ngme <- function(formula, data, time = NULL, process = NULL, driver = NULL, effe
     force_it <- function() if (i == 1) time else ...elt(i - 1)
     options[names(codes)[i]] <- list(argument(names(codes)[i], codes[[i]], force_it))
   }
-  if (!is.null(options[["subset"]])) {
-    chosen <- eval(options[["subset"]], data, caller)
-    data <- data[if (is.logical(chosen)) which(chosen) else chosen, , drop = FALSE]
-    options[["subset"]] <- NULL
-  }
   fit <- fit_with(formula, data, options, caller)
   fit$call <- match.call()
   fit
@@ -50,6 +45,16 @@ fit_with <- function(formula, data, options, caller) {
   text <- formula_text(formula, plan, place)
   for (name in intersect(c("noise_scale", "event", COLUMN_OPTIONS), names(options))) {
     options[name] <- list(option_text(name, options[[name]], plan, place, options[["event_data"]]))
+  }
+  if (!is.null(options[["subset"]])) { # as in lm, only after the terms have been computed
+    chosen <- eval(options[["subset"]], data, caller)
+    chosen <- if (is.logical(chosen)) which(chosen) else chosen
+    data <- data[chosen, , drop = FALSE]
+    plan$terms <- lapply(plan$terms, function(term) {
+      if (!isTRUE(term$of_subjects)) term$ready <- lapply(term$ready, `[`, chosen)
+      term
+    })
+    options[["subset"]] <- NULL
   }
   sent <- options
   sent$event_data <- subject_rows(options[["event_data"]], plan$terms)
@@ -111,7 +116,9 @@ subject_rows <- function(subjects, terms) {
 as_sent <- function(object, with_rows = TRUE) {
   rows <- if (with_rows) own_rows(object$data, object$r_terms)
   subjects <- if (with_rows) subject_rows(object$options[["event_data"]], object$r_terms)
-  list(saved = object$saved, rows = rows, subjects = subjects)
+  reading <- lapply(c("event_table", "encoding", "decimal", "dayfirst"), function(name) object$options[[name]])
+  if (isTRUE(object$options[["monthfirst"]])) reading[[4]] <- FALSE
+  list(saved = object$saved, rows = rows, subjects = subjects, reading = reading)
 }
 
 on_fit <- function(object, command, arguments = list(), with_rows = TRUE) {

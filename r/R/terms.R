@@ -15,6 +15,7 @@ r_term <- function(part, place) {
     reason <- if (inherits(value, "error")) conditionMessage(value) else "it does not give one value for each row"
     stop("cannot compute ", one_line(part), ": ", reason, call. = FALSE)
   }
+  check_levels(part, place)
   as_factor <- is.logical(value) && one_line(part) %in% place$fully_coded
   contrasts <- contrasts_of(value)
   is_plain_column <- is.name(part) && as.character(part) %in% names(plain_frame(data))
@@ -40,6 +41,39 @@ r_term <- function(part, place) {
   pieces <- subject_pieces(data[intersect(place$group, names(data))])
   by_subject <- by_row || (length(inputs) > 0 && length(pieces) > 0 && holds_on_pieces(call, value, data, pieces, place$environment))
   c(term, as_ready_columns(value, term$text), list(source = call, for_new_rows = by_subject || is.name(part)))
+}
+
+# A factor is not compared in silence with a value that it cannot take, such as its code.
+check_levels <- function(part, place) {
+  if (!is.call(part) || is_call_of(part, c("function", "~"))) {
+    return()
+  }
+  for (i in seq_along(part)[-1]) if (is.call(part[[i]])) check_levels(part[[i]], place)
+  if (!is_call_of(part, c("==", "!=", "%in%", "is.element"))) {
+    return()
+  }
+  sides <- lapply(as.list(part)[2:3], function(side) {
+    tryCatch(suppressWarnings(eval(side, place$data, place$environment)), error = function(error) NULL)
+  })
+  column <- which(lengths(sides) == nrow(place$data))
+  if (length(column) == 1 && (is.factor(sides[[column]]) || is.character(sides[[column]]))) {
+    check_values(sides[[3 - column]], levels(as.factor(sides[[column]])), one_line(part[[column + 1]]))
+  }
+}
+
+check_values <- function(values, levels, name) {
+  absent <- if (is.atomic(values) && !is.object(values)) values[!is.na(values) & !values %in% levels]
+  if (!length(absent)) {
+    return()
+  }
+  shown <- paste(encodeString(utils::head(levels, 20), quote = "'"), collapse = ", ")
+  problem <- paste0(name, " is compared with ", one_line(absent[[1]]), ", but its levels are ", shown)
+  if (!is.character(absent) && anyNA(suppressWarnings(as.numeric(levels)))) {
+    stop(problem, ". Compare it with one of those, in quotes, and not with its code", call. = FALSE)
+  }
+  meant <- levels[tolower(levels) %in% tolower(trimws(absent))]
+  if (length(meant)) stop(problem, "; did you mean '", meant[1], "'?", call. = FALSE)
+  warning(problem, ", so no row has that value", call. = FALSE)
 }
 
 is_column <- function(value, rows) {

@@ -75,6 +75,15 @@ stopifnot(
   all.equal(rate, coef(in_r)[[2]] / (1 + new$Time), tolerance = 1e-6)
 )
 
+# A factor is not compared with its code, a large whole number keeps its spelling, and a subset comes last.
+chicks$dose <- 50000L * as.integer(chicks$Diet)
+doses <- weight ~ relevel(factor(dose), "100000") + poly(Time, 2)
+stopifnot(
+  fails_with(ngme(weight ~ (Time | Chick), chicks, event = status != 1 ~ 1, end = days, event_data = ends), "'alive', 'dead'"),
+  fails_with(ngme(weight ~ (Time | Chick), chicks, event = status != "Alive" ~ 1, end = days, event_data = ends), "mean 'alive'"),
+  all.equal(fixef(ngme(doses, chicks, weights = outside, subset = Time > 3)), coef(lm(doses, chicks, Time > 3, outside)))
+)
+
 # Dates and durations count in years, and come back as they were.
 chicks$date <- as.Date("2020-01-01") + chicks$Time
 chicks$since <- as.difftime(chicks$Time / 7, units = "weeks")

@@ -48,31 +48,42 @@ cdef bint ends_cell(const Text* text, Py_ssize_t at) noexcept:
     return text.bytes[at] == text.delimiter or text.bytes[at] == LINE_FEED
 
 
-cdef Py_ssize_t fewest_cells(const Text* text, Py_ssize_t line_start, Py_ssize_t last) noexcept:
-    """In any of the lines from `line_start` up to the one that holds `last`, if quotes meant nothing."""
-    cdef Py_ssize_t at = line_start, cells = 1, fewest = text.size
-    while True:
+cdef inline bint is_digit(char character) noexcept:
+    return c'0' <= character <= c'9'
+
+
+cdef bint are_rows(const Text* text, Py_ssize_t line_start, Py_ssize_t last) noexcept:
+    """Whether most lines from `line_start` up to the one that holds `last` would be rows, if quotes meant nothing.
+
+    A row has the usual number of cells, and a digit at the end of one. The lines of a long note seldom do.
+    """
+    cdef Py_ssize_t at, cells = 1, lines = 0, rows = 0
+    cdef bint has_number = False
+    for at in range(line_start, text.size):
+        if text.bytes[at] != text.delimiter and text.bytes[at] != LINE_FEED:
+            continue
+        has_number |= at > line_start and is_digit(text.bytes[at - 1])
         if text.bytes[at] == text.delimiter:
             cells += 1
-        elif text.bytes[at] == LINE_FEED:
-            fewest = min(fewest, cells)
-            if at > last:
-                return fewest
-            cells = 1
-        at += 1
+            continue
+        lines += 1
+        rows += cells == text.width and has_number
+        if at > last:
+            break
+        cells = 1
+        has_number = False
+    return 2 * rows > lines
 
 
 cdef bint is_stray(const Text* text, Py_ssize_t line_start, Py_ssize_t opening, Py_ssize_t closing) noexcept:
     """Whether a quote at the start of a cell is just a character, such as a ditto mark, and would swallow cells."""
     if closing < 0:
         return True
-    if memchr(text.bytes + opening, LINE_FEED, closing - opening) == NULL:
-        if closing == opening + 2 and text.bytes[opening + 1] == text.delimiter:
-            return fewest_cells(text, line_start, closing) == text.width
-        return False
-    if not ends_cell(text, closing + 1):
-        return True
-    return text.width > 1 and fewest_cells(text, line_start, closing) >= text.width
+    if memchr(text.bytes + opening, LINE_FEED, closing - opening) != NULL:
+        return not ends_cell(text, closing + 1) or are_rows(text, line_start, closing)
+    if text.bytes[opening + 1] == text.delimiter and text.bytes[closing - 1] == text.delimiter:
+        return are_rows(text, line_start, closing)
+    return False
 
 
 def split(bytes content not None, char delimiter, Py_ssize_t width):
@@ -175,10 +186,6 @@ cdef struct Column:
     bint padded  # such as 1.10
     int fewest_decimals
     int most_decimals
-
-
-cdef inline bint is_digit(char character) noexcept:
-    return c'0' <= character <= c'9'
 
 
 cdef bint is_missing(const char* cell, Py_ssize_t size, tuple missing) except -1:

@@ -287,3 +287,11 @@ def test_a_level_with_markup_in_one_row(d, slip):
     d["sex"] = pd.Series(np.where(d.id % 2, "male", "other")).mask(d.index == 3, slip)
     with pytest.warns(ngme.NgmeWarning, match="nearly spells 'male'"):
         fit("y ~ sex + (1 | id)", d)
+
+
+def test_notes_over_several_lines_stay_whole_and_two_dittos_shift_nothing(d):
+    Path("a.csv").write_text('id,y,note\n1,3.5,"seen\nBP high, pulse low, tired"\n2,4.5,"a, b\nc, d, e, f"\n3,5.5,ok\n')
+    assert ngme.read("a.csv")["y"].tolist() == [3.5, 4.5, 5.5]
+    Path("a.csv").write_text('id,a,t,b,y\n1,x,1,u,7\n1,",2,",8\n2,x,1,u,9\n')
+    with pytest.warns(ngme.NgmeWarning, match="stray quote in line 3"):
+        assert ngme.read("a.csv")["y"].tolist() == [7, 8, 9]

@@ -134,3 +134,9 @@ def test_fits_that_overlap_give_blas_its_threads_back(monkeypatch):
         events[2].set()
         second.result()
         assert threads() == before
+
+
+def test_a_process_knows_its_driver_at_once():
+    assert ngme.RandomWalk("t", "nig").driver.name == "nig"
+    with pytest.raises(ngme.NgmeError, match="bogus"):
+        ngme.RandomWalk("t", "bogus")

@@ -184,3 +184,25 @@ def test_fits_pickle():
     copy = joblib.load(io.BytesIO(buffer.getvalue()))
     assert str(copy.summary()) == str(fit.summary())
     pd.testing.assert_frame_equal(copy.predict(), fit.predict())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"noise_scale": "~ bs(age, df=3, extrapolation='raise') + poly(t, 2, raw=True)"},
+        {"noise_scale": "~ np.where(x > x.dropna().median(), 1, 0)"},
+        {"process": ngme.Matern("t", causal=1)},
+    ],
+)
+def test_whatever_is_saved_is_loaded(d, options):
+    d["x"] = d.age.mask(d.index % 9 == 0)
+    fit = ngme.fit("y ~ t + (1 | id)", d, **options)
+    fit.save("a.ngme")
+    pd.testing.assert_frame_equal(ngme.load("a.ngme").predict(d), fit.predict(d))
+
+
+@pytest.mark.parametrize("term", ["center(t)", "poly(t, 2)", "bs(t, df=4)"])
+def test_a_term_that_has_lost_its_state_is_refused(d, term):
+    ngme.fit(f"y ~ {term} + (1 | id)", d).save("a.ngme")
+    with pytest.raises(ngme.NgmeError, match="design.states"):
+        ngme.load(altered("a.ngme", "a.ngme", lambda record: record["design"]["states"][term].clear()))

@@ -1,6 +1,6 @@
 """The rows in which an expression has no value, because a column that it needs is blank.
 
-A blank spreads through any operation, as R's NA does. That must be tracked beside the values, since to NumPy a blank is
+A blank spreads through any operation. That must be tracked beside the values, since to NumPy a blank is
 simply not above 2. It stops at a function that fills blanks or asks for them, and in a branch that is not taken.
 """
 
@@ -47,6 +47,8 @@ def blank_rows(node: ast.AST, scope: Scope) -> np.ndarray:
     match node:
         case ast.Name(id=name) if name in scope.columns:
             return scope.columns[name].isna().to_numpy()
+        case ast.Call() if scope.remembers(node):
+            return np.zeros(len(scope.columns), bool)
         case ast.Call() if _name(node) in _HANDLING_BLANKS:
             return undefined_rows(node, scope)
         case ast.Call(args=[condition, first, second]) if _name(node) == "where":

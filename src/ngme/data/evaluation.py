@@ -94,7 +94,7 @@ class Scope:
         match node:
             case ast.Constant(value=constant):
                 return constant
-            case ast.Call() if _SUMMARY + code_of(node) in self.states:
+            case ast.Call() if self.remembers(node):
                 return self.states[_SUMMARY + code_of(node)]
             case ast.Name(id=name) if name in self.columns:
                 return self.columns[name]
@@ -119,6 +119,10 @@ class Scope:
             case ast.Call(args=arguments, keywords=keywords) if self._are_plain(arguments, keywords):
                 return self._call(node)
         return self._unlisted(node)
+
+    def remembers(self, call: ast.Call) -> bool:
+        """Whether it is a summary, whose value the fit has kept."""
+        return _SUMMARY + code_of(call) in self.states
 
     def _are_plain(self, arguments: list[ast.expr], options: list[ast.keyword]) -> bool:
         return not any(isinstance(own, ast.Starred) for own in arguments) and all(map(_is_plain_option, options))

@@ -71,7 +71,7 @@ def comparable_level(value: Any, factor: pd.Series, check: bool) -> Any:
     if found in levels or not check:
         return found
     problem = f"{factor.name or 'a factor'!r} is compared with {value!r}, but its levels are {listed(levels, 20)}"
-    words = [level for level in levels if isinstance(level, str)]
+    words = [level for level in levels if isinstance(level, str) and _number(level) is None]
     if words and not isinstance(value, str):
         raise DataError(f"{problem}. Compare it with one of those, in quotes, and not with its code")
     if meant := [word for word in words if word.casefold() == value.strip().casefold()]:

@@ -1,7 +1,6 @@
 """Whether the rows and subjects that are dropped for a blank go with the outcome, which would bias a fit."""
 
 import warnings
-from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -52,6 +51,16 @@ class _Contrast(NamedTuple):
         return means if beyond_chance and material else None
 
 
+class _Outcomes(NamedTuple):
+    """Counts of what is dropped for a blank in the outcome itself. They add up over shards."""
+
+    no_end: int = 0  # subjects
+    no_event: int = 0
+    no_flag: int = 0  # rows that have a response
+    no_limit: int = 0  # rows that are censored
+    exact: int = 0  # rows that a flag calls exact, which are kept
+
+
 def _blank_columns(table: Table, encoder: Encoder) -> set[str]:
     frame, _, keep = encoder.screened(table)
     return set() if keep.all() else {str(name) for name, column in frame[~keep].items() if column.isna().any()}
@@ -78,8 +87,8 @@ def _by_subject(values: Floats, subject: Ints, ids: pd.Index, kept: np.ndarray, 
     return extremes["max"].to_numpy()
 
 
-def _look(table: Table, encoder: Encoder, names: list[str]) -> tuple[dict[tuple[str, str], _Contrast], Counter[str]]:
-    """The contrasts, by outcome and blank column, and the counts of what was dropped for a blank in each part."""
+def _look(table: Table, encoder: Encoder, names: list[str]) -> tuple[dict[tuple[str, str], _Contrast], _Outcomes]:
+    """The contrasts are by outcome and blank column."""
     frame, labels, keep = encoder.screened(table)
     named = labels.notna().to_numpy()
     frame, keep = frame[named], keep[named]
@@ -88,49 +97,61 @@ def _look(table: Table, encoder: Encoder, names: list[str]) -> tuple[dict[tuple[
     response = _values(encoder, "response", frame, table)
     contrasts = {("response", name): _Contrast.of(response, blank, subject) for name, blank in blanks.items()}
 
-    counts: Counter[str] = Counter()
-    for part in encoder.options.keys() & CENSORING:
-        flags = _values(encoder, part, frame, table)
-        counts[part] = int((np.isnan(flags) & ~np.isnan(response)).sum())
-        counts["exact"] += int((flags == 0).sum())
-        counts[f"{part} limit"] = int(((flags == 1) & np.isnan(response)).sum())
+    counts = _Outcomes()
+    if parts := [part for part in CENSORING if part in encoder.options]:
+        flags, measured = np.array([_values(encoder, part, frame, table) for part in parts]), ~np.isnan(response)
+        counts = counts._replace(
+            no_flag=int((np.isnan(flags).any(axis=0) & measured).sum()),
+            no_limit=int(((flags == 1).any(axis=0) & ~measured).sum()),
+            exact=int((flags == 0).all(axis=0).sum()),
+        )
     if "event" in encoder.options:
         kept = np.bincount(subject, keep) > 0
-        outcomes = {}
-        for part in ("end", "event"):
-            values = _values(encoder, part, frame, table)
-            outcomes[part] = _by_subject(values, subject, pd.Index(ids), kept, encoder.options[part].strip())
-            counts[part] = int(np.isnan(outcomes[part]).sum())
+        end, event = (
+            _by_subject(_values(encoder, part, frame, table), subject, pd.Index(ids), kept, encoder.options[part])
+            for part in ("end", "event")
+        )
+        counts = counts._replace(no_end=int(np.isnan(end).sum()), no_event=int(np.isnan(event).sum()))
         for name, blank in blanks.items():
             lost = ~kept & (np.bincount(subject, blank) > 0)
-            contrasts["event", name] = _Contrast.of(outcomes["event"], lost, np.arange(len(ids)))
+            contrasts["event", name] = _Contrast.of(event, lost, np.arange(len(ids)))
     return contrasts, counts
 
 
-def _blank_outcomes(encoder: Encoder, counts: Counter[str]) -> list[str]:
-    """Nothing can show whether these go with the outcome, and they usually do."""
+def _blank_outcomes(encoder: Encoder, counts: _Outcomes, names: list[str]) -> list[str]:
+    """Nothing can show whether these go with the outcome, and they usually do. `names` are the blank columns."""
+
+    def text(*parts: str) -> str:
+        return " or ".join(repr(encoder.options[part].strip()) for part in parts if part in encoder.options)
+
+    def column(*parts: str) -> str:
+        return next((name for name in encoder.variables(*parts) if name in names), "x")
+
+    def fill(*parts: str) -> str:
+        return f"fill it, as in {column(*parts)}.fillna(0) or {column(*parts)}.notna()"
+
     problems = []
-    exact = counts.pop("exact", 0)
-    for part, count in (+counts).items():
-        option = part.removesuffix(" limit")
-        column = (encoder.variables(option) or [""])[0]
-        blank = f"{encoder.options[option].strip()!r} is blank"
-        if part == "end":
-            advice = f"For those who had no event, give the time when they were last seen, as in {column}.fillna(last)"
-            problems.append(f"{count:,} subjects were dropped, as the end of follow-up {blank}. {advice}")
-        elif part == "event":
-            advice = f"If a blank means no event, fill it, as in {column}.fillna(0) or {column}.notna()"
-            problems.append(f"{count:,} subjects were dropped, as the event {blank}. {advice}")
-        elif part == option:
-            advice = f"If a blank means an exact value, fill it, as in {column}.fillna(0) or {column}.notna()"
-            if not exact:
-                raise DataError(f"{option} {blank} in {count:,} rows, and true in all others. {advice}")
-            problems.append(f"{count:,} rows were dropped, as {option} {blank}. {advice}")
-        else:
-            problems.append(
-                f"{count:,} rows that are censored by {encoder.options[option]!r} were dropped, as their response is "
-                "blank. That biases the fit; put the limit of detection there"
-            )
+    if counts.no_end:
+        problems.append(
+            f"{counts.no_end:,} subjects were dropped, as the end of follow-up {text('end')} is blank. For those who "
+            f"had no event, give the time when they were last seen, as in {column('end')}.fillna(last_seen)"
+        )
+    if counts.no_event:
+        problems.append(
+            f"{counts.no_event:,} subjects were dropped, as the event {text('event')} is blank. If a blank means no "
+            f"event, {fill('event')}"
+        )
+    if counts.no_flag:
+        problem = f"the censoring flag {text(*CENSORING)} is blank in {counts.no_flag:,} rows"
+        advice = f"If a blank means an exact value, {fill(*CENSORING)}"
+        if not counts.exact:
+            raise DataError(f"{problem}, and true in all others. {advice}")
+        problems.append(f"{problem}, which were dropped. {advice}")
+    if counts.no_limit:
+        problems.append(
+            f"{counts.no_limit:,} rows that are censored by {text(*CENSORING)} were dropped, as their response is "
+            "blank. That biases the fit; put the limit of detection there"
+        )
     return problems
 
 
@@ -139,7 +160,7 @@ def warn_of_losses(tables: _Tables, encoder: Encoder) -> None:
     if not names:
         return
     looks = tables.map(_look, encoder, names)
-    problems = _blank_outcomes(encoder, sum((counts for _, counts in looks), Counter()))
+    problems = _blank_outcomes(encoder, _Outcomes(*np.sum([counts for _, counts in looks], axis=0).tolist()), names)
     reported = encoder.variables("end", "event", *CENSORING)
     for outcome, name in looks[0][0]:
         parts = zip(*(contrasts[outcome, name] for contrasts, _ in looks), strict=True)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ngme.data.levels import with_levels
 from ngme.data.table import Table
-from ngme.data.times import SAME_TIME, is_date
+from ngme.data.times import SAME_TIME, YEAR, is_date
 from ngme.errors import DataError, listed
 from ngme_core.codes import Floats
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _NUDGE = 2.0**-20  # of the time's range, for a derivative
 _COARSEST_STEP = 0.01  # of the longest follow-up. Times that are rounded further are rather the numbers of visits.
-_DAY = 1 / 365.25
+_DAY = pd.Timedelta(days=1) / YEAR
 
 
 class FollowUp(NamedTuple):

@@ -54,13 +54,13 @@ class Process:
         step = in_years(self.max_step) if is_duration(self.max_step) else self.max_step
         if step is not None and not (isinstance(step, Real) and step > 0):
             raise ModelError(f"max_step must be a positive number, not {self.max_step!r}")
+        object.__setattr__(self, "driver", family_for("process", self.driver))
 
     def with_step_in(self, kind: str) -> "Process":
         """With a `max_step` that is a duration as a number, for a time column of this kind."""
         if not is_duration(self.max_step):
             return self
         return replace(self, max_step=lengths_of_time(self.max_step, kind, "max_step"))
-        object.__setattr__(self, "driver", family_for("process", self.driver))
 
     @property
     def family(self) -> Family:

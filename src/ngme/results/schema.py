@@ -4,6 +4,7 @@ A form is None, a type, a `_Rule`, a list of the one form of its items, a dict o
 of which one must fit. In a dict, the key `str` stands for any keys, and one that ends in ? may be absent.
 """
 
+import ast
 import math
 import re
 from collections.abc import Callable
@@ -14,7 +15,9 @@ import numpy as np
 import pandas as pd
 
 from ngme.data.encoder import Encoder
-from ngme.data.formula import EVENT_PARTS, OPTIONS
+from ngme.data.evaluation import computed
+from ngme.data.expression import code_of
+from ngme.data.formula import EVENT_PARTS, OPTIONS, FormulaPart
 from ngme.data.table import Table
 from ngme.inference.estimate import Estimate
 from ngme.inference.leverage import SmallSample
@@ -59,6 +62,10 @@ _LEVELS = {str: _Rule(lambda levels: _fits(levels, [(str, bool, _FINITE)]) and l
 _FAMILY = {"name": _one_of(*FAMILIES), "skew": (None, bool), "per_subject": bool}
 _COLUMN = {"name": (None, str, int), "kind": _one_of("O", "M", "m"), "values": [(None, str, bool, int, float)]}
 FRAME = {"index": [_COLUMN], "columns": [_COLUMN]}
+_STATES = {  # the keys of what each function has learnt
+    **dict.fromkeys(("bs", "cr", "cs", "cc"), {"knots", "lower_bound", "upper_bound"}),
+    **dict.fromkeys(("scale", "standardize", "center"), {"center"}),
+}
 _DESIGN = {
     "text": str,
     "group": (None, str),
@@ -83,7 +90,7 @@ _PROCESS = {
     "driver": _FAMILY,
     "max_step": (None, _POSITIVE, _Rule(lambda step: step == math.inf)),
     "origin?": (None, str, _FINITE),
-    "causal?": bool,
+    "causal?": (bool, int),
 }
 _MODEL = {
     "effects": _FAMILY,
@@ -194,15 +201,30 @@ def check_design(encoder: Encoder) -> None:
         for expression in own.expressions:
             is_factor = expression.is_column and kinds[expression.text] == "factor"
             _require(not is_factor or expression.text in encoder.levels, "design.levels")
-        if part in ("fixed", "effects", "noise_scale", "event_terms"):
-            _check_columns(encoder, part)
-        else:
+        if part not in ("fixed", "effects", "noise_scale", "event_terms"):
             _require(len(encoder.names[part]) == 1, "design.names")
+        _check_states(encoder, own)
+        _check_columns(encoder, part)
+
+
+def _check_states(encoder: Encoder, part: FormulaPart) -> None:
+    """A spline or the like that lacked its state would learn it anew from the rows to predict."""
+    for expression in part.expressions:
+        for call in (node for node in computed(expression.tree, encoder.states) if isinstance(node, ast.Call)):
+            state = encoder.states.get(code_of(call))
+            keys = _STATES.get(code_of(call.func))
+            if code_of(call.func) == "poly" and len(call.args) < 3 and "raw" not in [own.arg for own in call.keywords]:
+                keys = {"alpha", "norms2"}
+            if keys and state is not None:
+                _require(isinstance(state, dict) and state.keys() >= keys, "design.states")
 
 
 def _check_columns(encoder: Encoder, part: str) -> None:
-    if any(expression.code for expression in encoder.formula.parts[part].expressions):
-        return  # only R can compute it
+    """Where a row can be made up: not for a term of R's, or for a column whose range the fit has not kept."""
+    in_r = any(expression.code for expression in encoder.formula.parts[part].expressions)
+    numbers = [name for name in encoder.variables(part) if encoder.kinds[name] != "factor"]
+    if in_r or not np.isfinite([encoder.ranges.get(name, [np.nan] * 2) for name in numbers]).all():
+        return
     row = any_row(replace(encoder, pooled=[]), part)
     encoder.matrix(part, row, Table(row), strict=False)
 
@@ -237,9 +259,16 @@ def check_estimate(encoder: Encoder, estimate: Estimate, known: dict[str, Any]) 
 
 def _check_small_sample(own: SmallSample, size: int) -> None:
     coordinates, count = len(own.plain_mean), len(own.leverages)
-    square = coordinates, coordinates
-    shapes = (size, size), (size, coordinates), square, square, (count, coordinates), (count,)
-    _require(tuple(array.shape for array in own[:6]) == shapes, "small_sample")
+    shapes = {
+        "covariance": (size, size),
+        "loading": (size, coordinates),
+        "plain_mean": (coordinates, coordinates),
+        "corrected_mean": (coordinates, coordinates),
+        "directions": (count, coordinates),
+        "leverages": (count,),
+    }
+    for name, shape in shapes.items():
+        _require(getattr(own, name).shape == shape, f"small_sample.{name}")
     _require(own.copies.ndim == 1 and own.starts.shape == (len(own.copies) + 1,), "small_sample.starts")
     _require(all(np.isfinite(array).all() for array in own), "small_sample")
     _require(((own.leverages > 0) & (own.leverages < 1)).all() and (own.copies > 0).all(), "small_sample.leverages")

@@ -14,7 +14,7 @@ import ngme
 from ngme.cli import fitting
 from ngme.cli.common import event_table, pairs
 from ngme.cli.r.terms import Terms
-from ngme.data.readers import as_table
+from ngme.data.readers import read_table
 from ngme.data.table import Table
 from ngme.engine.partitions import with_event_table
 from ngme.engine.sources import LocalSource
@@ -25,7 +25,7 @@ from ngme.results import export, storage
 from ngme.results.output import write_whole
 
 _WITH_TERMS = ("noise_scale", "weights", "left_censored", "right_censored", "event", "end", "entry")
-_OF_FILES = ("table", "encoding", "decimal", "dayfirst")  # options that a data frame does not need
+_OF_FILES = ("table", "encoding", "decimal", "dayfirst", "monthfirst")  # options that a data frame does not need
 Content = dict[str, Any]
 
 
@@ -34,12 +34,18 @@ class Session(NamedTuple):
     terms: Terms
 
     def loaded(self, fit: Content) -> ngme.Fit:
-        """R keeps the `saved` file's bytes, and sends its `rows` and any event's `subjects` where they are needed."""
+        """R keeps the `saved` file's bytes, and sends its `rows` and any event's `subjects` where they are needed.
+
+        Those may be a file, with the options for `reading` it.
+        """
         (self.folder / "fit.ngme").write_bytes(fit["saved"])
         encoder, estimate, known, _ = storage.load(self.folder / "fit.ngme")
         rows = fit["rows"]
         if rows is not None and fit["subjects"] is not None:
-            rows = with_event_table(None, rows, as_table(fit["subjects"]).for_model(encoder.columns), encoder)
+            subjects = fit["subjects"]
+            if not isinstance(subjects, Table):
+                subjects = read_table(subjects, *fit["reading"])
+            rows = with_event_table(None, rows, subjects.for_model(encoder.columns), encoder)
         source = None if rows is None else LocalSource(rows)
         return ngme.Fit(encoder, estimate, source, Recipe(estimate.model), known=known)
 
@@ -56,7 +62,8 @@ def _columns(frame: pd.DataFrame) -> Content:
 
 def _given(options: Any) -> Content:
     """R's NULL and FALSE leave an option at its default."""
-    return {name: value for name, value in (options or {}).items() if value is not None and value is not False}
+    given = {name: value for name, value in (options or {}).items() if value is not None and value is not False}
+    return given | {"monthfirst": True} if options and options.get("dayfirst") is False else given
 
 
 def _flags(options: Content) -> list[str]:

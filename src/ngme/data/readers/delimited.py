@@ -21,7 +21,9 @@ from ngme_core import _delimited
 from ngme_core.codes import Floats, Ints
 
 _DELIMITERS = "\t;|, "  # a comma may be a decimal one, so it loses a tie
-_SAMPLE_ROWS, _SAMPLE_BYTES = (20, 200), 100_000  # from which the delimiter is found
+_SAMPLE_ROWS = 200  # from which the delimiter is found
+_SAMPLE_LONG_ROWS = 20  # which are enough if they have
+_SAMPLE_BYTES = 100_000
 _MOST_PADDING = 100  # empty cells for each one in the file, which rows that differ in length may add
 _TEXT = pd.Series([""]).dtype  # which depends on the version of pandas
 _COMPACT_DATES = (19_000_101, 20_991_231)
@@ -43,7 +45,7 @@ def _first_lines(content: bytes) -> bytes:
         if match[0].strip():
             lines.append(match[0])
             size += len(match[0])
-        if len(lines) >= _SAMPLE_ROWS[size < _SAMPLE_BYTES]:
+        if len(lines) >= (_SAMPLE_ROWS if size < _SAMPLE_BYTES else _SAMPLE_LONG_ROWS):
             break
     return b"".join(lines) or b"\n"
 
