@@ -6,7 +6,7 @@ as_tibble <- function(table) {
 }
 
 tidy.ngmepy <- function(x, effects = c("fixed", "ran_pars", "event"), conf.int = FALSE, conf.level = 0.95,
-                        errors = x$errors, ...) {
+                        errors = x$errors, exponentiate = FALSE, ...) {
   effects <- match.arg(effects, several.ok = TRUE)
   found <- summary(x, errors, conf.level)$coefficients
   term <- rownames(found)
@@ -20,13 +20,19 @@ tidy.ngmepy <- function(x, effects = c("fixed", "ran_pars", "event"), conf.int =
   table$df <- found[["df"]]
   table$p.value <- found$pvalue
   if (conf.int) table[c("conf.low", "conf.high")] <- found[c("lower", "upper")]
+  if (exponentiate) { # the coefficients, as for a log or a hazard, and not the parameters of variation or the shape
+    rows <- effect != "ran_pars" & term != "event.shape"
+    columns <- intersect(c("estimate", "conf.low", "conf.high"), names(table))
+    table[rows, columns] <- exp(table[rows, columns])
+    table$std.error[rows] <- table$std.error[rows] * table$estimate[rows]
+  }
   as_tibble(table[effect %in% effects, ])
 }
 
 glance.ngmepy <- function(x, ...) {
   likelihood <- logLik(x)
   as_tibble(data.frame(
-    nobs = x$nobs, nsubjects = x$nsubjects, sigma = coef(x)[["noise.sigma"]], logLik = as.numeric(likelihood),
+    nobs = x$nobs, nsubjects = x$nsubjects, sigma = sigma(x), logLik = as.numeric(likelihood),
     AIC = stats::AIC(likelihood), BIC = stats::BIC(likelihood), df.residual = x$nobs - x$df, converged = x$converged
   ))
 }

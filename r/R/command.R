@@ -93,7 +93,10 @@ restored <- function(values, prototype, clock) {
     return(`units<-`(as.difftime(seconds, units = "secs"), units(prototype)))
   }
   days <- if (is.null(clock)) NA else as.numeric(as.Date(clock))
-  if (inherits(prototype, "Date")) .Date(days + seconds / 86400) else .POSIXct(86400 * days + seconds, attr(prototype, "tzone"))
+  if (inherits(prototype, "Date")) {
+    return(.Date(days + seconds / 86400))
+  }
+  .POSIXct(86400 * days + seconds, attr(prototype, "tzone"))
 }
 
 named_columns <- function(matrix) {

@@ -9,23 +9,35 @@ recover_data.ngmepy <- function(object, data = NULL, params = NULL, ...) {
 }
 
 emm_basis.ngmepy <- function(object, trms, xlev, grid, errors = object$errors, ...) {
-  rows <- new_rows(grid, object$r_terms)
-  for (name in intersect(names(rows), names(object$data))) { # emmeans makes a factor of a number that is used as one
-    if (is.factor(rows[[name]]) && is.numeric(object$data[[name]])) rows[[name]] <- as.numeric(as.character(rows[[name]]))
+  for (name in intersect(names(grid), names(object$data))) {
+    grid[[name]] <- typed_like(grid[[name]], object$data[[name]])
   }
+  rows <- new_rows(grid, object$r_terms)
   places <- fixed_places(object)
-  X <- do.call(cbind, lapply(on_fit(object, "design", list(rows = rows), with_rows = FALSE), as.numeric))
+  X <- do.call(cbind, lapply(on_new_rows(object, "design", list(rows = rows)), as.numeric))
   X <- X[, places, drop = FALSE]
   colnames(X) <- fixed_names(object)[places]
+  with_offsets <- function(k) replace(numeric(length(fixed_names(object))), places, k)
   list(
     X = X,
     bhat = unname(fixef.ngmepy(object)),
     nbasis = if (length(object$aliases)) qr.Q(qr(t(object$aliases[, places, drop = FALSE]))) else matrix(NA),
     V = vcov(object, errors)[places, places, drop = FALSE],
     dffun = function(k, dfargs) dfargs$df(k),
-    dfargs = list(df = function(k) degrees_of_freedom(object, errors, replace(0 * seq_along(fixed_names(object)), places, k))),
+    dfargs = list(df = function(k) degrees_of_freedom(object, errors, with_offsets(k))),
     misc = list()
   )
+}
+
+# emmeans makes a factor of a number that is used as one, and plain numbers of dates and durations.
+typed_like <- function(values, column) {
+  if (is.factor(values) && is.numeric(column)) {
+    return(as.numeric(as.character(values)))
+  }
+  if (is.numeric(values) && inherits(column, c("Date", "POSIXct", "difftime"))) {
+    attributes(values) <- attributes(column[0])
+  }
+  values
 }
 
 # Of one combination of the fixed effects. Satterthwaite's are 2 v^2 / Var(v), for its variance v.
@@ -38,7 +50,7 @@ degrees_of_freedom <- function(object, errors, k) {
     return(Inf)
   }
   products <- as.vector(outer(k, k))
-  variance <- sum(object$model_covariance * products)
+  variance <- sum(object$fixed_covariance * products)
   df <- 2 * variance^2 / sum((object$fixed_slopes %*% products)^2)
   if (errors == "robust") min(df, c(object$clusters, object$nsubjects)[1] - 1) else df
 }

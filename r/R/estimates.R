@@ -39,6 +39,11 @@ fixed_names <- function(object) {
 # The places of the fixed effects among the parameters, without any offset.
 fixed_places <- function(object) which(!object$parameters$name[seq_along(fixed_names(object))] %in% object$offsets)
 
+# These two generics are nlme's, which not every R has. So ours stand in for them, and hand other fits on.
+fixef <- function(object, ...) if (inherits(object, "ngmepy")) UseMethod("fixef") else nlme::fixef(object, ...)
+
+ranef <- function(object, ...) if (inherits(object, "ngmepy")) UseMethod("ranef") else nlme::ranef(object, ...)
+
 fixef.ngmepy <- function(object, ...) {
   places <- fixed_places(object)
   stats::setNames(object$parameters$estimate[places], fixed_names(object)[places])
@@ -67,12 +72,28 @@ confint.ngmepy <- function(object, parm, level = 0.95, errors = object$errors, .
 
 nobs.ngmepy <- function(object, ...) object$nobs
 
+sigma.ngmepy <- function(object, ...) coef(object)[["noise.sigma"]]
+
 logLik.ngmepy <- function(object, ...) {
   own <- if (is.null(object[["llf"]])) on_fit(object, "likelihood") else object
   structure(own[["llf"]], df = object$df, nobs = object$nobs, se = own$llf_se, class = "logLik")
 }
 
 formula.ngmepy <- function(x, ...) if (is.null(x$r_formula)) stats::as.formula(x$formula, globalenv()) else x$r_formula
+
+# Data that the caller does not have are looked up where the formula was made.
+update.ngmepy <- function(object, formula., ..., evaluate = TRUE) {
+  call <- object$call
+  if (!missing(formula.)) call$formula <- stats::update(formula(object), formula.)
+  changes <- eval(substitute(alist(...)))
+  for (name in names(changes)) call[[name]] <- changes[[name]]
+  if (!evaluate) {
+    return(call)
+  }
+  caller <- parent.frame()
+  has_data <- is.data.frame(tryCatch(eval(call$data, caller), error = function(error) NULL))
+  eval(call, if (has_data) caller else environment(formula(object)))
+}
 
 as_anova <- function(table, heading) structure(table, heading = heading, class = c("anova", "data.frame"))
 
@@ -81,12 +102,16 @@ anova.ngmepy <- function(object, ..., errors = object$errors) {
   if (!length(others)) {
     return(tests_of_terms(object, errors))
   }
-  if (!all(vapply(others, inherits, logical(1), "ngmepy"))) stop("anova compares fits by ngme", call. = FALSE)
+  if (!all(vapply(others, inherits, logical(1), "ngmepy"))) {
+    stop("anova takes only fits by ngme and errors =. Its tests of terms are of type II", call. = FALSE)
+  }
   fits <- c(list(object), others)
   terms <- unlist(lapply(fits, function(fit) as.list(fit$r_terms)), recursive = FALSE)
   found <- ask("compare", list(fits = unname(lapply(fits, as_sent))), as.list(terms))
   codes <- eval(substitute(alist(object, ...)))
-  labels <- vapply(seq_along(fits), function(i) if (is.name(codes[[i]])) one_line(codes[[i]]) else paste("Model", i), "")
+  labels <- paste("Model", seq_along(fits))
+  named <- vapply(codes, is.name, logical(1))
+  labels[named] <- as.character(codes[named])
   table <- data.frame(
     npar = found$df, AIC = found$aic, BIC = found$bic, logLik = found$llf, Chisq = as.numeric(found$statistic),
     Df = c(NA, abs(diff(found$df))), `Pr(>Chisq)` = as.numeric(found$pvalue),

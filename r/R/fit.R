@@ -11,26 +11,64 @@ ngme <- function(formula, data, time = NULL, process = NULL, driver = NULL, effe
   options <- list(process = process, driver = driver, effects = effects, noise = noise)
   for (i in seq_along(codes)) {
     force_it <- function() if (i == 1) time else ...elt(i - 1)
-    options[names(codes)[i]] <- list(argument(names(codes)[i], codes[[i]], force_it))
+    options[names(codes)[i]] <- list(argument(names(codes)[i], codes[[i]], force_it, names(data)))
   }
-  fit <- fit_with(formula, data, options, caller)
+  given <- with_arguments_of_r(formula, data, options)
+  fit <- fit_with(given$formula, given$data, given$options, caller)
   fit$call <- match.call()
+  if (!is.null(options[["offset"]])) fit$call[c("formula", "offset")] <- list(given$formula, NULL) # for update
+  if (!is.null(options[["na.action"]]) && length(fit$omitted)) {
+    fit$pads <- inherits(stats::na.action(match.fun(options[["na.action"]])(data.frame(blank = NA))), "exclude")
+  }
   fit
 }
 
 # An argument that stands for a column stays code, to be looked up in the data, unless it is text or a formula.
-argument <- function(name, code, force_it) {
-  if (!name %in% c(COLUMN_OPTIONS, NAME_OPTIONS, "subset")) {
+argument <- function(name, code, force_it, columns) {
+  if (name %in% c("subset", "offset")) {
+    return(if (is_passed_on(code)) call("identity", force_it()) else code)
+  }
+  if (!name %in% c(COLUMN_OPTIONS, NAME_OPTIONS)) {
     return(force_it())
   }
   value <- tryCatch(list(suppressWarnings(force_it())), error = function(error) list(code))[[1]]
   if (inherits(value, "formula")) {
     return(value[[length(value)]])
   }
-  if (is.null(value) || isFALSE(value) || (is.character(value) && length(value) == 1)) {
-    return(value)
+  is_unset <- is.null(value) || (isFALSE(value) && !any(all.vars(code) %in% columns))
+  if (!is_unset && !(is.character(value) && length(value) == 1)) {
+    return(if (is.language(code) && !is_passed_on(code)) code else call("identity", value))
   }
-  if (is.language(code) && !grepl("^\\.\\.[0-9]+$", one_line(code))) code else call("identity", value)
+  if (is.name(code) && as.character(code) %in% setdiff(columns, value)) {
+    warning(name, " = ", code, " is taken as your variable, ", one_line(value), ". For the column, put its name ",
+            "in quotes", call. = FALSE)
+  }
+  value
+}
+
+is_passed_on <- function(code) is.name(code) && grepl("^\\.\\.[0-9]+$", as.character(code))
+
+# Those of lm's and coxph's that the command does not have are made part of the formula and the data.
+with_arguments_of_r <- function(formula, data, options) {
+  if (!is.null(options[["offset"]])) formula[[3]] <- call("+", formula[[3]], call("offset", options[["offset"]]))
+  for (name in names(options[["contrasts"]])) {
+    data[[name]] <- as.factor(data[[name]])
+    chosen <- options[["contrasts"]][[name]]
+    stats::contrasts(data[[name]]) <- if (is.function(chosen)) chosen(levels(data[[name]])) else chosen
+  }
+  event <- options[["event"]]
+  if (inherits(event, "formula") && is_call_of(event[[2]], "Surv") && length(event[[2]]) %in% 3:4) {
+    times <- as.list(event[[2]])[-1]
+    options[utils::tail(c("entry", "end"), length(times) - 1)] <- utils::head(times, -1)
+    options$event[[2]] <- times[[length(times)]]
+  }
+  options[c("offset", "contrasts", "na.action")] <- NULL
+  for (name in setdiff(names(options), "event_data")) {
+    values <- if (is.list(options[[name]])) options[[name]] else list(options[[name]])
+    is_plain <- is.language(options[[name]]) || all(vapply(Filter(length, values), is.atomic, logical(1)))
+    if (!is_plain) stop("ngme has no argument ", name, " that takes a ", class(options[[name]])[1], call. = FALSE)
+  }
+  list(formula = formula, data = data, options = options)
 }
 
 # The object holds the saved fit's bytes, so that it outlasts the session.
@@ -68,7 +106,9 @@ fit_with <- function(formula, data, options, caller) {
 
 column_from <- function(code, name, data, caller) {
   value <- eval(code, data, caller)
-  if (!is_column(value, nrow(data))) stop(name, " must be a column's name, or have one value for each row", call. = FALSE)
+  if (!is_column(value, nrow(data))) {
+    stop(name, " must be a column's name, or have one value for each row", call. = FALSE)
+  }
   value
 }
 

@@ -54,6 +54,7 @@ terms_text <- function(part, plan, place) {
     return(term_text(part, plan, place))
   }
   operator <- as.character(part[[1]])
+  if (operator %in% c("|", "||")) place$fully_coded <- fully_coded(stats::as.formula(call("~", part[[2]])))
   first <- terms_text(part[[2]], plan, place)
   if (length(part) == 2) {
     return(if (operator == "(") paste0("(", first, ")") else paste0(operator, first))

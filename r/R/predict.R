@@ -5,13 +5,19 @@ predict.ngmepy <- function(object, newdata = object$data, kind = "smooth", targe
   if (length(options) && (is.null(names(options)) || !all(nzchar(names(options))))) {
     stop("every further argument needs a name", call. = FALSE)
   }
+  if (!is.null(options[["re.form"]])) {
+    if (!one_line(options[["re.form"]]) %in% c("NA", "~0")) stop("re.form can only be NULL, NA or ~0", call. = FALSE)
+    kind <- "population"
+  }
+  options[["re.form"]] <- NULL
   options <- c(if (is.null(horizon)) list(kind = kind, target = target) else list(horizon = horizon), options)
   if (is.null(newdata)) newdata <- object$data
   is_own <- identical(newdata, object$data)
   rows <- if (!is_own) new_rows(newdata, object$r_terms)
   found <- predicted(object, rows, options[names(options) != "out"])
 
-  labels <- as.data.frame(newdata)[intersect(c(object$group, c(object[["time"]], options[["time"]])[1]), names(newdata))]
+  time <- c(object[["time"]], options[["time"]])[1]
+  labels <- as.data.frame(newdata)[intersect(c(object$group, time), names(newdata))]
   clashing <- names(labels) %in% names(found)
   names(labels)[clashing] <- paste0(names(labels)[clashing], "_")
   result <- data.frame(c(labels, found), row.names = rownames(newdata), check.names = FALSE)
@@ -22,13 +28,23 @@ predict.ngmepy <- function(object, newdata = object$data, kind = "smooth", targe
 # With no `rows`, of the fit's own, or of those at the `places` among them.
 predicted <- function(object, rows, options, places = NULL) {
   arguments <- list(rows = rows, options = options, places = as.list(places))
-  found <- withCallingHandlers(on_fit(object, "predict", arguments, with_rows = is.null(rows)), error = function(error) {
-    problems <- attr(rows, "problems")
+  found <- if (is.null(rows)) on_fit(object, "predict", arguments) else on_new_rows(object, "predict", arguments)
+  lapply(found, as.numeric)
+}
+
+# The command's error about a term that `new_rows` has left out gives way to the reason.
+on_new_rows <- function(object, command, arguments) {
+  problems <- attr(arguments$rows, "problems")
+  withCallingHandlers(on_fit(object, command, arguments, with_rows = FALSE), error = function(error) {
     for (name in names(problems)) {
       if (grepl(name, conditionMessage(error), fixed = TRUE)) stop(problems[[name]], call. = FALSE)
     }
   })
-  lapply(found, as.numeric)
+}
+
+# An argument of lme4's that ngme lacks must not pass as if it had been followed.
+refuse_others <- function(method, ...) {
+  if (...length()) stop(method, " of an ngme fit has no argument ", paste(...names(), collapse = ", "), call. = FALSE)
 }
 
 used_rows <- function(object) setdiff(seq_len(nrow(object$data)), unlist(object$omitted))
@@ -41,17 +57,27 @@ row_labels <- function(object, count) {
 
 by_row <- function(object, what) {
   values <- as.numeric(on_fit(object, "fitted")[[what]])
-  stats::setNames(values, row_labels(object, length(values)))
+  values <- stats::setNames(values, row_labels(object, length(values)))
+  omitted <- as.integer(unlist(object$omitted))
+  if (!isTRUE(object$pads) || !length(omitted)) {
+    return(values)
+  }
+  stats::naresid(structure(omitted, names = rownames(object$data)[omitted], class = "exclude"), values)
 }
 
-fitted.ngmepy <- function(object, ...) by_row(object, "fitted")
+fitted.ngmepy <- function(object, ...) {
+  refuse_others("fitted", ...)
+  by_row(object, "fitted")
+}
 
 residuals.ngmepy <- function(object, type = "response", ...) {
   if (!identical(type, "response")) stop("the only type of residuals is \"response\"", call. = FALSE)
+  refuse_others("residuals", ...)
   by_row(object, "residuals")
 }
 
 ranef.ngmepy <- function(object, ...) {
+  refuse_others("ranef", ...)
   found <- on_fit(object, "effects")
   if (!length(found$columns)) stop("the model has no random effects", call. = FALSE)
   effects <- data.frame(found$columns, row.names = found$ids, check.names = FALSE)
@@ -62,6 +88,7 @@ ranef.ngmepy <- function(object, ...) {
 }
 
 simulate.ngmepy <- function(object, nsim = 1, seed = NULL, ...) {
+  refuse_others("simulate", ...)
   if (!is.null(seed)) {
     if (!exists(".Random.seed", globalenv())) stats::runif(1)
     before <- get(".Random.seed", globalenv())

@@ -33,7 +33,7 @@ ONLY_IN_PYTHON <- "^(np\\..*|C|center|standardize|bs|cr|cs|cc|ceil|.*\\.(mean|me
 
 # Whether a term that R fails to compute may be meant for Python, whose own error then says more.
 may_be_python <- function(part, data) {
-  texts <- vapply(data[intersect(all.vars(part), names(data))], is.character, logical(1))
+  texts <- vapply(columns_in(part, data), is.character, logical(1))
   has_python_spelling(part) || any(grepl(ONLY_IN_PYTHON, functions_in(part))) || any(texts) ||
     any(c("True", "False", "np.pi") %in% all.vars(part)) || "{" %in% functions_in(part)
 }

@@ -23,6 +23,11 @@ r_term <- function(part, place) {
     return(NULL)
   }
 
+  if (inherits(value, "difftime") && any(vapply(columns_in(part, data), inherits, logical(1), "difftime"))) {
+    warning(one_line(part), " is a difftime, so it counts in years. To count in ", units(value), ", put ",
+            "as.numeric(...) around it", call. = FALSE)
+  }
+
   term <- list(
     text = if (is.name(part)) as.character(part) else one_line(part),
     spelling = if (has_python_spelling(part)) in_python(part),
@@ -30,16 +35,17 @@ r_term <- function(part, place) {
     offset = is_call_of(part, "offset"),
     as_factor = as_factor,
     contrasts = contrasts,
-    environment = place$environment
+    environment = kept(functions_in(part), place$environment)
   )
   call <- for_new_rows(part, value, place)
-  inputs <- data[intersect(all.vars(call), names(data))]
+  inputs <- columns_in(call, data)
   by_row <- length(inputs) > 0 && holds_on_pieces(call, value, inputs, row_pieces(inputs), place$environment)
   if (by_row && all(vapply(inputs, survives_the_trip, logical(1))) && !any(grepl("`", names(inputs)))) {
     return(c(term, list(call = call, prototypes = lapply(inputs, `[`, 0))))
   }
   pieces <- subject_pieces(data[intersect(place$group, names(data))])
-  by_subject <- by_row || (length(inputs) > 0 && length(pieces) > 0 && holds_on_pieces(call, value, data, pieces, place$environment))
+  can_tell <- length(inputs) > 0 && length(pieces) > 0
+  by_subject <- by_row || (can_tell && holds_on_pieces(call, value, data, pieces, place$environment))
   c(term, as_ready_columns(value, term$text), list(source = call, for_new_rows = by_subject || is.name(part)))
 }
 
@@ -76,6 +82,25 @@ check_values <- function(values, levels, name) {
   warning(problem, ", so no row has that value", call. = FALSE)
 }
 
+columns_in <- function(part, data) data[intersect(all.vars(part), names(data))]
+
+# An environment with what these names mean now, and what the user's functions among them use. So a later change to
+# one does not change the fit, and a saved fit has them.
+kept <- function(names, environment, seen = list()) {
+  copy <- new.env(parent = environment)
+  for (name in unique(names)) {
+    for (value in list(get0(name, environment, mode = "function"), if (length(seen)) get0(name, environment))) {
+      is_users <- is.function(value) && !is.primitive(value) && !isNamespace(topenv(environment(value)))
+      if (is_users && !any(vapply(seen, identical, logical(1), value))) {
+        used <- setdiff(all.names(body(value)), names(formals(value)))
+        environment(value) <- kept(used, environment(value), c(seen, value))
+      }
+      if (!is.null(value) && !identical(value, get0(name, baseenv()))) assign(name, value, copy)
+    }
+  }
+  copy
+}
+
 is_column <- function(value, rows) {
   (is.atomic(value) || inherits(value, "POSIXlt")) && NROW(value) == rows && length(dim(value)) <= 2
 }
@@ -97,8 +122,10 @@ contrasts_of <- function(value) {
 
 # ngme's own arithmetic on dates is in years, where R's is in days or seconds.
 counts_dates_in_years <- function(part, data) {
-  dated <- vapply(data[intersect(all.vars(part), names(data))], inherits, logical(1), c("Date", "POSIXct"))
-  has_number <- function(part) if (is.call(part)) any(vapply(as.list(part)[-1], has_number, logical(1))) else is.numeric(part)
+  dated <- vapply(columns_in(part, data), inherits, logical(1), c("Date", "POSIXct"))
+  has_number <- function(part) {
+    if (is.call(part)) any(vapply(as.list(part)[-1], has_number, logical(1))) else is.numeric(part)
+  }
   if (!(any(dated) && has_python_spelling(part) && has_number(part))) {
     return(FALSE)
   }
@@ -143,28 +170,35 @@ same_values <- function(one, other) {
     if (inherits(value, "POSIXlt")) value <- as.POSIXct(value)
     if (is.factor(value)) as.character(value) else as.vector(unclass(value))
   }
-  isTRUE(all.equal(plain(one), plain(other), tolerance = 1e-10))
+  both_blank <- length(one) == length(other) && all(is.na(one)) && all(is.na(other)) # whatever the type of each NA
+  both_blank || isTRUE(all.equal(plain(one), plain(other), tolerance = 1e-10))
 }
 
 rows_of <- function(value, rows) if (is.null(dim(value))) value[rows] else value[rows, , drop = FALSE]
 
-# Parts of the rows that differ as much as can be: the thirds of each column, out of their order.
+# Parts of the rows that differ as much as can be: the thirds of each column, out of their order, and its extremes alone.
 row_pieces <- function(inputs) {
   thirds <- lapply(inputs, function(column) {
     order <- order(if (is.null(dim(column))) column else column[, 1], decreasing = TRUE)
-    split(order, ceiling(3 * seq_along(order) / length(order)))
+    c(split(order, ceiling(3 * seq_along(order) / length(order))), order[1], order[length(order)])
   })
   unlist(thirds, recursive = FALSE, use.names = FALSE)
 }
 
+SUBJECTS_TRIED <- 20 # each alone
+
 subject_pieces <- function(group) {
-  if (length(group)) split(seq_len(nrow(group)), match(group[[1]], unique(group[[1]])) %% 3)
+  if (length(group)) {
+    rows <- unname(split(seq_len(nrow(group)), match(group[[1]], unique(group[[1]]))))
+    c(rows[unique(round(seq(1, length(rows), length.out = SUBJECTS_TRIED)))], list(unlist(rows[c(TRUE, FALSE)])))
+  }
 }
 
 holds_on_pieces <- function(call, value, data, pieces, environment) {
   all(vapply(pieces, function(rows) {
     apart <- tryCatch(suppressWarnings(eval(call, rows_of(data, rows), environment)), error = function(error) NULL)
-    same_values(apart, rows_of(value, rows))
+    needs_two_rows <- is.null(apart) && length(rows) == 1
+    needs_two_rows || same_values(apart, rows_of(value, rows))
   }, logical(1)))
 }
 

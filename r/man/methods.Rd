@@ -16,6 +16,8 @@
 \alias{anova.ngmepy}
 \alias{simulate.ngmepy}
 \alias{formula.ngmepy}
+\alias{sigma.ngmepy}
+\alias{update.ngmepy}
 \alias{fixef}
 \alias{ranef}
 \title{Methods for a Fit}
@@ -37,12 +39,15 @@
 \method{residuals}{ngmepy}(object, type = "response", ...)
 \method{anova}{ngmepy}(object, ..., errors = object$errors)
 \method{simulate}{ngmepy}(object, nsim = 1, seed = NULL, ...)
+\method{sigma}{ngmepy}(object, ...)
+\method{update}{ngmepy}(object, formula., ..., evaluate = TRUE)
 \method{formula}{ngmepy}(x, ...)
 }
 \arguments{
   \item{x, object}{A fit.}
   \item{digits}{How many to print.}
   \item{errors}{\code{"observed"}, \code{"expected"}, \code{"robust"} or \code{"small-sample"} standard errors.}
+  \item{formula., evaluate}{As for \code{\link{update}}.}
   \item{type}{There is only the response less \code{fitted}, which is the posterior mean of the signal.}
   \item{nsim, seed}{How many new responses to draw, and the seed of R's generator for them.}
   \item{level}{Of the intervals.}
@@ -56,11 +61,12 @@
     errors of the one-step forecasts against Normal quantiles.}
   \item{time}{The name of the time column, for a model with no process.}
   \item{...}{For \code{predict}, any option of \command{ngme predict}, such as \code{below = -0.05}, which may also have
-    a value for each row. For \code{plot}, graphical parameters. For \code{anova}, other fits to compare with.}
+    a value for each row. For \code{plot}, graphical parameters. For \code{anova}, other fits to compare with. For \code{update},
+    arguments of \code{\link{ngme}}.}
 }
 \details{
   \code{coef} has all parameters, and \code{fixef} only the fixed effects, with the names that \code{lm} gives them.
-  \code{anova} of one fit gives type II Wald tests. \code{update}, \pkg{broom}'s \code{tidy} and \code{glance}, and
+  \code{anova} of one fit gives type II Wald tests. \pkg{broom}'s \code{tidy} and \code{glance}, and
   \pkg{emmeans} work too. Where the likelihood is not exact, the attribute \code{se}
   of \code{logLik} is its Monte Carlo error. Above 20,000 rows it is then computed on each call, unless the fit had
   \code{llf = TRUE}.

@@ -22,7 +22,7 @@ ngme(formula, data, time = NULL, process = NULL, driver = NULL,
   \item{...}{Any option of \command{ngme fit}, with underscores for its hyphens. Examples are \code{reml = TRUE},
     \code{noise_scale = ~ sex}, \code{weights = 1 / n}, \code{fixed = c(noise.nu = 4)}, and for a joint model
     \code{event = died ~ age, end = futime}. One that stands for a column can be its name, an expression or a vector.
-    \code{subset} chooses rows.}
+    \code{subset}, \code{offset}, \code{contrasts} and \code{na.action} are as for \code{lm}.}
 }
 \details{
   The work is done by the \command{ngme} command of the Python package. It must be on the \env{PATH}, or be named by

@@ -51,7 +51,7 @@ fit <- ngme(weight ~ Time, chicks, weights = outside, max_sweeps = 100000, fixed
 stopifnot(coef(fit)[["Time"]] == 8 + 1e-12)
 stopifnot(all.equal(fixef(fit)[1], coef(lm(weight - 8 * Time ~ 1, chicks, weights = outside))))
 stopifnot(
-  identical(round(predict(fit, new, kind = "population", target = "signal", below = c(0, 0, 1e4, 0))$probability), c(0, 0, 1, 0)),
+  identical(round(predict(fit, new, below = c(0, 0, 1e4, 0))$probability), c(0, 0, 1, 0)),
   fails_with(ngme(weight ~ Time, chicks, noise = c("t", "nig")), "noise takes one value"),
   fails_with(predict(fit, new, belwo = 1), "did you mean 'below'")
 )
@@ -62,7 +62,7 @@ stopifnot(c("I(Time ** 2)", "center(Time)", "C(week)[1]:np.maximum(Time, 3)") %i
 stopifnot(all.equal(predict(fit, new, scale = "original")$median, exp(predict(fit, new)$mean)))
 
 # A term in the time is exact between visits: in the rate, and in the hazard.
-curve <- function(t) log(1 + t)
+curve <- function(t) ifelse(t < 1000, log(1 + t), NA)
 ends <- aggregate(Time ~ Chick, chicks, max)
 ends <- data.frame(Chick = ends$Chick, days = ends$Time + 1, status = ifelse(ends$Time < 21, "dead", "alive"))
 in_r <- ngme(log(weight) ~ curve(Time) + (1 | Chick), chicks, time = Time,
@@ -78,10 +78,34 @@ stopifnot(
 # A factor is not compared with its code, a large whole number keeps its spelling, and a subset comes last.
 chicks$dose <- 50000L * as.integer(chicks$Diet)
 doses <- weight ~ relevel(factor(dose), "100000") + poly(Time, 2)
+with_event <- function(event) ngme(weight ~ (Time | Chick), chicks, event = event, end = days, event_data = ends)
+fit <- ngme(doses, chicks, weights = outside, subset = Time > 3)
 stopifnot(
-  fails_with(ngme(weight ~ (Time | Chick), chicks, event = status != 1 ~ 1, end = days, event_data = ends), "'alive', 'dead'"),
-  fails_with(ngme(weight ~ (Time | Chick), chicks, event = status != "Alive" ~ 1, end = days, event_data = ends), "mean 'alive'"),
-  all.equal(fixef(ngme(doses, chicks, weights = outside, subset = Time > 3)), coef(lm(doses, chicks, Time > 3, outside)))
+  fails_with(with_event(status != 1 ~ 1), "'alive', 'dead'"),
+  fails_with(with_event(status != "Alive" ~ 1), "did you mean 'alive'"),
+  all.equal(fixef(fit), coef(lm(doses, chicks, Time > 3, outside)))
+)
+
+# The data come before the caller's variables, and a fit keeps what its functions meant.
+Diet <- 0
+knot <- 6
+bent <- function(x) pmax(x - knot, 0)
+from_first <- function(x) x - min(x)
+chicks$gappy <- replace(chicks$weight, 2, NA)
+arguments <- list(gappy ~ bent(Time) + Diet, quote(chicks), subset = quote(Diet != 1 | Time > 2), offset = quote(Time),
+                  contrasts = list(Diet = "contr.sum"), na.action = na.exclude)
+fit <- do.call(ngme, arguments)
+plain <- do.call(lm, arguments)
+knot <- 12
+stopifnot(
+  all.equal(fixef(fit), coef(plain)),
+  all.equal(residuals(fit), residuals(plain)),
+  all.equal(coef(update(fit, . ~ . - bent(Time)))[["offset(Time)"]], 1),
+  fails_with(simulate(fit, use.u = TRUE), "no argument use.u"),
+  fails_with(predict(ngme(weight ~ from_first(Time), chicks), new), "other rows"),
+  ncol(ranef(ngme(weight ~ Time + (0 + I(Time > 9) | Chick), chicks))$Chick) == 2,
+  all.equal(coef(ngme(log(weight) ~ curve(Time) + (1 | Chick), chicks, time = Time, event_data = ends,
+                      event = Surv(days, status == "dead") ~ 1)), coef(in_r))
 )
 
 # Dates and durations count in years, and come back as they were.

@@ -16,12 +16,15 @@ stopifnot(
   all.equal(residuals(fit), residuals(reference), tolerance = 1e-3),
   near(ranef(fit)$id, lme4::ranef(reference)$id),
   identical(dimnames(ranef(fit)$id), dimnames(lme4::ranef(reference)$id)),
+  identical(lme4::fixef(fit), fixef(fit)),
+  identical(fixef(reference), lme4::fixef(reference)),
   nobs(fit) == nobs(reference)
 )
 
 larger <- update(fit, . ~ . + age)
 columns <- c("npar", "AIC", "BIC", "logLik", "Chisq", "Df", "Pr(>Chisq)")
-stopifnot(near(as.list(anova(fit, larger))[columns], as.list(anova(reference, update(reference, . ~ . + age)))[columns]))
+expected <- anova(reference, update(reference, . ~ . + age))
+stopifnot(near(as.list(anova(fit, larger))[columns], as.list(expected)[columns]))
 
 draws <- simulate(fit, 100, seed = 1)
 expected <- simulate(reference, 1000, seed = 1)
@@ -49,6 +52,10 @@ means <- both(function(model) {
   emmeans::emmeans(model, ~ trt | years, at = list(years = c(1, 5)), type = "response", lmer.df = "satterthwaite")
 })
 slopes <- both(function(model) pairs(emmeans::emtrends(model, ~trt, "years", lmer.df = "satterthwaite")))
+visits$date <- as.Date("1980-01-01") + visits$day
+dated <- list(ngme(log(bili) ~ sex + date, visits), lm(log(bili) ~ sex + date, visits))
+dated <- lapply(dated, function(model) summary(emmeans::emmeans(model, ~sex)))
+stopifnot(near(dated[[1]]$emmean, dated[[2]]$emmean, 1e-6))
 for (tables in list(means, slopes)) {
   stopifnot(identical(names(tables[[1]]), names(tables[[2]])), near(tables[[1]], tables[[2]], 0.01))
 }

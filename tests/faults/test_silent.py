@@ -176,3 +176,29 @@ def test_a_lower_limit_under_a_reciprocal(d):
         fit(formula, d, left_censored="y <= 13")
     right = fit(formula, d.assign(y=d.y.astype(str).mask(d.y <= 13, "<13"))).params
     pd.testing.assert_series_equal(fit(formula, d, right_censored="y <= 13").params, right)
+
+
+def test_a_lower_limit_under_a_ratio(d):
+    with warns("falls as 'y' rises"):
+        fit("age / y ~ t + age + (1 | id)", d.assign(y=d.y.clip(12.5)), left_censored="y <= 12.5")
+
+
+def test_an_event_that_everyone_has_by_an_expression(j):
+    j["status"] = np.where(j.died, "dead", "alive")
+    with warns("every subject has the event"):
+        joint(j, "status.str.upper() != 'alive' ~ age")
+    assert link(joint(j, "status.values == 'dead' ~ age")) == link(joint(j))
+
+
+def test_a_true_or_false_column_as_a_condition(j):
+    j = j.assign(died=j.died == 1, death=j.stop.where(j.died == 1))
+    for end in ("death.where(died, 5)", "np.select([died], [death], 5)", "death.fillna(5).astype(float)"):
+        assert link(joint(j, end=end)) == link(joint(j))
+    with warns("as the entry 'since' is blank"):
+        joint(j.assign(since=np.where(j.id % 2, 0, np.nan)), entry="since")
+
+
+def test_durations_in_a_text_file(d):
+    d["since"] = pd.to_timedelta(28 * d.t + d.id, "D")
+    d.to_csv("a.csv", index=False)
+    assert fit("y ~ since + (1 | id)", "a.csv").params.equals(fit("y ~ since + (1 | id)", d).params)

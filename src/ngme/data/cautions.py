@@ -13,6 +13,7 @@ from ngme_core.codes import Floats
 _SAME_ORDER = 0.999  # the rank correlation from which one column is a function of the other
 _FEWEST_VALUES = 20  # with which that is no chance
 _SAMPLE = 5000  # rows
+_NUDGE = 1e-3  # standard deviations
 
 
 def _warn(message: str) -> None:
@@ -46,21 +47,44 @@ def warn_of_response_in_scale(encoder: Encoder, frame: pd.DataFrame, table: Tabl
             )
 
 
+def _falling_columns(encoder: Encoder, frame: pd.DataFrame, table: Table) -> list[str]:
+    """Those in which the left side falls, in most rows."""
+    response = encoder.matrix("response", frame, table)[:, 0]
+    falling = []
+    for name in (name for name in encoder.variables("response") if encoder.kinds[name] == "number"):
+        raised = frame.assign(**{name: frame[name] + _NUDGE * frame[name].std()})
+        if (encoder.matrix("response", raised, table, strict=False)[:, 0] < response).mean() > 0.5:
+            falling.append(name)
+    return falling
+
+
 def warn_of_reversed_flags(encoder: Encoder, frame: pd.DataFrame, table: Table) -> None:
     """A flag speaks of the left side. Under 100 / y, a y below its limit is a left side above it."""
-    measured = _measured(encoder)
-    if measured is None or encoder.kinds[measured] != "number":
-        return
     for part in (part for part in CENSORING if part in encoder.options):
         flagged = encoder.matrix(part, frame, table)[:, 0] == 1
-        if not flagged.any() or flagged.all():
+        if flagged.all() or not flagged.any():
             continue
-        response, column = encoder.matrix("response", frame, table)[:, 0], frame[measured].to_numpy()
-        of_response, of_column = (np.median(own[flagged]) - np.median(own[~flagged]) for own in (response, column))
-        if of_response * CENSORING[part] < 0 < of_column * CENSORING[part]:
-            (other,) = CENSORING.keys() - {part}
-            _warn(
-                f"{part} speaks of the left side, {encoder.names['response'][0]}, which falls as {measured!r} rises. "
-                f"If it is {measured!r} that lies {'below' if CENSORING[part] < 0 else 'above'} its limit, give the "
-                f"flag as {other}"
-            )
+        if _side_of(flagged, encoder.matrix("response", frame, table)[:, 0]) != -CENSORING[part]:
+            continue
+        for name in _falling_columns(encoder, frame, table):
+            if _side_of(flagged, frame[name].to_numpy()) == CENSORING[part]:
+                (other,) = CENSORING.keys() - {part}
+                _warn(
+                    f"{part} speaks of the left side, {encoder.names['response'][0]}, which falls as {name!r} rises. "
+                    f"If it is {name!r} that lies {'below' if CENSORING[part] < 0 else 'above'} its limit, give the "
+                    f"flag as {other}"
+                )
+
+
+def _side_of(flagged: np.ndarray, values: Floats) -> float:
+    """-1 if the flagged values tend to lie below the others, and 1 if above."""
+    return float(np.sign(np.median(values[flagged]) - np.median(values[~flagged])))
+
+
+def warn_of_certain_event(encoder: Encoder, frame: pd.DataFrame, table: Table) -> None:
+    """That is what a comparison with a value that no row has comes to, by whatever code it is made."""
+    if "event" not in encoder.options:
+        return
+    (expression,) = encoder.formula.parts["event"].expressions
+    if not expression.is_column and (encoder.matrix("event", frame, table) == 1).all():
+        _warn(f"every subject has the event, as {expression.text} is true in every row")

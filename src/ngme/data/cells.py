@@ -28,6 +28,7 @@ _NUMBER = {
 }
 _NEARLY_A_NUMBER = r"\W{0,3}[\d.,' ]*\d\W{0,3}"
 _RANGE = r"\d+(?:[.,]\d+)? ?(?:[-–]|to) ?\d+(?:[.,]\d+)?"
+_DAYS = r"-?\d+(?:\.\d+)? days?(?: \+?\d\d:\d\d:[\d.]+)?"
 _CLOCK = r"(?:[ T,]+(?P<clock>\d{1,2}:\d{2}.*))?"
 _YEAR_FIRST = rf"(?P<year>\d{{4}})[-/.](?P<month>\d{{1,2}})[-/.](?P<day>\d{{1,2}}){_CLOCK}"
 _YEAR_LAST = rf"(?P<a>\d{{1,2}})(?P<mark>[-/.]) ?(?P<b>\d{{1,2}})[-/.] ?(?P<year>\d{{4}}|\d{{2}}){_CLOCK}"
@@ -143,6 +144,11 @@ class Cells:
     @property
     def dated(self) -> bool:
         return _mostly_dates(self.text.iloc[:_DATE_SAMPLE].tolist())
+
+    @property
+    def durations(self) -> bool:
+        """Whether they are days, as pandas and R write a duration."""
+        return bool(len(self.text) and self.text.str.fullmatch(_DAYS).all())
 
     @property
     def compact_dates(self) -> bool:

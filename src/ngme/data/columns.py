@@ -143,7 +143,8 @@ def from_cells(table: Table, column: pd.Series, use: Use) -> pd.Series:
     if use in (Use.ANY, Use.DECLARED) and column.name not in table.untyped and held_in(column) == "text":
         return _declared_text(table, column, use)
     cells, conventions = cells_of(table, column, loose=True), table.conventions
-    if use == Use.DURATION:
+    is_quantity = use == Use.QUANTITY or (use == Use.ANY and len(cells.text) > MANY)  # a few may be visits' names
+    if use == Use.DURATION or (is_quantity and cells.durations):
         return cells.as_durations()
     try:
         if use == Use.NUMBER or (use == Use.QUANTITY and cells.truths):

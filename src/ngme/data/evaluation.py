@@ -28,6 +28,7 @@ from ngme.errors import DataError, FormulaError
 _SUMMARY = "= "  # before the code of a summary in `states`
 _LONGEST_LIST = 10_000  # that arithmetic may make
 _LEVEL_TESTS = ("isin", "in1d", "eq", "ne", "equal", "not_equal")  # functions and methods that compare for equality
+_WITH_CONDITIONS = ("where", "mask", "select")  # as their first argument
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv},
@@ -44,6 +45,11 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
 
 def _kind(value: Any) -> str:
     return "b" if isinstance(value, bool) else getattr(getattr(value, "dtype", None), "kind", "")
+
+
+def _as_truth(value: Any) -> Any:
+    """A column of true and false is one of 1 and 0 by now."""
+    return value != 0 if _kind(value) == "f" and np.isin(value[~np.isnan(value)], (0, 1)).all() else value
 
 
 def _is_factor(value: Any) -> bool:
@@ -154,9 +160,8 @@ class Scope:
         return on_clock(value, self.clock) if self.clock and isinstance(value, str) else self._in_years(value)
 
     def _operate(self, op: ast.AST, *operands: Any) -> Any:
-        if type(op) in _LOGIC:  # a column of true and false is one of 1 and 0 by now
-            truths = (x != 0 if _kind(x) == "f" and np.isin(x[~np.isnan(x)], (0, 1)).all() else x for x in operands)
-            return _LOGIC[type(op)](*truths)
+        if type(op) in _LOGIC:
+            return _LOGIC[type(op)](*map(_as_truth, operands))
         numbers = [x * 1 if self.counting and _kind(x) == "b" else self._in_years(x) for x in operands]
         _refuse_huge(op, *numbers)
         return _ARITHMETIC[type(op)](*numbers)
@@ -221,7 +226,12 @@ class CallerScope(Scope):
 
     def _arguments(self, call: ast.Call) -> list[Any]:
         arguments = super()._arguments(call)
-        if not (isinstance(call.func, ast.Attribute) and call.func.attr in _LEVEL_TESTS and arguments):
+        if not (isinstance(call.func, ast.Attribute) and arguments):
+            return arguments
+        if call.func.attr in _WITH_CONDITIONS:
+            conditions = arguments[0]
+            arguments[0] = list(map(_as_truth, conditions)) if isinstance(conditions, list) else _as_truth(conditions)
+        if call.func.attr not in _LEVEL_TESTS:
             return arguments
         factor = arguments[0] if len(arguments) > 1 else self.value(call.func.value)
         if _is_factor(factor) and isinstance(arguments[-1], list | tuple | set):

@@ -1,5 +1,6 @@
 """Giving each row the columns that a second table has for its subject."""
 
+import re
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -39,13 +40,19 @@ def _ids(keys: Collection[str]) -> str:
     return listed(int(key) if key.isdecimal() and key == str(int(key)) else key for key in keys)
 
 
+def _as_whole_number(key: str) -> str:
+    match = re.fullmatch(r"0*(\d+)(?:\.0+)?", key)
+    return match[1] if match else key
+
+
 def matched(measured: pd.Index, subjects: pd.DataFrame) -> pd.DataFrame:
-    """`subjects` by the `measured` keys, those of the subjects that have rows. One file may write each 7 as 7.0."""
+    """`subjects` by the `measured` keys, those of the subjects that have rows. One file may write 7 as 007 or 7.0."""
     if not (len(measured) and len(subjects)):
         raise DataError(f"the {'event' if len(measured) else 'visit'}s' data have no rows")
-    for respelled in (subjects.index + ".0", subjects.index.str.removesuffix(".0")):
-        if set(respelled) == set(measured) and respelled.is_unique:
-            return subjects.set_axis(respelled)
+    by_number = dict(zip(map(_as_whole_number, measured), measured, strict=True))
+    numbers = [_as_whole_number(key) for key in subjects.index]
+    if len(by_number) == len(measured) == len(numbers) and by_number.keys() == set(numbers):
+        return subjects.set_axis(pd.Index([by_number[number] for number in numbers], dtype=object))
     if len(lacking := measured[~measured.isin(subjects.index)]):
         raise DataError(f"subject {_ids(lacking)} has measurements, but is missing from the event's data")
     if len(lacking := subjects.index[~subjects.index.isin(measured)]):

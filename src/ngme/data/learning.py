@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ngme.data.cautions import warn_of_response_in_scale, warn_of_reversed_flags
+from ngme.data.cautions import warn_of_certain_event, warn_of_response_in_scale, warn_of_reversed_flags
 from ngme.data.cells import tidied
 from ngme.data.columns import Use, held_in, type_of, typed
 from ngme.data.encoder import CENSORING, Encoder, pooled_problem
@@ -27,6 +27,7 @@ from ngme.errors import DataError, FormulaError, ModelError, NgmeWarning, listed
 from ngme_core.codes import Ints
 
 _MOST_CONSTANTS = 100  # in an array of the caller's. A longer one is meant as a column.
+_TYPES = ("int", "float", "str", "bool")  # as in x.astype(int)
 _FLAGS = ("0", "1", "false", "true")
 
 
@@ -69,7 +70,7 @@ def describe(
             value = namespace.get(name)
             if name in names or expression.is_column:
                 columns.append(name)
-            elif name in BUILT_IN:
+            elif name in BUILT_IN or name in _TYPES:
                 continue
             elif isinstance(value, ModuleType) or (value is not None and np.size(value) <= _MOST_CONSTANTS):
                 plain = isinstance(value, np.ndarray | np.generic) and value.dtype.kind not in "Mm"
@@ -104,6 +105,7 @@ def learn(encoder: Encoder, table: Table) -> Encoder:
         warnings.warn(pooled_problem(text), NgmeWarning, stacklevel=2)
     warn_of_response_in_scale(encoder, frame, table)
     warn_of_reversed_flags(encoder, frame, table)
+    warn_of_certain_event(encoder, frame, table)
     used = [*encoder.variables("fixed", "effects"), encoder.time]
     numbers = [name for name in encoder.kinds if name in used and encoder.kinds[name] != "factor"]
     return replace(encoder, ranges={name: [float(frame[name].min()), float(frame[name].max())] for name in numbers})
@@ -130,7 +132,8 @@ def typed_column(encoder: Encoder, table: Table, name: str) -> pd.Series:
         if role in ("event", *CENSORING):
             advice = f". Write {name} == '...', with one of its levels {listed(column.cat.categories)}"
         raise DataError(f"the {role} {name!r} must be numeric, but it is text or a factor, such as {example!r}{advice}")
-    if name in table.counted and not table.counted[name].origin:
+    used_here = role or any(name in own.names and not own.code for own in encoder.formula.expressions)  # and not by R
+    if used_here and name in table.counted and not table.counted[name].origin:
         message = (
             f"column {name!r} is a duration, so it counts in years, and not in the {table.counted[name]} in which it "
             "is stored. To count in those, convert it to plain numbers"

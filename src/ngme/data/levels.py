@@ -62,15 +62,18 @@ def _find(value: Any, levels: Sequence[Any], spelled: list[str]) -> Any:
     return matches[0] if len(matches) == 1 else value
 
 
-def comparable_level(value: Any, factor: pd.Series, check: bool) -> Any:
+def comparable_level(value: Any, factor: pd.Series | pd.Categorical, check: bool) -> Any:
     """The level that `value` stands for. With `check`, one that the factor cannot take does not pass in silence."""
-    levels = factor.cat.categories.tolist()
+    levels = pd.Categorical(factor).categories.tolist()
     if value is None or value in levels:
         return value
     found = _find(value, levels, [tidied(level) for level in levels])
     if found in levels or not check:
         return found
-    problem = f"{factor.name or 'a factor'!r} is compared with {value!r}, but its levels are {listed(levels, 20)}"
+    name = getattr(factor, "name", None)
+    problem = (
+        f"{repr(name) if name else 'a factor'} is compared with {value!r}, but its levels are {listed(levels, 20)}"
+    )
     words = [level for level in levels if isinstance(level, str) and _number(level) is None]
     if words and not isinstance(value, str):
         raise DataError(f"{problem}. Compare it with one of those, in quotes, and not with its code")

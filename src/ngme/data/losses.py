@@ -54,7 +54,8 @@ class _Contrast(NamedTuple):
 class _Outcomes(NamedTuple):
     """Counts of what is dropped for a blank in the outcome itself. They add up over shards."""
 
-    no_end: int = 0  # subjects
+    no_entry: int = 0  # subjects
+    no_end: int = 0
     no_event: int = 0
     no_flag: int = 0  # rows that have a response
     no_limit: int = 0  # rows that are censored
@@ -112,6 +113,8 @@ def _look(table: Table, encoder: Encoder, names: list[str]) -> tuple[dict[tuple[
             for part in ("end", "event")
         )
         counts = counts._replace(no_end=int(np.isnan(end).sum()), no_event=int(np.isnan(event).sum()))
+        entered = np.bincount(subject, encoder.known(frame, "entry")) > 0
+        counts = counts._replace(no_entry=int((~entered).sum()))
         for name, blank in blanks.items():
             lost = ~kept & (np.bincount(subject, blank) > 0)
             contrasts["event", name] = _Contrast.of(event, lost, np.arange(len(ids)))
@@ -131,6 +134,11 @@ def _blank_outcomes(encoder: Encoder, counts: _Outcomes, names: list[str]) -> li
         return f"fill it, as in {column(*parts)}.fillna(0) or {column(*parts)}.notna()"
 
     problems = []
+    if counts.no_entry:
+        problems.append(
+            f"{counts.no_entry:,} subjects were dropped, as the entry {text('entry')} is blank. For those who were "
+            f"followed from the start, fill it, as in {column('entry')}.fillna(0)"
+        )
     if counts.no_end:
         problems.append(
             f"{counts.no_end:,} subjects were dropped, as the end of follow-up {text('end')} is blank. For those who "
@@ -161,7 +169,7 @@ def warn_of_losses(tables: _Tables, encoder: Encoder) -> None:
         return
     looks = tables.map(_look, encoder, names)
     problems = _blank_outcomes(encoder, _Outcomes(*np.sum([counts for _, counts in looks], axis=0).tolist()), names)
-    reported = encoder.variables("end", "event", *CENSORING)
+    reported = encoder.variables("entry", "end", "event", *CENSORING)
     for outcome, name in looks[0][0]:
         parts = zip(*(contrasts[outcome, name] for contrasts, _ in looks), strict=True)
         means = _Contrast(*map(sum, parts)).differing_means()  # type: ignore[arg-type]

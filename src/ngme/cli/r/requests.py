@@ -122,7 +122,7 @@ def _description(made: ngme.Fit, terms: Terms) -> Content:
         "offsets": terms.offsets,
         "omitted": (np.flatnonzero(~encoder.screened(rows)[2]) + 1).tolist(),
         "fixed_slopes": None if slopes is None else slopes.reshape(len(slopes), -1).tolist(),
-        "model_covariance": made._estimate.covariance[:fixed, :fixed].ravel().tolist(),
+        "fixed_covariance": made._estimate.covariance[:fixed, :fixed].ravel().tolist(),
         "aliases": (covariates.aliases / covariates.sizes).tolist(),
     }
 

@@ -27,7 +27,11 @@ def choose(tables: Mapping[str, T], wanted: str | None, what: str) -> T:
     if wanted is not None and wanted not in tables:
         raise DataError(f"the file has no {what} {wanted!r}; {nearest(wanted, tables)}")
     if wanted is None and len(tables) != 1:
-        found = f"several: {listed(tables)}. Choose with ngme.read's table=, or --table" if tables else "none"
+        found = (
+            f"several: {listed(tables)}. Choose with ngme.read's table=, or --table or --event-table"
+            if tables
+            else "none"
+        )
         raise DataError(f"the file must have one {what} with data, and has {found}")
     return tables[wanted or next(iter(tables))]
 

@@ -57,8 +57,9 @@ def unpacked(content: bytes) -> bytes:
 def _as_utf8(content: bytes, encoding: str | None, path: Path) -> bytes:
     encoding = encoding or next((name for bom, name in _BOMS if content.startswith(bom)), None)
     start = content[:2000]
-    if encoding is None and 4 * start.count(0) > len(start):
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if encoding is None and 4 * abs(odd - even) > len(start):
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
     if encoding is None and content.isascii():
         return content
     try:
@@ -67,5 +68,6 @@ def _as_utf8(content: bytes, encoding: str | None, path: Path) -> bytes:
         if encoding:
             raise
         text = content.decode("cp1252", errors="replace")
-        warn_of_encoding(path)
+        if "\0" not in text.rstrip("\0"):  # which has an error of its own
+            warn_of_encoding(path)
     return text.lstrip("\ufeff").encode()
