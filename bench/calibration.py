@@ -131,7 +131,13 @@ def run(job: tuple[str, int, int]) -> pd.DataFrame:
     result = fit.conf_int().assign(estimate=fit.params, se=fit.bse, mcse=fit.mcse).reindex(list(study.truth))
     result["truth"] = pd.Series(study.truth)
     result["covered"] = result["truth"].between(result["lower"], result["upper"])
-    facts = {"study": name, "cohort": cohort, "seed": seed, "converged": fit.converged, "sweeps": fit._estimate.sweeps}
+    facts = {
+        "study": name,
+        "cohort": cohort,
+        "seed": seed,
+        "converged": fit.converged,
+        "sweeps": fit._state.estimate.sweeps,
+    }
     return result.rename_axis("name").reset_index().assign(**facts)
 
 

@@ -8,6 +8,7 @@ from kernels import SWEEPS as CALL
 from kernels import renal_chain
 
 import ngme
+from ngme.design.assembly import rows_of
 from ngme.engine.cohort import Cohort
 from ngme.engine.distributed import DaskSource
 from ngme.engine.shard import Engine, Shard
@@ -26,20 +27,20 @@ def report() -> str:
 
     # With so few subjects, an iteration is nearly all overhead.
     fit = renal_fit(ngme.datasets.simulate_renal(200), fixed=ngme.datasets.RENAL_TRUTH)
-    model, encoder = fit._estimate.model, fit._encoder
+    model, encoder = fit._state.estimate.model, fit._state.encoder
 
     def iteration(source) -> float:
-        rows = source.tables.derive(encoder.rows)
+        rows = source.tables.derive(rows_of, encoder)
         _, units, basis = check_and_scale(rows, model, {})
         coords = Coordinates(model, units, basis, {})
         cohort = Cohort(rows.derive(Shard, model, units, basis, Engine(threads=1)), np.random.default_rng(0), True)
         z = coords.encode(np.zeros(coords.size), ngme.datasets.RENAL_TRUTH)
         return float(np.median([timed(lambda: cohort.measure(coords, z, Run(1)))[0] for _ in range(50)]))
 
-    local = iteration(LocalSource(fit._table()))
+    local = iteration(LocalSource(fit._state.table()))
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options) as cluster, Client(cluster) as client:
-        overhead = iteration(DaskSource(client, fit._table(), "id", encoder.columns, [])) - local
+        overhead = iteration(DaskSource(client, fit._state.table(), "id", encoder.columns, [])) - local
     _, sweep, _ = renal_chain(5000, Engine(threads=1))
     each = 1.3 * timed(lambda: sweep(CALL), 3)[0] / (CALL * 5000)
     work, talk = SWEEPS * each * PATIENTS / CORES, ITERATIONS * overhead * CORES / 2

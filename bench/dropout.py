@@ -49,7 +49,9 @@ def run(seed: int) -> pd.DataFrame:
             fit = ngme.fit(FORMULA, data, process=WALK, event=event, seed=seed, threads=1)
         own = fit.conf_int().assign(estimate=fit.params).reindex(list(TRUTH)).rename_axis("name").reset_index()
         own["covered"] = own["name"].map(TRUTH).between(own["lower"], own["upper"])
-        results.append(own.assign(model=model, converged=fit.converged, died=fit._estimate.counts.events / SUBJECTS))
+        results.append(
+            own.assign(model=model, converged=fit.converged, died=fit._state.estimate.counts.events / SUBJECTS)
+        )
     return pd.concat(results).assign(cohort=seed)
 
 

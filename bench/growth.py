@@ -16,7 +16,7 @@ from ngme.engine.shard import Engine
 def fit_file(path: str, seed: int, event: ngme.Event | None) -> tuple[int, float]:
     data = pd.read_pickle(path)
     seconds, fit = timed(lambda: renal_fit(data, seed=seed, event=event))
-    return fit._estimate.sweeps, seconds
+    return fit._state.estimate.sweeps, seconds
 
 
 def larger_cohort() -> str:

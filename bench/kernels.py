@@ -12,6 +12,7 @@ from common import in_turns, renal_fit, table, timed
 from scipy import stats
 
 import ngme
+from ngme.design.assembly import rows_of
 from ngme.engine.shard import Engine, chain_of
 from ngme_core import sample_gig
 from ngme_core.banded import Run
@@ -25,7 +26,7 @@ def renal_chain(subjects: int, engine: Engine, data=None):
     """A chain at the true parameters, a function that sweeps it, and its number of nodes."""
     data = ngme.datasets.simulate_renal(subjects) if data is None else data
     fit = renal_fit(data, fixed=ngme.datasets.RENAL_TRUTH)
-    estimate, rows = fit._estimate, fit._encoder.rows(fit._table())
+    estimate, rows = fit._state.estimate, rows_of(fit._state.table(), fit._state.encoder)
     chain = chain_of(rows, estimate.model, estimate.units, engine, estimate.centred(rows), rows.X, rows.D)
     theta: Floats = np.concatenate([np.zeros(rows.X.shape[1]), estimate.theta])[None]
     nodes = len(estimate.model.mesh(rows, estimate.units).row)

@@ -22,6 +22,7 @@ from common import alone, converged, publish, table, timed
 from peers import in_r
 
 import ngme
+from ngme.design.assembly import rows_of
 from ngme.engine.shard import Engine, chain_of
 from ngme.inference.difference import gain_over
 from ngme.inference.likelihood import log_likelihood
@@ -84,7 +85,7 @@ def seeds() -> str:
 
 def _hardest(long: ngme.Fit) -> pd.Index:
     """The subjects whose plain chains from two starts differ most in the score of the noise's sigma."""
-    estimate, rows = long._estimate, long._encoder.rows(long._table())
+    estimate, rows = long._state.estimate, rows_of(long._state.table(), long._state.encoder)
     arrays = estimate.centred(rows), rows.X[:, :0], rows.D
     chain, scores = chain_of(rows, estimate.model, estimate.units, Engine(), *arrays), []
     for jumps in (False, True):
@@ -100,11 +101,11 @@ def hard_subjects() -> str:
     data = data[data["id"].isin(_hardest(long))]
     held = fit(data, fixed=long.params.to_dict())
     ends = [long.params * np.where(long.params.index == "noise.sigma", factor, 1) for factor in (0.9, 1.1)]
-    low, high = (replace(held._estimate, params=end.to_numpy()) for end in ends)
-    chains = gain_over(held._rows(), replace(high, held=()), low.values, Engine(), 200_000)
+    low, high = (replace(held._state.estimate, params=end.to_numpy()) for end in ends)
+    chains = gain_over(held._state.rows(), replace(high, held=()), low.values, Engine(), 200_000)
     assert chains
     filters = [
-        log_likelihood(held._rows(), replace(own, seed=seed), Engine(), False, error=0.5)
+        log_likelihood(held._state.rows(), replace(own, seed=seed), Engine(), False, error=0.5)
         for seed, own in enumerate([low, high])
     ]
     gain, error = filters[1][0] - filters[0][0], np.hypot(filters[0][1], filters[1][1])
@@ -117,7 +118,7 @@ def hard_subjects() -> str:
 
 def _referral(own: ngme.Fit, kind: str, seed: int, recheck: bool) -> pd.Series:
     query = Query(kind, "rate", below=-0.05, seed=seed, recheck=recheck)
-    return predictor.predict(own._table(), own._predictor(query), query, True)["probability"]
+    return predictor.predict(own._state.table(), own._state.predictor(query), query, True)["probability"]
 
 
 def referrals() -> str:

@@ -63,7 +63,9 @@ with_arguments_of_r <- function(formula, data, options) {
     options$event[[2]] <- times[[length(times)]]
   }
   options[c("offset", "contrasts", "na.action")] <- NULL
-  for (name in setdiff(names(options), "event_data")) {
+  if (inherits(options[["start"]], "ngmepy")) options$start <- as_sent(options$start, with_rows = FALSE)
+  if (inherits(options[["origin"]], "Date")) options$origin <- format(options$origin)
+  for (name in setdiff(names(options), c("event_data", "start"))) {
     values <- if (is.list(options[[name]])) options[[name]] else list(options[[name]])
     is_plain <- is.language(options[[name]]) || all(vapply(Filter(length, values), is.atomic, logical(1)))
     if (!is_plain) stop("ngme has no argument ", name, " that takes a ", class(options[[name]])[1], call. = FALSE)

@@ -27,6 +27,9 @@ stopifnot(
   identical(logLik(replace(fit, "llf", list(NULL))), logLik(fit))
 )
 
+again <- update(fit, start = fit, tolerance = 0.05, switch = FALSE)
+stopifnot(max(again$parameters$mcse / again$parameters$se, na.rm = TRUE) <= 0.05, all.equal(coef(again), coef(fit), 0.01))
+
 new <- data.frame(Chick = "new", Time = c(0, 4, 8, 12), weight = c(42, 60, 90, NA))
 ahead <- predict(fit, new, kind = "forecast", target = "response", above = log(90))
 stopifnot(nrow(ahead) == 4, ahead$probability[4] > 0.8, nrow(predict(fit)) == nrow(ChickWeight))

@@ -10,11 +10,9 @@ if TYPE_CHECKING:
     from ngme import arrays as arrays
     from ngme import datasets as datasets
     from ngme.api import fit as fit
-    from ngme.data.readers import read as read
     from ngme.errors import ConvergenceWarning as ConvergenceWarning
     from ngme.errors import NgmeError as NgmeError
     from ngme.errors import NgmeWarning as NgmeWarning
-    from ngme.inference.control import Control as Control
     from ngme.model.density import total_variation as total_variation
     from ngme.model.event import Event as Event
     from ngme.model.families import GAL as GAL
@@ -28,18 +26,20 @@ if TYPE_CHECKING:
     from ngme.model.processes import IntegratedRandomWalk as IntegratedRandomWalk
     from ngme.model.processes import Matern as Matern
     from ngme.model.processes import RandomWalk as RandomWalk
-    from ngme.results.comparison import compare as compare
-    from ngme.results.fit import Fit as Fit
-    from ngme.results.fit import load as load
+    from ngme.result import Fit as Fit
+    from ngme.result import compare as compare
+    from ngme.result import load as load
+    from ngme.spec import Control as Control
+    from ngme.tables.readers import read as read
 
 __version__ = "0.1.0"
 
 # Each is imported on first use, so that the command line can give its help without NumPy.
 _EXPORTS = {
     "api": ["fit"],
-    "data.readers": ["read"],
+    "tables.readers": ["read"],
     "errors": ["ConvergenceWarning", "NgmeError", "NgmeWarning"],
-    "inference.control": ["Control"],
+    "spec": ["Control"],
     "model.density": ["total_variation"],
     "model.event": ["Event"],
     "model.families": ["GAL", "NIG", "Cauchy", "Normal", "StudentT"],
@@ -51,8 +51,7 @@ _EXPORTS = {
         "Matern",
         "RandomWalk",
     ],
-    "results.comparison": ["compare"],
-    "results.fit": ["Fit", "load"],
+    "result": ["Fit", "compare", "load"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 _MODULES = ["arrays", "datasets"]

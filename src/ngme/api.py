@@ -6,37 +6,27 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ngme.data.formula import EVENT_PARTS, OPTIONS, two_sides, words
-from ngme.data.learning import describe, learn
-from ngme.data.losses import warn_of_losses
-from ngme.data.readers import as_table
-from ngme.data.table import Table
-from ngme.data.times import as_number
+from ngme.design.assembly import rows_of
+from ngme.design.encoder import Encoder
+from ngme.design.formula import OPTIONS, two_sides, words
+from ngme.design.learning import describe, learn
+from ngme.design.losses import warn_of_losses
 from ngme.engine.distributed import DaskSource
-from ngme.engine.partitions import open_data, with_event_table
+from ngme.engine.partitions import LazyTable, open_data, with_event_table
 from ngme.engine.sources import LocalSource, TableSource
 from ngme.errors import ModelError
 from ngme.inference import options
-from ngme.inference.control import Control
-from ngme.inference.estimate import estimate
-from ngme.inference.events import with_hazard
+from ngme.inference.fitting import fit_rows
 from ngme.model.event import Event
 from ngme.model.families import Family, family_for
 from ngme.model.processes import Process
-from ngme.prediction.validation import Recipe
-from ngme.results.fit import Fit
-
-
-def _event_options(event: Event | None, time: str | None) -> tuple[str | None, dict[str, str | None]]:
-    """The time column, given that of the process, and the text of the event's parts of the formula."""
-    if event is None:
-        return time, {}
-    if not isinstance(event, Event):
-        raise ModelError(f"event must be an object such as ngme.Event('died ~ age', end='futime'), not {event!r}")
-    if time and event.time not in (None, time):
-        raise ModelError(f"the process runs in {time!r}, so the event's time cannot be {event.time!r}")
-    happened, terms = two_sides(event.formula, "event")
-    return time or event.time, dict(zip(EVENT_PARTS, (terms, event.entry, event.end, happened.strip()), strict=True))
+from ngme.result import Fit
+from ngme.spec import Control, Spec
+from ngme.state import FitState
+from ngme.storage.archive import describe_rows
+from ngme.tables.readers import as_table
+from ngme.tables.table import Table
+from ngme.tables.times import as_number
 
 
 def fit(
@@ -90,56 +80,89 @@ def fit(
         client: A `dask.distributed.Client` whose workers hold the subjects.
         control: Settings of the optimiser, which no ordinary fit needs.
     """
-    processes = options.processes_from(process)
-    engine, control = options.engine_from(solver, threads, processes), options.control_from(control)
-    data = as_table(data) if client is None else open_data(data)
-    time, given = _event_options(event, processes[0].time if processes else None)
-    given |= zip(OPTIONS, (noise_scale, weights, left_censored, right_censored), strict=True)
-    if not isinstance(cluster, str | None):
-        raise ModelError("cluster must be the name of a column")
-    texts = [text for text in (formula, *given.values()) if isinstance(text, str)]
-    wanted = [*words(" ".join(texts)), *texts[1:], groups, time, cluster]
-    data = data.for_model(wanted).snapshot() if isinstance(data, Table) else data
-    subjects = None if event is None or event.data is None else as_table(event.data).for_model(wanted)
+    spec = Spec.of(locals())
     caller = sys._getframe(1)
-    # A formula may use its caller's functions and constants, but not those of ngme's own command line.
-    from_cli = str(caller.f_globals.get("__name__")).startswith("ngme.cli.")
-    names: Mapping[str, Any] = {} if from_cli else ChainMap(caller.f_locals, caller.f_globals)
-    columns = data.names + (subjects.names if subjects else [])
-    encoder = replace(describe(formula, columns, groups, time, names, given), cluster=cluster)
-    if not encoder.group and (processes or event or family_for("noise", noise).per_subject):
-        raise ModelError("the model needs to know the subjects: add (1 | id) to the formula, or give groups='id'")
-    if event and not time:
-        encoder = replace(encoder, time=encoder.slope_column())
-    if subjects:
-        data = with_event_table(client, data, subjects, encoder)
+    return fit_table(spec, data, client, ChainMap(caller.f_locals, caller.f_globals))
 
-    local = LocalSource(data) if isinstance(data, Table) else None
+
+def fit_table(spec: Spec, data: Any, client: Any, namespace: Mapping[str, Any]) -> Fit:
+    """`namespace` has the functions and constants that the formula may use."""
+    encoder, table = _prepare(spec, data, client, namespace)
+    local = LocalSource(table) if isinstance(table, Table) else None
     source: TableSource
     if client is None and local:
-        source, working, encoder, skipped = local, engine, learn(encoder, data), 0
+        source = local
+        encoder = learn(encoder, local.table)
         warn_of_losses(source.tables, encoder)
+        skipped, threads = 0, None
     else:
-        source = remote = DaskSource(client, data, encoder.group, encoder.columns, [encoder.group, encoder.time])
-        working = replace(engine, threads=engine.threads or remote.threads)
-        encoder = learn(encoder, data if local else remote.sample(encoder))
+        source = DaskSource(client, table, encoder.group, encoder.columns, [encoder.group, encoder.time])
+        encoder = learn(encoder, local.table if local else source.sample(encoder))
         encoder.refuse_pooled()
         warn_of_losses(source.tables, encoder)
-        skipped = remote.drop_empty(encoder)
-    if (origin := options.origin_of(processes)) is not None:
+        skipped, threads = source.drop_empty(encoder), source.threads
+    origin = options.origin_of(options.processes_from(spec.process))
+    if origin is not None:
         encoder = replace(encoder, origin=as_number(origin, encoder.time_kind, "origin"))
-    processes = tuple(own.with_step_in(encoder.time_kind) for own in processes)
 
-    model = options.model_from(encoder.names, effects, processes, noise, reml)
-    rows = source.tables.derive(encoder.rows)
-    if event:
-        model = with_hazard(model, rows, encoder.names["event_terms"][1:], event.association, event.baseline)
-    held, first = options.values_from(fixed, model, "fixed"), options.values_from(start, model, "start")
-    result = estimate(rows, model, held, first, control, working, options.seed_from(seed), progress)
-    result = replace(result, counts=replace(result.counts, dropped=result.counts.dropped + skipped))
-    options.warn_if_unconverged(result)
-    # Rows that are here stay usable after the cluster has gone.
-    made = Fit(encoder, result, local or source, Recipe(model, control, engine if local else working), progress)
+    rows = source.tables.derive(rows_of, encoder)
+    estimate, recipe = fit_rows(spec, rows, encoder.names, encoder.time_kind, threads)
+    counts = replace(estimate.counts, dropped=estimate.counts.dropped + skipped)
+    state = FitState(encoder, replace(estimate, counts=counts), local or source, recipe, spec.progress)
+    # The fit must stay usable after a cluster has gone.
     if not local:
-        made._describe_rows()
-    return made
+        describe_rows(state)
+    elif spec.threads is None:
+        state.recipe = replace(recipe, engine=replace(recipe.engine, threads=None))
+    return Fit(state)
+
+
+def _time_column(spec: Spec) -> str | None:
+    """That of the process, or else of the event."""
+    processes = options.processes_from(spec.process)
+    time = processes[0].time if processes else None
+    event = spec.event
+    if event is None:
+        return time
+    if not isinstance(event, Event):
+        raise ModelError(f"event must be an object such as ngme.Event('died ~ age', end='futime'), not {event!r}")
+    if time and event.time not in (None, time):
+        raise ModelError(f"the process runs in {time!r}, so the event's time cannot be {event.time!r}")
+    return time or event.time
+
+
+def _further_parts(spec: Spec) -> dict[str, Any]:
+    """The text of each part of the design that is not in the formula itself."""
+    parts = {}
+    if spec.event is not None:
+        happened, terms = two_sides(spec.event.formula, "event")
+        parts = {"event_terms": terms, "entry": spec.event.entry, "end": spec.event.end, "event": happened.strip()}
+    return parts | {option: getattr(spec, option) for option in OPTIONS}
+
+
+def _prepare(spec: Spec, data: Any, client: Any, namespace: Mapping[str, Any]) -> tuple[Encoder, Table | LazyTable]:
+    """An encoder that knows its columns but not yet their values, and a table with those of the event's too."""
+    time = _time_column(spec)
+    parts = _further_parts(spec)
+    if not isinstance(spec.cluster, str | None):
+        raise ModelError("cluster must be the name of a column")
+    texts = [text for text in parts.values() if isinstance(text, str)]
+    wanted = [*words(" ".join([str(spec.formula), *texts])), *texts, spec.groups, time, spec.cluster]
+
+    table = as_table(data) if client is None else open_data(data)
+    if isinstance(table, Table):
+        table = table.for_model(wanted).snapshot()
+    subjects = None
+    if spec.event is not None and spec.event.data is not None:
+        subjects = as_table(spec.event.data).for_model(wanted)
+
+    columns = table.names + (subjects.names if subjects else [])
+    encoder = describe(spec.formula, columns, spec.groups, time, namespace, parts)
+    encoder = replace(encoder, cluster=spec.cluster)
+    if not encoder.group and (time or spec.event or family_for("noise", spec.noise).per_subject):
+        raise ModelError("the model needs to know the subjects: add (1 | id) to the formula, or give groups='id'")
+    if spec.event and not time:
+        encoder = replace(encoder, time=encoder.slope_column())
+    if subjects:
+        table = with_event_table(client, table, subjects, encoder)
+    return encoder, table

@@ -8,27 +8,28 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ngme.data.design import Rows, arrange
-from ngme.data.ids import as_ids, id_keys
-from ngme.data.limits import check_size
-from ngme.data.outcomes import extrapolated, follow_up_of, outcomes
-from ngme.data.readers.frames import as_column
+from ngme.design.between import extrapolated
+from ngme.design.follow_up import follow_up_of, outcomes
+from ngme.design.limits import check_size
+from ngme.design.rows import Rows, arrange
 from ngme.engine.pool import LocalPool
 from ngme.engine.shard import Engine
 from ngme.errors import DataError, ModelError, listed
 from ngme.inference import options
-from ngme.inference.control import Control
 from ngme.inference.corrected import small_sample_of
-from ngme.inference.estimate import Estimate, estimate
-from ngme.inference.events import with_hazard
+from ngme.inference.estimate import Estimate
+from ngme.inference.fitting import fit_rows
 from ngme.inference.likelihood import log_likelihood
 from ngme.model.families import Family
 from ngme.model.processes import Process
 from ngme.prediction.distribution import predict_rows
 from ngme.prediction.plan import target_of
 from ngme.prediction.query import PARTICLES, Query
-from ngme.results.hypotheses import hypotheses_from
-from ngme.results.wald import SMALL_SAMPLE, Errors, WaldTest, wald_test
+from ngme.reports.hypotheses import hypotheses_from
+from ngme.reports.wald import SMALL_SAMPLE, Errors, WaldTest, wald_test
+from ngme.spec import Control, Spec
+from ngme.tables.ids import as_ids, id_keys
+from ngme.tables.readers.frames import as_column
 from ngme_core.checks import floats
 from ngme_core.codes import Floats
 
@@ -136,6 +137,24 @@ def _with_event(rows: Rows, event: Any, time: ArrayLike | None, slopes: tuple[Fl
     outcome = outcomes(rows, np.column_stack([*columns, W])[rows.position], names)
     carried = np.column_stack([rows.time, rows.X, rows.D, *slopes])
     return replace(rows, outcome=outcome, carried=carried, between=extrapolated)
+
+
+def _column_names(rows: Rows, weighted: bool) -> dict[str, list[str]]:
+    """For each part of the design, as a formula would have them."""
+
+    def numbered(letter: str, count: int) -> list[str]:
+        return [f"{letter}{i}" for i in range(count)]
+
+    names = {
+        "fixed": numbered("x", rows.X.shape[1]),
+        "effects": numbered("d", rows.D.shape[1]),
+        "noise_scale": ["Intercept", *numbered("s", rows.S.shape[1] - weighted)],
+    }
+    if weighted:
+        names["weights"] = []
+    if rows.outcome is not None:
+        names["event_terms"] = ["Intercept", *numbered("w", follow_up_of(rows).W.shape[1])]
+    return names
 
 
 @dataclass(frozen=True)
@@ -276,6 +295,7 @@ def fit(
     threads: int | None = None,
     solver: str | None = None,
     control: Control | None = None,
+    progress: bool | None = False,
 ) -> ArrayFit:
     """`ngme.fit` for arrays, in any order of rows. Every value must be finite. The other options are `ngme.fit`'s.
 
@@ -295,8 +315,8 @@ def fit(
             is 0 is carried forward.
         D_rate: The same for D.
     """
-    processes = tuple(own.with_step_in("number") for own in options.processes_from(process))
-    engine = options.engine_from(solver, threads, processes)
+    spec = Spec.of(locals())
+    processes = options.processes_from(process)
     rows = _rows(y, X, subject, D, time, processes, (noise_scale, weights, left_censored, right_censored))
     if np.isnan(rows.y).any():
         raise DataError("y has a value that is missing or not finite; leave out its row")
@@ -304,27 +324,11 @@ def fit(
         if np.shape(cluster) != rows.y.shape:
             raise DataError(f"cluster must have one label for each of the {len(rows.y)} values of y")
         rows = rows.with_clusters(id_keys(as_ids(pd.Series(as_column(cluster), name="cluster"))))
-    widths = {
-        "fixed": rows.X.shape[1],
-        "effects": rows.D.shape[1],
-        "noise_scale": rows.S.shape[1] - (weights is not None),
-    }
-    columns = {
-        part: [f"{letter}{i}" for i in range(n)] for letter, (part, n) in zip("xds", widths.items(), strict=True)
-    }
-    columns |= {"noise_scale": ["Intercept", *columns["noise_scale"]]} | ({} if weights is None else {"weights": []})
-    model = options.model_from(columns, effects, processes, noise, reml)
     if event is not None:
         rows = _with_event(rows, event, time, _slopes(rows, X_rate, D_rate, "an event"))
         if event.happened is None or event.end is None:
             raise ModelError("a fit needs the event's `happened` and `end`")
-        covariates = [f"w{i}" for i in range(follow_up_of(rows).W.shape[1])]
-        model = with_hazard(model, LocalPool(rows), covariates, event.association, event.baseline)
-    held, first = options.values_from(fixed, model, "fixed"), options.values_from(start, model, "start")
-    result = estimate(
-        LocalPool(rows), model, held, first, options.control_from(control), engine, options.seed_from(seed), False
-    )
-    options.warn_if_unconverged(result)
+    result, recipe = fit_rows(spec, LocalPool(rows), _column_names(rows, weights is not None))
     return ArrayFit(
         names=list(result.model.names),
         params=result.params.copy(),
@@ -336,5 +340,5 @@ def fit(
         notes=[*([f"Not converged: {result.failure}."] if result.failure else []), *result.notes],
         _estimate=result,
         _rows=rows,
-        _engine=engine,
+        _engine=recipe.engine,
     )

@@ -1,6 +1,7 @@
 """The errors and warnings that ngme raises."""
 
 import difflib
+import inspect
 from collections.abc import Iterable
 
 
@@ -40,6 +41,16 @@ class NgmeWarning(UserWarning):
 
 class ConvergenceWarning(NgmeWarning):
     """A fit has not converged."""
+
+
+def callers_level() -> int:
+    """The `stacklevel` at which a warning points to the first line outside ngme."""
+    frame = inspect.currentframe()
+    level = 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("ngme."):
+        frame = frame.f_back
+        level += 1
+    return level
 
 
 def nearest(name: object, choices: Iterable[object]) -> str:

@@ -10,6 +10,7 @@ import pytest
 from scipy import special, stats
 
 import ngme
+from ngme.design.assembly import rows_of
 from ngme.engine.cohort import Cohort
 from ngme.engine.pool import LocalPool
 from ngme.engine.shard import Engine, Shard
@@ -102,7 +103,7 @@ def joint_model(process, families, died, links=("value",), copies=1, **options):
 
 def cohort_of(fit):
     """With every parameter free, and its point."""
-    estimate, rows = fit._estimate, LocalPool(fit._encoder.rows(fit._table()))
+    estimate, rows = fit._state.estimate, LocalPool(rows_of(fit._state.table(), fit._state.encoder))
     basis = check_and_scale(rows, estimate.model, {})[2]
     coords = Coordinates(estimate.model, estimate.units, basis, {})
     cohort = Cohort(rows.derive(Shard, estimate.model, estimate.units, basis, Engine()), np.random.default_rng(0), True)
@@ -186,7 +187,7 @@ def test_with_no_association_the_likelihood_is_a_sum():
     own = fit.params.filter(like="event.")
     plain = ngme.fit(formula, data, fixed=fit.params.drop(own.index), **censoring)
 
-    subjects, knots = data.groupby("id").first(), np.array([0, *fit._estimate.model.event.knots, np.inf])
+    subjects, knots = data.groupby("id").first(), np.array([0, *fit._state.estimate.model.event.knots, np.inf])
     died, levels = (subjects["status"] == 2).to_numpy(), np.append(0, own.filter(like="baseline"))
     linear = (own["event.Intercept"] + own["event.age"] * subjects["age"]).to_numpy()[:, None] + levels
     exposure = np.diff(knots.clip(*subjects[["entry", "end"]].to_numpy().T[:, :, None]))
@@ -213,6 +214,6 @@ def test_the_noise_scale_and_censoring_have_their_scores():
     cohort, coords, z = cohort_of(fit)
     score = np.linalg.solve(coords.natural_jacobian(z).T, cohort.measure(coords, z, Run(3000, 50)).score)
     step = 0.08 * fit.params.index.isin(["noise.scale[t]", "noise.mu", "process.sigma"])
-    up, down = (replace(fit._estimate, params=fit._estimate.params + sign * step) for sign in (1, -1))
-    (high, error), (low, _) = (log_likelihood(fit._rows(), own, Engine(), False) for own in (up, down))
+    up, down = (replace(fit._state.estimate, params=fit._state.estimate.params + sign * step) for sign in (1, -1))
+    (high, error), (low, _) = (log_likelihood(fit._state.rows(), own, Engine(), False) for own in (up, down))
     assert 2 * score @ step == pytest.approx(high - low, abs=6 * error, rel=0.02)

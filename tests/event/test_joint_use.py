@@ -16,8 +16,10 @@ from scipy import integrate
 
 import ngme
 from ngme.cli import main
+from ngme.design.assembly import rows_of
 from ngme.model.quadrature import over_follow_up
 from ngme.prediction.event_scores import censoring_weights, event_scores
+from ngme.tables.readers import as_table
 
 FORMULA = "log(bili) ~ years * x + (years | id)"
 # From JM 1.5-2, with 15 adaptive nodes: estimate and standard error.
@@ -127,7 +129,7 @@ def test_terms_of_time_are_exact_and_other_columns_are_carried():
 def test_the_nodes_tile_each_follow_up(seed):
     rng, fit = np.random.default_rng(seed), rich()
     data = deaths().assign(end=lambda d: d["end"] + rng.exponential(3, 313)[d["id"]])
-    rows = fit._encoder.rows(ngme.data.readers.as_table(data[data["id"].isin(rng.choice(312, 5) + 1)]))
+    rows = rows_of(as_table(data[data["id"].isin(rng.choice(312, 5) + 1)]), fit._state.encoder)
     nodes = over_follow_up(rows, rng.uniform(0.1, 30))
     assert ((nodes.low < nodes.time) & (nodes.time <= nodes.high * (1 + 1e-12))).all()
     np.testing.assert_allclose(np.bincount(nodes.subject, nodes.high - nodes.low), rows.outcome[rows.starts[:-1], 2])

@@ -124,7 +124,7 @@ def test_a_pickle_keeps_a_time_that_is_outside_the_formula(d):
     model = fit("y ~ arm + (1 | id)", d)
     copy = pickle.loads(pickle.dumps(model))
     pd.testing.assert_frame_equal(copy.predict(kind="nowcast", time="t"), model.predict(kind="nowcast", time="t"))
-    assert "age" not in copy._table().names
+    assert "age" not in copy._state.table().names
 
 
 def test_a_fit_with_intervals_for_levels_is_saved(d):

@@ -7,6 +7,7 @@ from cases import PROCESSES, held_model, needs_cholmod, values_for
 from oracles import BruteForce
 
 import ngme
+from ngme.design.assembly import rows_of
 from ngme.engine.shard import chain_of
 from ngme_core.banded import Run
 
@@ -28,9 +29,9 @@ def compare(name, step=0.1, shared=False, extra=None, solver=None, **families):
     expected, error = brute.loglik()
     assert abs(fit.llf / COPIES - expected) < 4 * np.hypot(error, fit.llf_se / COPIES) + mesh_error
 
-    estimate, rows = fit._estimate, fit._encoder.rows(fit._table())
+    estimate, rows = fit._state.estimate, rows_of(fit._state.table(), fit._state.encoder)
     model, units = estimate.model, estimate.units
-    chain = chain_of(rows, model, units, fit._recipe.engine, estimate.centred(rows), rows.X, rows.D)
+    chain = chain_of(rows, model, units, fit._state.recipe.engine, estimate.centred(rows), rows.X, rows.D)
     scores = chain.sweep(model.families, estimate.theta[None], Run(600 if solver else 6000, burn=100, key=1)).scores
     for parameter, value in values.items():
         up, down = (model.kernel_parameters(values | {parameter: value + e}, units) for e in (1e-6, -1e-6))

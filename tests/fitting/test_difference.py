@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import ngme
-from ngme.results.comparison import _along_a_path
+from ngme.comparison.table import _along_a_path
 
 pytestmark = pytest.mark.filterwarnings("ignore::ngme.ConvergenceWarning")
 
@@ -59,7 +59,7 @@ def test_the_path_agrees_with_each_fit_s_likelihood(data, small, large):
 def test_the_table_needs_no_likelihood_and_keeps_the_sign(data):
     small, large = fit(data, noise="normal"), fit(data)
     table = ngme.compare(small, large, small, likelihoods=False)
-    assert "llf" not in table and "likelihood" not in large._known
+    assert "llf" not in table and "likelihood" not in large._state.known
     assert table["difference"].iloc[1] == -table["difference"].iloc[2] == table["statistic"].iloc[1] / 2 > 0
 
 

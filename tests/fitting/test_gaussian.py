@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import ngme
+from ngme.design.assembly import rows_of
 from ngme.engine.pool import LocalPool
 from ngme.inference import exact
 from ngme.inference.scaling import check_and_scale
@@ -118,8 +119,10 @@ def test_the_coordinates_and_their_inverse_agree(held, seed):
     values = VALUES | {"effects.mu[Intercept]": 0.1, "effects.mu[t]": 0.1, "process.mu": 0.2}
     values |= {f"{part}.nu": 2.0 for part in families}
     fit, held = ngme.fit("y ~ x + (t | id)", frame, fixed=values, **families), {name: values[name] for name in held}
-    model = fit._estimate.model
-    coords = Coordinates(model, *check_and_scale(LocalPool(fit._encoder.rows(fit._table())), model, held)[1:], held)
+    model = fit._state.estimate.model
+    coords = Coordinates(
+        model, *check_and_scale(LocalPool(rows_of(fit._state.table(), fit._state.encoder)), model, held)[1:], held
+    )
     z = np.random.default_rng(seed).uniform(0.05, 1, coords.size)
     natural = dict(zip(model.names, coords.natural(z[None])[0], strict=True))
     np.testing.assert_allclose(coords.encode(np.zeros(coords.size), natural), z, atol=1e-7)

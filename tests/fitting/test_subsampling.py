@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ngme
+from ngme.design.assembly import rows_of
 from ngme.engine.subsample import GroupedSampler, SimpleSampler
 
 FORMULA = "y ~ t * C(cohort) + (1 | id)"
@@ -24,7 +25,7 @@ def fibrosis():
 @pytest.fixture(scope="module")
 def rows(fibrosis):
     fit = ngme.fit(FORMULA, fibrosis)
-    return fit._encoder.rows(fit._table())
+    return rows_of(fit._state.table(), fit._state.encoder)
 
 
 def test_every_grouped_batch_has_full_rank_and_a_simple_one_may_not(rows):

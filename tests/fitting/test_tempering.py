@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import ngme
+from ngme.design.assembly import rows_of
 from ngme.engine.pool import LocalPool
 from ngme.engine.shard import Engine, Shard, chain_of
 from ngme.inference.scaling import check_and_scale
@@ -37,7 +38,7 @@ def test_tempered_and_plain_chains_have_the_same_mean_score(name):
     frame = pd.concat([pd.DataFrame(HISTORY).assign(id=i, died=1, end=1.5) for i in range(COPIES)], ignore_index=True)
     options = {"process": cases.process("irw", "nig"), "noise": "nig"} | options
     fit = ngme.fit("y ~ 0 + (1 | id)", frame, **options, fixed=values)
-    estimate, rows = fit._estimate, fit._encoder.rows(fit._table())
+    estimate, rows = fit._state.estimate, rows_of(fit._state.table(), fit._state.encoder)
     basis = check_and_scale(LocalPool(rows), estimate.model, {})[2]
     coords = Coordinates(estimate.model, estimate.units, basis, {})
     theta, jacobian = coords.theta_and_jacobian(coords.encode(np.zeros(coords.size), values)[None])
@@ -57,7 +58,7 @@ def test_tempering_frees_chains_that_both_took_two_gross_errors_for_a_jump():
     values = {"effects.sd[Intercept]": 0.25, "noise.sigma": 0.07, "noise.nu": 3.5}
     values |= {"process.sigma": 0.06, "process.mu": 0.0, "process.nu": 0.28}
     fit = cases.held_model(frame, "rw", values, driver="nig", noise="t")
-    estimate, rows = fit._estimate, fit._encoder.rows(fit._table())
+    estimate, rows = fit._state.estimate, rows_of(fit._state.table(), fit._state.encoder)
     chain = chain_of(rows, estimate.model, estimate.units, Engine(), estimate.centred(rows), rows.X, rows.D)
 
     def share_of_outliers(run):

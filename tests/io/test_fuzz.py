@@ -14,8 +14,8 @@ import pytest
 from formulaic.parser.types import Factor
 
 import ngme
-from ngme.data.formula import parse
-from ngme.data.table import Table
+from ngme.design.formula import parse
+from ngme.tables.table import Table
 
 WORDS = """t age arm id y 0 1 2.5 1. 1e3 0x1 1j 9**9**9 . .. , = + - * / : ^ ** % %in% | || ~ ( ) ( ) [ ] { } ` ' " #
     \\ ; log( I( C( bs( np. np.where( from_r( fillna( .mean() __class__ __truediv__( open( eval( __import__( lambda:

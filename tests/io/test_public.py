@@ -11,7 +11,7 @@ import pytest
 import ngme
 import ngme_core
 from ngme.prediction.monitor import Monitor
-from ngme.results.marginal import Marginal
+from ngme.reports.marginal import Marginal
 
 REFERENCE = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs/reference").glob("*.md"))
 PUBLIC = {

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import ngme
+from ngme.design.assembly import rows_of
 from ngme.engine.pool import LocalPool
 from ngme.inference.limits import nearby_limits
 from ngme.inference.scaling import check_and_scale
@@ -17,8 +18,8 @@ VALUES = {"Intercept": 0.5, "effects.sd[Intercept]": 1.0, "effects.mu[Intercept]
 def test_a_vague_shape_is_tried_at_its_limit_unless_the_skew_is_clear(skew_in_errors, limits):
     values = VALUES | {"noise.sigma": 0.5}
     fit = ngme.fit("log(bili) ~ (1 | id)", cases.pbc(), effects="nig", fixed=values)
-    estimate = fit._estimate
-    basis = check_and_scale(LocalPool(fit._encoder.rows(fit._table())), estimate.model, {})[2]
+    estimate = fit._state.estimate
+    basis = check_and_scale(LocalPool(rows_of(fit._state.table(), fit._state.encoder)), estimate.model, {})[2]
     coords = Coordinates(estimate.model, estimate.units, basis, {})
     z = coords.encode(np.zeros(coords.size), values)
     (skew,), (shape,) = coords.index(["effects.mu[Intercept]"]), coords.index(["effects.nu"])

@@ -141,7 +141,7 @@ def test_a_fit_of_format_1_asks_for_the_means_that_it_lacks():
         assert fit.anova()["df"].sum() == sum(
             not name.startswith(("Int", "eff", "pro", "noi")) for name in fit.params.index
         )
-        if fit._source is None:
+        if fit._state.source is None:
             with pytest.raises(ngme.NgmeError, match="give at="):
                 fit.marginal_means()
 

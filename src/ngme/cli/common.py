@@ -10,13 +10,12 @@ from typing import Any
 import click
 
 import ngme
-from ngme.cli import BAD_INPUT, INTERRUPTED
-from ngme.data.readers import read_table
-from ngme.data.table import Table
+from ngme.cli import BAD_INPUT, INTERRUPTED, export
 from ngme.errors import ModelError, NgmeError, StorageError
-from ngme.results import export
-from ngme.results.output import check_writable
-from ngme.results.summary import ERRORS
+from ngme.reports.summary import ERRORS
+from ngme.storage.output import check_writable
+from ngme.tables.readers import read_table
+from ngme.tables.table import Table
 
 _READING = ("encoding", "decimal", "dayfirst")  # options that hold for the event's file too
 Command = Callable[..., None]
@@ -91,7 +90,7 @@ def number_or_text(text: Any) -> Any:
 def pairs(entries: tuple[str, ...], option: str) -> dict[str, Any]:
     if not all("=" in entry for entry in entries):
         raise ModelError(f"{option} takes NAME=VALUE")
-    split = str.rsplit if option == "--fixed" else str.split
+    split = str.rsplit if option in ("--fixed", "--start") else str.split
     return {name.strip(): value for name, value in (split(entry, "=", 1) for entry in entries)}
 
 

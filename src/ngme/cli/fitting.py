@@ -1,22 +1,21 @@
 """The commands that make a fit or show one."""
 
-import functools
-import itertools
 import sys
 from typing import Any
 
 import click
 
 import ngme
-from ngme.cli import NOT_CONVERGED
-from ngme.cli.common import ERRORS_OPTION, pairs, reading, reporting
-from ngme.data.formula import OPTIONS
-from ngme.data.table import Table
-from ngme.errors import ModelError
+from ngme.api import fit_table
+from ngme.cli import NOT_CONVERGED, export
+from ngme.cli.common import ERRORS_OPTION, number_or_text, reading, reporting
+from ngme.cli.spec import spec_of
+from ngme.inference.options import SOLVERS
 from ngme.model.event import BASELINES, LINKS
 from ngme.model.families import FAMILIES
 from ngme.model.processes import PROCESSES
-from ngme.results import export
+from ngme.reports.covariance import errors_of
+from ngme.tables.table import Table
 
 _FAMILY = click.Choice(list(FAMILIES), case_sensitive=False)
 
@@ -24,43 +23,6 @@ _FAMILY = click.Choice(list(FAMILIES), case_sensitive=False)
 def _show(fit: ngme.Fit, errors: str, as_json: bool, alpha: float = 0.05) -> None:
     content = export.fit_content(fit, errors, alpha) if as_json else None
     click.echo(export.as_json("fit", content) if content else fit.summary(errors, alpha))
-
-
-def _event(given: dict[str, Any]) -> ngme.Event | None:
-    options = {name: given[name] for name in ("end", "entry", "association", "baseline") if given[name]}
-    if not (given["event"] or given["event_data"] or options):
-        return None
-    if not (given["event"] and given["end"]):
-        raise ModelError("a joint model needs both --event and --end")
-    return ngme.Event(given["event"], time=given["time"], data=given["event_data"], **options)
-
-
-def fit_as_given(data: Table, formula: str, given: dict[str, Any], held: dict[str, Any]) -> ngme.Fit:
-    """`given` are the options of the command."""
-
-    def family(part: str, name: str | None, **more: bool) -> Any:
-        return FAMILIES[name or "normal"](skew=part in given["skew"] if given["skew"] else None, **more)
-
-    names, drivers, processes = given["process"], given["driver"] or (None,), []
-    timed = bool(names) == bool(given["time"]) or (given["event"] and not names)
-    if not timed or (not names and (given["driver"] or given["max_step"])):
-        raise ModelError("a process needs both --process and --time; --driver and --max-step belong to it")
-    if len(drivers) not in (1, len(names)):
-        raise ModelError("give --driver once for all processes, or once for each")
-    for name, driver in zip(names, itertools.cycle(drivers)):
-        make = functools.partial(ngme.Matern, causal=True) if name == "causal-matern" else PROCESSES[name]
-        processes.append(make(given["time"], family("process", driver), max_step=given["max_step"]))
-    return ngme.fit(
-        formula,
-        data,
-        process=processes,
-        effects=family("effects", given["effects"]),
-        noise=family("noise", given["noise"], per_subject=given["per_subject"]),
-        event=_event(given),
-        fixed=held,
-        control=ngme.Control(max_sweeps=given["max_sweeps"]),
-        **{key: given[key] for key in ("groups", "seed", "threads", "progress", "reml", "cluster", *OPTIONS)},
-    )
 
 
 @click.command("fit")
@@ -94,8 +56,15 @@ def fit_as_given(data: Table, formula: str, given: dict[str, Any], held: dict[st
 @click.option("--baseline", type=click.Choice(BASELINES), help="Of the hazard; by default piecewise.")
 @click.option("--event-data", metavar="FILE", help="With one row a subject, for the event's columns.")
 @click.option("--event-table", help="Their sheet or data frame, in that file or else in DATA.")
+@click.option("--origin", type=number_or_text, help="The time or date at which a walk is zero.")
 @click.option("--max-step", type=float, help="The widest mesh cell.")
 @click.option("--fixed", multiple=True, metavar="NAME=VALUE", help="Hold a parameter.")
+@click.option("--start", multiple=True, metavar="FIT|NAME=VALUE", help="Start from a saved fit, or from these values.")
+@click.option("--tolerance", type=float, help="The Monte Carlo error to reach, as a share of the standard error.")
+@click.option("--subsample", type=float, help="The share of the subjects in each iteration.")
+@click.option("--sampler", type=click.Choice(["grouped", "simple"]), help="Of those sub-samples.")
+@click.option("--switch/--no-switch", default=None, help="Let a family become its Normal or Cauchy limit; the default.")
+@click.option("--solver", type=click.Choice(SOLVERS))
 @click.option("--max-sweeps", type=int, help="Give up after this many Gibbs sweeps.")
 @click.option("--seed", type=int, default=0)
 @click.option("--threads", type=int)
@@ -107,12 +76,12 @@ def fit_as_given(data: Table, formula: str, given: dict[str, Any], held: dict[st
 @reading
 def fit_command(data: Table, formula: str, out: str | None, errors: str, as_json: bool, **given: Any) -> None:
     """Fit FORMULA, such as "y ~ x + (1 | id)", to the file DATA."""
-    fit = fit_as_given(data, formula, given, pairs(given["fixed"], "--fixed"))
+    fit = fit_table(spec_of(formula, given), data, None, {})
     try:
         if given["llf"]:
-            fit._likelihood()
+            fit._state.likelihood()
         if out:
-            fit._errors(errors)
+            errors_of(fit._state, errors)
             fit.save(out)
     finally:  # a fit that cannot be saved is still shown
         if not (as_json and sys.exception()):

@@ -6,20 +6,20 @@ import click
 import pandas as pd
 
 import ngme
+from ngme.cli import export
 from ngme.cli.common import loaded, number_or_text, pairs, reading, reporting
-from ngme.data.ids import ids_in
-from ngme.data.readers.finished import plain_frame
-from ngme.data.table import Table
 from ngme.prediction.query import KINDS, PARTICLES, SCALES, TARGETS
-from ngme.results import export
-from ngme.results.output import write_whole
+from ngme.storage.output import write_whole
+from ngme.tables.ids import ids_in
+from ngme.tables.readers.finished import plain_frame
+from ngme.tables.table import Table
 
 
 def _write(
     fit: ngme.Fit, data: Table, predictions: pd.DataFrame, asked: dict[str, Any], out: str | None, as_json: bool
 ) -> None:
     """With each row's subject and time."""
-    group, time = fit._encoder.group, fit._encoder.time or asked.get("time")
+    group, time = fit._state.encoder.group, fit._state.encoder.time or asked.get("time")
     labels = plain_frame(data.keeping(name for name in (group, time) if name))
     if group and group in labels:
         labels = labels.assign(**{group: ids_in(data, group).astype(object).to_numpy()})
@@ -58,7 +58,7 @@ def predict(
 ) -> None:
     """Predict each row of the file DATA from a saved fit."""
     fit = loaded(saved)
-    data = data.for_model([*fit._encoder.columns, options["time"]])
+    data = data.for_model([*fit._state.encoder.columns, options["time"]])
     options["processes"] = options["processes"] or None
     predictions = fit.predict(data, derivatives=pairs(derivative, "--derivative"), **options)
     _write(fit, data, predictions, options, out, as_json)
@@ -80,7 +80,7 @@ def predict_event(
 ) -> None:
     """Give each row of the file DATA its risk of the event, from a saved joint fit."""
     fit = loaded(saved)
-    data = data.for_model(fit._encoder.columns)
+    data = data.for_model(fit._state.encoder.columns)
     risks = fit.predict_event(data, horizon if len(horizon) > 1 else horizon[0], **options)
     _write(fit, data, risks, {"kind": "nowcast", "target": "event"}, out, as_json)
 
@@ -95,6 +95,6 @@ def predict_event(
 def diagnostics(saved: str, data: Table, time: str | None, out: str | None, as_json: bool) -> None:
     """Score the one-step forecast of each row of the file DATA."""
     fit = loaded(saved)
-    data = data.for_model([*fit._encoder.columns, time])
+    data = data.for_model([*fit._state.encoder.columns, time])
     scores = fit.diagnostics(data, time=time).reindex(data.frame.index)
     _write(fit, data, scores, {"kind": "forecast", "target": "response", "time": time}, out, as_json)

@@ -6,9 +6,9 @@ from typing import Any
 import click
 import pandas as pd
 
+from ngme.cli import export
 from ngme.cli.common import ERRORS_OPTION, Command, loaded, pairs, reporting
-from ngme.results import export
-from ngme.results.marginal import Marginal
+from ngme.reports.marginal import Marginal
 
 
 def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:

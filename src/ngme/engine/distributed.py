@@ -13,12 +13,12 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ngme.data.encoder import Encoder
-from ngme.data.ids import ids_in
-from ngme.data.table import Table
+from ngme.design.encoder import Encoder
 from ngme.engine.partitions import LazyTable, deal, gathered, placed, shard_table
 from ngme.engine.pool import Pool
 from ngme.errors import DataError, ModelError, NoRows, nearest
+from ngme.tables.ids import ids_in
+from ngme.tables.table import Table
 
 T = TypeVar("T")
 R = TypeVar("R")

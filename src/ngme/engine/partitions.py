@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ngme.data.encoder import Encoder
-from ngme.data.formula import EVENT_PARTS, OPTIONS
-from ngme.data.ids import as_ids, id_keys
-from ngme.data.joining import by_subject, joined, keys_in, matched
-from ngme.data.levels import merged_levels
-from ngme.data.readers import as_table
-from ngme.data.readers.parquet import Folder, look_into, read_files
-from ngme.data.table import Table
+from ngme.design.encoder import Encoder
+from ngme.design.formula import EVENT_PARTS, OPTIONS
+from ngme.design.joining import by_subject, joined, keys_in, matched
 from ngme.errors import DataError
+from ngme.tables.ids import as_ids, id_keys
+from ngme.tables.levels import merged_levels
+from ngme.tables.readers import as_table
+from ngme.tables.readers.parquet import Folder, look_into, read_files
+from ngme.tables.table import Table
 
 _PLACE, _SUBJECT, _LABEL = "ngme.place", "ngme.subject", "ngme.label"
 _PARTITION = 2**40  # places, which no partition fills

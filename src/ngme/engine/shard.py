@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ngme.data.design import Rows
+from ngme.design.rows import Rows
 from ngme.engine.allocation import Allocation
 from ngme.engine.batches import Batches, Spread
 from ngme.engine.pool import added

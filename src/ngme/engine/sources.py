@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import pandas as pd
 
-from ngme.data.table import Table
 from ngme.engine.pool import LocalPool, Pool
+from ngme.tables.table import Table
 
 
 class TableSource(Protocol):

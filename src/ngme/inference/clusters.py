@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from ngme.data.design import Rows
+from ngme.design.rows import Rows
 from ngme.engine.cohort import Cohort
 from ngme.engine.pool import Pool
 from ngme.errors import DataError

@@ -7,14 +7,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ngme.data.design import Rows
+from ngme.design.rows import Rows
 from ngme.engine.cohort import Cohort
 from ngme.engine.pool import Pool
 from ngme.engine.shard import Engine, Shard
 from ngme.errors import ModelError, listed
 from ngme.inference.boundaries import ridge_notes, settle_boundaries
 from ngme.inference.clusters import can_correct, cluster_informations, cluster_scores, count_clusters
-from ngme.inference.control import Control
 from ngme.inference.events import check_events
 from ngme.inference.exact import fit_exactly, off_zero, start_from, starting_points
 from ngme.inference.leverage import SmallSample, small_sample
@@ -28,6 +27,7 @@ from ngme.inference.switching import Search
 from ngme.model.coordinates import Coordinates
 from ngme.model.joint import Joint
 from ngme.model.model import Model, Units
+from ngme.spec import Control
 from ngme_core.codes import Floats, Observed
 from ngme_core.threads import one_blas_thread
 
@@ -64,6 +64,15 @@ class Estimate:
     @property
     def beta(self) -> Floats:
         return self.params[: len(self.model.fixed_names)]
+
+    @property
+    def df(self) -> int:
+        """The number of estimated parameters."""
+        return len(self.params) - len(self.held)
+
+    def criteria(self, loglik: float) -> tuple[float, float]:
+        """AIC and BIC."""
+        return 2 * self.df - 2 * loglik, float(self.df * np.log(self.counts.rows) - 2 * loglik)
 
     @cached_property
     def theta(self) -> Floats:

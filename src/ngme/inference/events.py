@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ngme.data.design import Rows
-from ngme.data.outcomes import follow_up_of
+from ngme.design.follow_up import follow_up_of
+from ngme.design.rows import Rows
 from ngme.engine.pool import Pool, added
 from ngme.errors import DataError, ModelError, NgmeWarning
 from ngme.inference.scaling import RowCounts, response_keys, triangle, whitener

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ngme.data.design import Rows
+from ngme.design.rows import Rows
 from ngme.engine.cohort import Cohort
 from ngme.engine.pool import Pool
 from ngme.engine.shard import Engine, Shard

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from ngme.data.design import Rows
-from ngme.data.outcomes import follow_up_of
+from ngme.design.follow_up import follow_up_of
+from ngme.design.rows import Rows
 from ngme.engine.pool import Pool, added
 from ngme.engine.shard import Engine, chain_of
 from ngme.inference.estimate import Estimate

@@ -1,6 +1,5 @@
-"""Checking a caller's options, for the formula and the array interface alike."""
+"""Checking a caller's options."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from ngme.engine.shard import Engine
-from ngme.errors import ConvergenceWarning, ModelError, listed, nearest
-from ngme.inference.control import Control, whole_number
-from ngme.inference.estimate import Estimate
+from ngme.errors import ModelError, listed, nearest
 from ngme.model.families import Family, Normal, family_for
 from ngme.model.model import Model
 from ngme.model.processes import Process, Walk
+from ngme.spec import Control, whole_number
 from ngme_core.lanes import kernels
 from ngme_core.normal_equations import require_cholmod
 
@@ -94,8 +92,3 @@ def values_from(given: Any, model: Model, argument: str) -> dict[str, float]:
     if not (given is None or isinstance(given, Mapping) or hasattr(given, "items")):
         raise ModelError(f"{argument} must map parameters' names to values, as in {{'noise.nu': 4}}")
     return model.checked({} if given is None else given, argument)
-
-
-def warn_if_unconverged(estimate: Estimate) -> None:
-    if estimate.failure:
-        warnings.warn(f"the fit has not converged: {estimate.failure}", ConvergenceWarning, stacklevel=3)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ngme.data.design import Rows
+from ngme.design.rows import Rows
 from ngme.engine.pool import Pool
 from ngme.model.coordinates import Coordinates
 from ngme.model.families import Normal

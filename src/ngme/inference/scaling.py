@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from ngme.data.design import Rows
+from ngme.design.rows import Rows
 from ngme.engine.pool import Pool, added
 from ngme.errors import AliasedColumn, DataError, listed
 from ngme.model.coordinates import Basis

@@ -16,7 +16,6 @@ import numpy as np
 
 from ngme.engine.cohort import EVERYONE, Measurement
 from ngme.engine.shard import Sampling
-from ngme.inference.control import Control
 from ngme.inference.louis import WindowStats, window_stats
 from ngme.inference.newton import RIDGE, Box, Optimum, ridged, square_root
 from ngme.inference.objective import Objective
@@ -25,6 +24,7 @@ from ngme.inference.stages.average import Average, Window, without_first_third
 from ngme.inference.stages.decide import Verdict, decide, explain, worst_error
 from ngme.inference.stages.start import Metric
 from ngme.inference.stages.tuning import TUNING
+from ngme.spec import Control
 from ngme_core.banded import Run
 from ngme_core.codes import Floats
 

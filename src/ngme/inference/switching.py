@@ -10,7 +10,6 @@ import numpy as np
 
 from ngme.engine.cohort import EVERYONE, Cohort
 from ngme.engine.shard import COLD_BURN
-from ngme.inference.control import Control
 from ngme.inference.exact import fit_exactly, starting_points
 from ngme.inference.limits import Limit, box_at, nearby_limits, shape_box
 from ngme.inference.newton import Optimum
@@ -21,6 +20,7 @@ from ngme.inference.rounding import Rounding
 from ngme.inference.sgd import Ascent
 from ngme.inference.stages.tuning import TUNING
 from ngme.model.coordinates import Coordinates
+from ngme.spec import Control
 from ngme_core.banded import Run
 from ngme_core.codes import Floats
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ngme.data.design import Rows
-from ngme.data.outcomes import follow_up_of
+from ngme.design.follow_up import follow_up_of
+from ngme.design.rows import Rows
 from ngme.model.model import Model, Units
 from ngme.model.quadrature import Quadrature, interleaved, midpoints
 from ngme_core.codes import Ahead, Floats, Ints, Nodes

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ngme.data.design import Rows
+from ngme.design.rows import Rows
 from ngme.errors import ModelError, nearest
 from ngme.model.event import EventUnits, Hazard
 from ngme.model.families import Family, Normal

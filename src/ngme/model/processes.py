@@ -10,10 +10,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ngme.data.design import Rows
-from ngme.data.times import in_years, is_duration, lengths_of_time
+from ngme.design.rows import Rows
 from ngme.errors import DataError, ModelError, listed
 from ngme.model.families import Family, Normal, family_for
+from ngme.tables.times import in_years, is_duration, lengths_of_time
 from ngme_core.codes import KINDS, Floats, Kind
 from ngme_core.elements import Elements, assemble, levels_at_rows, node_steps
 from ngme_core.mesh import Mesh, MeshSizeError, build_mesh

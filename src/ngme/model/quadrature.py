@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ngme.data.design import Rows
-from ngme.data.outcomes import follow_up_of
+from ngme.design.follow_up import follow_up_of
+from ngme.design.rows import Rows
 from ngme_core.codes import Floats, Ints
 
 _NODES_A_SPAN = 8  # in a mean follow-up

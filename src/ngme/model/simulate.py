@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ngme.data.design import Rows
-from ngme.data.outcomes import follow_up_of
+from ngme.design.follow_up import follow_up_of
+from ngme.design.rows import Rows
 from ngme.model.joint import Joint
 from ngme.model.model import Model, Units
 from ngme.model.quadrature import Quadrature, carriers, interleaved

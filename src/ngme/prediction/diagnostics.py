@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ngme.data.design import Rows
-from ngme.data.table import Table
+from ngme.design.assembly import rows_of
+from ngme.design.rows import Rows
 from ngme.errors import NoRows
 from ngme.prediction.distribution import predict_rows
 from ngme.prediction.general import smooth_custom
 from ngme.prediction.plan import Plan, make_plan, posterior_of, target_of
 from ngme.prediction.predictor import Predictor
 from ngme.prediction.query import Query
+from ngme.tables.table import Table
 from ngme_core.checks import stream_key
 from ngme_core.codes import Floats, Ints
 from ngme_core.predictive import MEAN
@@ -80,7 +81,7 @@ def joined(parts: list[tuple[Latent, Ints, Ints]]) -> Latent:
 def latent_means(table: Table, predictor: Predictor) -> tuple[Latent, Ints, Ints]:
     """With the place of each row, and of each subject's first."""
     estimate, query = predictor.estimate, Query(level=None)
-    model, rows = estimate.model, predictor.encoder.rows(table)
+    model, rows = estimate.model, rows_of(table, predictor.encoder)
     target = target_of(rows, estimate, query, None, np.full(len(rows.y), np.nan))
     plan = make_plan(rows, target, estimate, query, np.empty(0))
     posterior = posterior_of(plan, estimate, predictor.threads)
@@ -105,7 +106,7 @@ def latent_means(table: Table, predictor: Predictor) -> tuple[Latent, Ints, Ints
 
 
 def marginal_fit(table: Table, predictor: Predictor) -> pd.DataFrame:
-    rows = predictor.encoder.rows(table)
+    rows = rows_of(table, predictor.encoder)
     fitted = rows.X @ predictor.estimate.beta
     return pd.DataFrame({"fitted": fitted, "resid": rows.y - fitted}, rows.position)
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from ngme.data.design import Rows
+from ngme.design.rows import Rows
 from ngme.errors import NgmeWarning, listed
 from ngme.inference.estimate import Estimate
 from ngme.inference.progress import progress_bar, watcher

@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ngme.data.design import Rows
-from ngme.data.outcomes import follow_up_of
-from ngme.data.table import Table
-from ngme.data.times import SAME_TIME
+from ngme.design.assembly import rows_of
+from ngme.design.follow_up import follow_up_of
+from ngme.design.rows import Rows
 from ngme.errors import ModelError
 from ngme.inference.estimate import Estimate
+from ngme.inference.fitting import Recipe
 from ngme.prediction.distribution import predict_rows
 from ngme.prediction.plan import target_of
 from ngme.prediction.predictor import Predictor
 from ngme.prediction.query import RISK, Query
-from ngme.prediction.validation import Recipe, refits
+from ngme.prediction.validation import refits
+from ngme.tables.table import Table
+from ngme.tables.times import SAME_TIME
 from ngme_core.codes import Floats
 
 _LANDMARKS = (0.25, 0.5, 0.75)  # by default, at these quantiles of the visits that leave room for the horizon
@@ -79,7 +81,7 @@ def cross_validate_event(
 ) -> pd.DataFrame:
     if RISK not in query.horizons:
         raise ModelError("cross-validation takes one horizon at a time")
-    rows, horizon = predictor.encoder.rows(table), query.horizons[RISK]
+    rows, horizon = rows_of(table, predictor.encoder), query.horizons[RISK]
     if at is None:
         own = follow_up_of(rows)
         visits = rows.time - own.zero[rows.subject]

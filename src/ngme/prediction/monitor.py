@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ngme.data.design import Rows
-from ngme.data.ids import id_key
-from ngme.data.readers import as_table
-from ngme.data.table import Table
+from ngme.design.rows import Rows
 from ngme.errors import DataError, ModelError
 from ngme.model.quadrature import up_to_each_row
 from ngme.prediction.distribution import sampled_as_needed
 from ngme.prediction.plan import Target
 from ngme.prediction.predictor import Predictor
 from ngme.prediction.query import Query
+from ngme.tables.ids import id_key
+from ngme.tables.readers import as_table
+from ngme.tables.table import Table
 from ngme_core.checks import stream_key
 from ngme_core.codes import Floats
 from ngme_core.predictive import Posterior

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ngme.data.design import Rows
+from ngme.design.rows import Rows
 from ngme.inference.estimate import Estimate
 from ngme.model.quadrature import over_follow_up, up_to_each_row
 from ngme.prediction.query import Query

@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ngme.data.design import Rows, arrange
-from ngme.data.encoder import ANY_TIME, CENSORING, SCALE, Encoder
-from ngme.data.formula import EVENT_PARTS
-from ngme.data.ids import ids_in
-from ngme.data.readers.finished import plain_frame
-from ngme.data.table import Table
-from ngme.data.times import YEAR, is_duration
+from ngme.design.assembly import censored_sides, noise_terms, rows_of, with_outcomes
+from ngme.design.encoder import ANY_TIME, CENSORING, SCALE, Encoder
+from ngme.design.formula import EVENT_PARTS
+from ngme.design.rows import Rows, arrange
 from ngme.errors import ModelError, NgmeWarning, NoRows, listed, nearest
 from ngme.inference.estimate import Estimate
 from ngme.model.simulate import simulate_events, simulate_variation
@@ -22,6 +19,10 @@ from ngme.prediction.distribution import Columns, predict_rows, quantile_levels
 from ngme.prediction.plan import Target, anchored, target_of
 from ngme.prediction.query import Query
 from ngme.prediction.scales import original_scale
+from ngme.tables.ids import ids_in
+from ngme.tables.readers.finished import plain_frame
+from ngme.tables.table import Table
+from ngme.tables.times import YEAR, is_duration
 from ngme_core.codes import Floats, Ints
 
 _MOST_CELLS = 500_000_000
@@ -75,7 +76,7 @@ class Predictor:
                 more = encoder.frame(table, [name for name in outcome if name not in frame])
                 frame = frame.join(encoder.spread_over_subjects(more, labels))
             seen = replace(rows, y=np.full(len(y), np.nan)) if with_end else rows  # a design may go on past its end
-            rows = replace(encoder.with_outcomes(seen, frame, table), y=rows.y)
+            rows = replace(with_outcomes(encoder, seen, frame, table), y=rows.y)
         if anonymous and rows.origin is None and self.estimate.model.has_walk:
             # Rows of no subject have no first visit, and take the fit's earliest. Format 1 did not keep that.
             start = encoder.ranges.get(encoder.time or "")
@@ -183,8 +184,8 @@ def _known_rows(encoder: Encoder, table: Table, among: pd.Index, *parts: str) ->
 
 def _measurements(encoder: Encoder, table: Table, frame: pd.DataFrame, query: Query) -> tuple[Floats, Floats, Floats]:
     """y, S and the sides for the rows of `frame`. A row that lacks its weight or the like has no response either."""
-    y, side, S = np.full(len(frame), np.nan), np.zeros(len(frame)), encoder.scales(frame[:0], table)
-    S = encoder.scales(frame, table) if query.target == "response" else np.zeros((len(frame), S.shape[1]))
+    y, side, S = np.full(len(frame), np.nan), np.zeros(len(frame)), noise_terms(encoder, frame[:0], table)
+    S = noise_terms(encoder, frame, table) if query.target == "response" else np.zeros((len(frame), S.shape[1]))
     responses = encoder.variables("response")
     if query.kind == "population" and not set(responses) <= set(table.names):
         return y, S, side
@@ -194,7 +195,7 @@ def _measurements(encoder: Encoder, table: Table, frame: pd.DataFrame, query: Qu
     own = frame.index.get_indexer(seen.index)
     y[own] = encoder.matrix("response", seen, table)[:, 0]
     if conditioned:
-        S[own], side[own] = encoder.scales(seen, table), encoder.sides(seen, table)
+        S[own], side[own] = noise_terms(encoder, seen, table), censored_sides(encoder, seen, table)
     return y, S, side
 
 
@@ -210,7 +211,7 @@ def varying_columns(frame: pd.DataFrame, rows: Rows) -> list[str]:
 
 
 def varying_in(table: Table, encoder: Encoder) -> list[str]:
-    rows, names = encoder.rows(table), encoder.variables("response", "fixed", "effects")
+    rows, names = rows_of(table, encoder), encoder.variables("response", "fixed", "effects")
     return varying_columns(encoder.frame(table, names).iloc[rows.position], rows)
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ngme.data.times import lengths_of_time
 from ngme.errors import ModelError, NgmeWarning, nearest
-from ngme.inference.control import whole_number
 from ngme.model.model import Model
+from ngme.spec import whole_number
+from ngme.tables.times import lengths_of_time
 
 KINDS = ("smooth", "nowcast", "forecast", "population")
 TARGETS = ("signal", "response", "rate", "process")
@@ -51,6 +51,7 @@ class Query:
                 raise ModelError(f"unknown {name} {value!r}; {nearest(value, choices)}")
         for name in ("window", "horizon"):  # NumPy's durations would pass for whole numbers
             object.__setattr__(self, name, lengths_of_time(getattr(self, name), "number", name))
+        object.__setattr__(self, "derivatives", self.derivatives or {})
         object.__setattr__(self, "quantiles", tuple(np.atleast_1d(self.quantiles).tolist()))
         if self.below is not None and self.above is not None:
             raise ModelError("give below= or above=, not both")

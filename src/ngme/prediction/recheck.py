@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ngme.data.design import Rows
+from ngme.design.rows import Rows
 from ngme.inference.estimate import Estimate
 from ngme.prediction.plan import Plan, Target, make_plan, posterior_of, tie_groups
 from ngme.prediction.query import Query

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ngme.data.encoder import Encoder
-from ngme.data.evaluation import computed
-from ngme.data.expression import Expression, code_of, parse_code
+from ngme.design.encoder import Encoder
+from ngme.design.evaluation import computed
+from ngme.design.expression import Expression, code_of, parse_code
 from ngme.errors import ModelError
 from ngme_core.codes import Floats
 

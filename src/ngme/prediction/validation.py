@@ -2,31 +2,22 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ngme.data.design import Rows
-from ngme.data.table import Table
+from ngme.design.assembly import rows_of
+from ngme.design.rows import Rows
 from ngme.engine.pool import LocalPool
-from ngme.engine.shard import Engine
 from ngme.errors import ConvergenceWarning, DataError, ModelError
-from ngme.inference.control import Control, whole_number
 from ngme.inference.estimate import Estimate, estimate
-from ngme.model.model import Model
+from ngme.inference.fitting import Recipe
 from ngme.prediction.diagnostics import one_step_scores
 from ngme.prediction.predictor import Predictor
 from ngme.prediction.query import Query
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """How a fit was asked for, so that it can be made again on other rows."""
-
-    model: Model
-    control: Control = Control()
-    engine: Engine = Engine()
+from ngme.spec import whole_number
+from ngme.tables.table import Table
 
 
 def refits(rows: Rows, predictor: Predictor, recipe: Recipe, folds: int, seed: int) -> Iterator[tuple[Rows, Estimate]]:
@@ -53,7 +44,9 @@ def refits(rows: Rows, predictor: Predictor, recipe: Recipe, folds: int, seed: i
 
 def cross_validate(table: Table, predictor: Predictor, query: Query, recipe: Recipe, folds: int) -> pd.DataFrame:
     scores = []
-    for number, (rows, refit) in enumerate(refits(predictor.encoder.rows(table), predictor, recipe, folds, query.seed)):
+    for number, (rows, refit) in enumerate(
+        refits(rows_of(table, predictor.encoder), predictor, recipe, folds, query.seed)
+    ):
         scored = one_step_scores(table.take(rows.position), replace(predictor, estimate=refit), query)
         scores.append(scored.set_axis(rows.position[scored.index]).assign(fold=number))
     return pd.concat(scores)

@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ngme.data.readers.r import column_of, is_frame, table_of
-from ngme.data.readers.r_objects import LIST, NULL, RAW, Parser, RObject
-from ngme.data.times import YEAR
-from ngme.data.vocabulary import Declared
+from ngme.design.vocabulary import Declared
 from ngme.errors import FormulaError
+from ngme.tables.readers.r import column_of, is_frame, table_of
+from ngme.tables.readers.r_objects import LIST, NULL, RAW, Parser, RObject
+from ngme.tables.times import YEAR
 
 _BEAT = 0.2  # seconds between the bytes by which R gets a chance to see Ctrl-C, and we see that R has gone
 _POLL = 0.002  # seconds

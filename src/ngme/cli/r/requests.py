@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,21 +12,25 @@ import numpy as np
 import pandas as pd
 
 import ngme
-from ngme.cli import fitting
+from ngme.api import fit_table
+from ngme.cli import export, fitting
 from ngme.cli.common import event_table, pairs
 from ngme.cli.r.terms import Terms
-from ngme.data.readers import read_table
-from ngme.data.table import Table
+from ngme.cli.spec import spec_of
 from ngme.engine.partitions import with_event_table
 from ngme.engine.sources import LocalSource
 from ngme.errors import AliasedColumn, ModelError, NgmeWarning, nearest
 from ngme.prediction.query import Query
-from ngme.prediction.validation import Recipe
-from ngme.results import export, storage
-from ngme.results.output import write_whole
+from ngme.reports.covariance import errors_of
+from ngme.reports.grid import covariates_of
+from ngme.storage.archive import load_state
+from ngme.storage.output import write_whole
+from ngme.tables.readers import read_table
+from ngme.tables.table import Table
 
 _WITH_TERMS = ("noise_scale", "weights", "left_censored", "right_censored", "event", "end", "entry")
 _OF_FILES = ("table", "encoding", "decimal", "dayfirst", "monthfirst")  # options that a data frame does not need
+_OPPOSITES = {"dayfirst": "monthfirst", "switch": "no_switch"}
 Content = dict[str, Any]
 
 
@@ -39,15 +44,16 @@ class Session(NamedTuple):
         Those may be a file, with the options for `reading` it.
         """
         (self.folder / "fit.ngme").write_bytes(fit["saved"])
-        encoder, estimate, known, _ = storage.load(self.folder / "fit.ngme")
+        state = load_state(self.folder / "fit.ngme")
+        encoder = state.encoder
         rows = fit["rows"]
         if rows is not None and fit["subjects"] is not None:
             subjects = fit["subjects"]
             if not isinstance(subjects, Table):
                 subjects = read_table(subjects, *fit["reading"])
             rows = with_event_table(None, rows, subjects.for_model(encoder.columns), encoder)
-        source = None if rows is None else LocalSource(rows)
-        return ngme.Fit(encoder, estimate, source, Recipe(estimate.model), known=known)
+        state.source = None if rows is None else LocalSource(rows)
+        return ngme.Fit(state)
 
     def loaded_for_use(self, fit: Content) -> ngme.Fit:
         loaded = self.loaded(fit)
@@ -61,9 +67,14 @@ def _columns(frame: pd.DataFrame) -> Content:
 
 
 def _given(options: Any) -> Content:
-    """R's NULL and FALSE leave an option at its default."""
-    given = {name: value for name, value in (options or {}).items() if value is not None and value is not False}
-    return given | {"monthfirst": True} if options and options.get("dayfirst") is False else given
+    """R's NULL leaves an option at its default, and so does FALSE unless the option has an opposite."""
+    given = {}
+    for name, value in (options or {}).items():
+        if value is False and name in _OPPOSITES:
+            given[_OPPOSITES[name]] = True
+        elif value is not None and value is not False:
+            given[name] = value
+    return given
 
 
 def _flags(options: Content) -> list[str]:
@@ -86,21 +97,24 @@ def fit(session: Session, formula: str, rows: Table, options: Content) -> Conten
         name: session.terms.filled_in(options[name]) for name in _WITH_TERMS if isinstance(options.get(name), str)
     }
     subjects = options.pop("event_data") if isinstance(options.get("event_data"), Table) else None
+    is_fit = isinstance(options.get("start"), dict) and "saved" in options["start"]
+    earlier = session.loaded(options.pop("start")) if is_fit else None
     step = options.pop("max_step") if isinstance(options.get("max_step"), pd.Timedelta) else None
     given = click.Command.make_context(fitting.fit_command, "ngme", [*_flags(options), "--", "", ""]).params
     given["event_data"] = subjects or event_table(None, given)
     given["max_step"] = step or given["max_step"]
-    held = pairs(given["fixed"], "--fixed") | dict.fromkeys(session.terms.offsets, 1)
+    spec = spec_of(session.terms.filled_in(formula), given)
+    held = spec.fixed | dict.fromkeys(session.terms.offsets, 1)
 
     while True:
         try:
-            made = fitting.fit_as_given(rows, session.terms.filled_in(formula), given, held)
+            made = fit_table(replace(spec, fixed=held, start=earlier or spec.start), rows, None, {})
             break
         except AliasedColumn as error:
             held[error.column] = 0
             warnings.warn(f"the other columns stand in for {error.column}, so it is held at 0", NgmeWarning, 1)
     if given["llf"]:
-        made._likelihood()
+        made._state.likelihood()
     content = report(session, made, given["errors"])
     made.save(session.folder / "fit.ngme")
     if given["out"]:
@@ -110,19 +124,19 @@ def fit(session: Session, formula: str, rows: Table, options: Content) -> Conten
 
 def _description(made: ngme.Fit, terms: Terms) -> Content:
     """What R's methods need to know of the design."""
-    encoder, model, rows = made._encoder, made._estimate.model, made._table()
+    encoder, model, rows = made._state.encoder, made._state.estimate.model, made._state.table()
     factors = [expression.text for expression in encoder.formula.expressions]
     logical = [name for name in rows.names if rows.frame[name].dtype == "boolean"]
-    slopes = made._estimate.fixed_slopes
+    slopes = made._state.estimate.fixed_slopes
     fixed = len(model.fixed_names)
-    covariates = made._covariates()
+    covariates = covariates_of(made._state)
     return {
         "fixed_names": [terms.as_in_r(name, factors, logical) for name in model.fixed_names],
         "effect_names": [terms.as_in_r(name, factors, logical) for name in model.effect_names],
         "offsets": terms.offsets,
         "omitted": (np.flatnonzero(~encoder.screened(rows)[2]) + 1).tolist(),
         "fixed_slopes": None if slopes is None else slopes.reshape(len(slopes), -1).tolist(),
-        "fixed_covariance": made._estimate.covariance[:fixed, :fixed].ravel().tolist(),
+        "fixed_covariance": made._state.estimate.covariance[:fixed, :fixed].ravel().tolist(),
         "aliases": (covariates.aliases / covariates.sizes).tolist(),
     }
 
@@ -154,12 +168,12 @@ def _keywords(method: Callable[..., Any], options: Content) -> Content:
 def predict(session: Session, fit: Content, rows: Table | None, options: Content, places: list[int]) -> Content:
     """By default the fit's rows. With `places`, only those of them, and with their responses."""
     loaded = session.loaded_for_use(fit)
-    rows = rows or loaded._table()
+    rows = rows or loaded._state.table()
     rows = rows.take(np.array(places) - 1) if places else rows
     method = loaded.predict if options.get("horizon") is None else loaded.predict_event
     found = method(rows, **_keywords(method, options))
     if places:
-        seen = loaded._predictor().rows(rows, Query("smooth"))[0]
+        seen = loaded._state.predictor().rows(rows, Query("smooth"))[0]
         found["response"] = pd.Series(seen.y, found.index[seen.position])
     return _columns(found)
 
@@ -193,7 +207,7 @@ def compare(session: Session, fits: list[Content]) -> Content:
 
 def design(session: Session, fit: Content, rows: Table) -> Content:
     """Of the fixed effects. A row in which a term has no value is NaN."""
-    encoder = session.loaded(fit)._encoder
+    encoder = session.loaded(fit)._state.encoder
     frame = encoder.frame(rows, encoder.variables("fixed"))
     return _columns(pd.DataFrame(encoder.matrix("fixed", frame, rows, strict=False)))
 
@@ -201,7 +215,7 @@ def design(session: Session, fit: Content, rows: Table) -> Content:
 def degrees_of_freedom(session: Session, fit: Content, errors: str, contrast: list[float]) -> Content:
     loaded = session.loaded(fit)
     R = np.pad([contrast], ((0, 0), (0, len(loaded.params) - len(contrast)))).astype(float)
-    return {"df": loaded._errors(errors).df(R).item()}
+    return {"df": errors_of(loaded._state, errors).df(R).item()}
 
 
 REQUESTS: dict[str, Callable[..., Content]] = {

@@ -6,12 +6,12 @@ from typing import Any
 
 import click
 
+from ngme.cli import export
 from ngme.cli.r.link import Link, value_of
 from ngme.cli.r.requests import REQUESTS, Session
 from ngme.cli.r.terms import Terms
-from ngme.data.foreign import evaluated_by
+from ngme.design.foreign import evaluated_by
 from ngme.errors import NgmeError
-from ngme.results import export
 
 
 def _readable(value: Any, terms: Terms) -> Any:

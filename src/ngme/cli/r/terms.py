@@ -4,8 +4,8 @@ import ast
 import re
 from typing import Any
 
-from ngme.data.expression import code_of, parse_code
-from ngme.data.vocabulary import FROM_R
+from ngme.design.expression import code_of, parse_code
+from ngme.design.vocabulary import FROM_R
 from ngme.errors import FormulaError
 
 _PLACEHOLDER = re.compile(r"\.term(\d+)\.")

@@ -1,0 +1,1 @@
+"""Whether fits are nested, and the tests between them."""

@@ -1,0 +1,51 @@
+"""From a `Spec` and its rows to the estimates. Every way in ends here."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from ngme.design.rows import Rows
+from ngme.engine.pool import Pool
+from ngme.engine.shard import Engine
+from ngme.errors import ConvergenceWarning, callers_level
+from ngme.inference import options
+from ngme.inference.estimate import Estimate, estimate
+from ngme.inference.events import with_hazard
+from ngme.model.model import Model
+from ngme.spec import Control, Spec
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a fit was asked for, so that it can be made again on other rows."""
+
+    model: Model
+    control: Control = Control()
+    engine: Engine = Engine()
+
+
+def fit_rows(
+    spec: Spec,
+    rows: Pool[Rows],
+    columns: Mapping[str, Sequence[str]],
+    time_kind: str = "number",
+    threads: int | None = None,
+) -> tuple[Estimate, Recipe]:
+    """`columns` are the names in each part of the design, and `threads` those of a cluster's workers."""
+    processes = tuple(process.with_step_in(time_kind) for process in options.processes_from(spec.process))
+    engine = options.engine_from(spec.solver, spec.threads, processes)
+    engine = replace(engine, threads=engine.threads or threads)
+    control = options.control_from(spec.control)
+
+    model = options.model_from(columns, spec.effects, processes, spec.noise, spec.reml)
+    if spec.event is not None:
+        covariates = columns["event_terms"][1:]
+        model = with_hazard(model, rows, covariates, spec.event.association, spec.event.baseline)
+    held = options.values_from(spec.fixed, model, "fixed")
+    start = options.values_from(spec.start, model, "start")
+    seed = options.seed_from(spec.seed)
+
+    found = estimate(rows, model, held, start, control, engine, seed, spec.progress)
+    if found.failure:
+        warnings.warn(f"the fit has not converged: {found.failure}", ConvergenceWarning, stacklevel=callers_level())
+    return found, Recipe(model, control, engine)

@@ -1,0 +1,512 @@
+"""The result of a fit. It holds the estimates, and hands every computation on."""
+
+import os
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ngme.comparison.table import comparison
+from ngme.engine.sources import labelled
+from ngme.errors import ModelError, nearest
+from ngme.prediction import predictor
+from ngme.prediction.diagnostics import marginal_fit
+from ngme.prediction.event_scores import cross_validate_event
+from ngme.prediction.monitor import Monitor
+from ngme.prediction.query import PARTICLES, Query
+from ngme.prediction.validation import cross_validate
+from ngme.reports import wald
+from ngme.reports.anova import anova
+from ngme.reports.covariance import errors_of
+from ngme.reports.grid import ReferenceGrid, covariates_of
+from ngme.reports.hypotheses import hypotheses_from
+from ngme.reports.intervals import intervals
+from ngme.reports.marginal import Marginal, marginal
+from ngme.reports.summary import Summary, summarise
+from ngme.spec import whole_number
+from ngme.state import FitState
+from ngme.storage.archive import load_state, save_state
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit:
+    """Made by `ngme.fit` and `ngme.load`. The Series follow the order of `params`."""
+
+    def __init__(self, state: FitState) -> None:
+        self._state = state
+
+    def __repr__(self) -> str:
+        return (
+            f"<ngme.Fit {self._state.encoder.text!r}: {self.nobs:,} rows, {'' if self.converged else 'NOT '}converged>"
+        )
+
+    def _series(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(values, self._state.estimate.model.names, copy=True)
+
+    # Estimates
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by name."""
+        return self._series(self._state.estimate.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors from the observed information; 0 for a parameter that is held."""
+        return self._series(errors_of(self._state, "observed").se)
+
+    @property
+    def mcse(self) -> pd.Series:
+        """Monte Carlo errors of the estimates."""
+        return self._series(self._state.estimate.mcse)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Wald p-values against zero. NaN for a scale or a shape, whose test is `ngme.compare`."""
+        return self._series(wald.p_values(errors_of(self._state, "observed")))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit reached a maximum, to its tolerance. If not, do not rely on it; see `message`."""
+        return self._state.estimate.failure is None
+
+    @property
+    def message(self) -> str:
+        """Whether the fit converged, and if not, why."""
+        return "converged" if self.converged else f"not converged: {self._state.estimate.failure}"
+
+    @property
+    def notes(self) -> list[str]:
+        """Boundaries that were reached and families that were switched."""
+        return list(self._state.estimate.notes)
+
+    @property
+    def families(self) -> dict[str, str]:
+        """The family in which each part ended."""
+        return {part: family.name for part, family in self._state.estimate.model.parts.items()}
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows that the fit used."""
+        return self._state.estimate.counts.rows
+
+    @property
+    def nsubjects(self) -> int:
+        """The number of subjects."""
+        return self._state.estimate.counts.subjects
+
+    @property
+    def df(self) -> int:
+        """The number of estimated parameters."""
+        return self._state.estimate.df
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        """The parameters at each iteration, indexed by its phase and the sweeps so far."""
+        return self._state.estimate.trace.copy()
+
+    def cov_params(self, kind: str = "observed") -> pd.DataFrame:
+        """The covariance of the estimates.
+
+        Args:
+            kind: From the `"observed"` or the `"expected"` information; the `"robust"` sandwich over subjects or
+                clusters; or that sandwich with a `"small-sample"` correction, which also has degrees of freedom.
+        """
+        errors, names = errors_of(self._state, kind), self._state.estimate.model.names
+        errors.warn_of_collapse()
+        return pd.DataFrame(errors.covariance, names, names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05, kind: str = "observed") -> pd.DataFrame:
+        """Intervals, `lower` and `upper`, that stay within each parameter's range.
+
+        Args:
+            alpha: One less the level of the intervals.
+            kind: Of the standard errors; see `cov_params`.
+        """
+        errors = errors_of(self._state, kind)
+        errors.warn_of_collapse()
+        return intervals(errors, alpha)
+
+    def wald_test(self, contrasts: Any, kind: str = "observed") -> wald.WaldTest:
+        """Test linear contrasts of the parameters.
+
+        Args:
+            contrasts: Text such as `"fu + pwl = 0, sex = 0"`, a matrix R, or a pair (R, values).
+            kind: Of the standard errors; see `cov_params`.
+        """
+        model = self._state.estimate.model
+        return wald.wald_test(
+            errors_of(self._state, kind), hypotheses_from(contrasts, model.names, len(model.fixed_names))
+        )
+
+    def anova(self, kind: str = "observed") -> pd.DataFrame:
+        """A Wald test of each term, after all others that do not contain it (type II).
+
+        Args:
+            kind: Of the standard errors; see `cov_params`.
+        """
+        return anova(self._state.encoder, errors_of(self._state, kind), covariates_of(self._state))
+
+    def marginal_means(
+        self,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        kind: str = "observed",
+        alpha: float = 0.05,
+    ) -> Marginal:
+        """The mean response for each level of `by`.
+
+        Args:
+            by: A column, or several.
+            at: A value, or several, for any column. Other numbers are held at their means over the rows, and the
+                levels of other factors are weighted equally.
+            kind: Of the standard errors; see `cov_params`.
+            alpha: One less the level of the intervals.
+        """
+        return marginal(
+            ReferenceGrid(self._state.encoder, covariates_of(self._state)),
+            errors_of(self._state, kind),
+            self._state.varying(),
+            by,
+            at,
+            alpha,
+        )
+
+    def marginal_slopes(
+        self,
+        column: str,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        between: Sequence[Any] | None = None,
+        kind: str = "observed",
+        alpha: float = 0.05,
+    ) -> Marginal:
+        """The derivative of `marginal_means` in a column, or their mean slope over a span.
+
+        Args:
+            column: The one in which to take the slope, such as the time.
+            by: As for `marginal_means`.
+            at: Likewise.
+            between: Two values of the column, for the mean slope between them.
+            kind: Of the standard errors; see `cov_params`.
+            alpha: One less the level of the intervals.
+        """
+        grid = ReferenceGrid(self._state.encoder, covariates_of(self._state))
+        return marginal(grid, errors_of(self._state, kind), self._state.varying(), by, at, alpha, column, between)
+
+    def summary(self, kind: str = "observed", alpha: float = 0.05) -> Summary:
+        """The fit's report.
+
+        Args:
+            kind: Of the standard errors; see `cov_params`.
+            alpha: One less the level of the intervals.
+        """
+        errors = errors_of(self._state, kind)
+        likelihood = (self.llf, self.llf_se, self.aic, self.bic) if self._state.has_likelihood() else None
+        return summarise(self._state.encoder, errors, alpha, likelihood)
+
+    # Likelihood
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, or with REML the restricted one. Where it is not exact, it is computed on first use."""
+        return self._state.likelihood()[0]
+
+    @property
+    def llf_se(self) -> float:
+        """The Monte Carlo error of `llf`."""
+        return self._state.likelihood()[1]
+
+    def refine_llf(self, error: float) -> float:
+        """Compute `llf` again, to compare close models of a large cohort. Half the error takes four times as long.
+
+        Args:
+            error: The Monte Carlo error to aim for. `llf_se` then has the one that was reached.
+        """
+        if not (isinstance(error, Real) and error > 0):
+            raise ModelError(f"error must be a positive number, not {error!r}")
+        self._state.refine_likelihood(error)
+        return self.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, `2 df - 2 llf`. Lower is better."""
+        return self._state.criteria()[0]
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, `df log(nobs) - 2 llf`. Lower is better."""
+        return self._state.criteria()[1]
+
+    # Predictions
+
+    def predict(
+        self,
+        data: Any = None,
+        kind: str = "smooth",
+        target: str = "signal",
+        *,
+        below: Any = None,
+        above: Any = None,
+        level: float = 0.95,
+        quantiles: Sequence[float] = (),
+        draws: int = 0,
+        window: float | None = None,
+        derivatives: Mapping[str, Any] | None = None,
+        time: str | None = None,
+        particles: int = PARTICLES,
+        seed: int = 0,
+        client: Any = None,
+        processes: str | Sequence[str] | None = None,
+        scale: str = "model",
+        uncertainty: bool = False,
+    ) -> pd.DataFrame:
+        """Each row's predictive distribution, given rows of the same subject.
+
+        Args:
+            data: By default the fit's rows. A row with no response is predicted and not conditioned on.
+            kind: `"smooth"` conditions on all of a subject's rows, `"nowcast"` on those up to and at the row's time,
+                `"forecast"` on those before it, and `"population"` on none.
+            target: `"signal"` (y without noise), `"response"` (a new measurement), `"rate"` (the signal's derivative
+                in time) or `"process"`.
+            below: Add the `probability` that the target is below this: a number, or one for each row.
+            above: Or that it is above this.
+            level: Of the central interval, `lower` to `upper`.
+            quantiles: The levels of further quantiles.
+            draws: How many draws to add for each row.
+            window: Make the rate the mean change over this long before the row.
+            derivatives: For the rate, the derivative of each ready-made column that changes with time.
+            time: The time column, for a model with no process.
+            particles: The Monte Carlo effort, where the prediction is not exact.
+            seed: Of that Monte Carlo.
+            client: A Dask client, whose workers then predict.
+            processes: Those that the target includes: `"smooth"`, or names such as `"process1"`. By default all, but
+                for a rate with no window only the smooth ones. The result's `attrs["note"]` says what is left out.
+            scale: `"original"` undoes the left side's log or the like. Thresholds, the `median` and the interval are
+                then in the response's own unit.
+            uncertainty: Allow for that of the parameters. It takes two more predictions for each.
+        """
+        return self._state.predict(
+            data,
+            client,
+            kind=kind,
+            target=target,
+            below=below,
+            above=above,
+            level=level,
+            quantiles=quantiles,
+            draws=draws,
+            window=window,
+            derivatives=derivatives,
+            time=time,
+            particles=particles,
+            seed=seed,
+            processes=processes,
+            scale=scale,
+            uncertainty=uncertainty,
+        )
+
+    def predict_event(
+        self,
+        data: Any = None,
+        horizon: float | Sequence[float] | None = None,
+        *,
+        particles: int = PARTICLES,
+        seed: int = 0,
+        client: Any = None,
+    ) -> pd.DataFrame:
+        """Each row's `probability` of the event within the horizon, given survival so far and the rows up to it.
+
+        Args:
+            data: By default the fit's rows. It needs the event's covariates, but not the outcome.
+            horizon: A length of time. Several give a column each, such as `probability_2`.
+            particles: The Monte Carlo effort.
+            seed: Of that Monte Carlo.
+            client: A Dask client, whose workers then predict.
+        """
+        return self._state.predict_event(data, horizon, client, particles=particles, seed=seed)
+
+    def monitor(self, history: Any = None, target: str = "rate", **options: Any) -> Monitor:
+        """An object whose `update` nowcasts each new result.
+
+        Args:
+            history: Results to take in first.
+            target: As for `predict`.
+            **options: Those of `predict`. For a joint model, `horizon` adds the `event_probability` within it.
+        """
+        query = self._state.query(kind="nowcast", target=target, **options)
+        self._state.encoder.refuse_pooled()
+        monitor = Monitor(self._state.predictor(query), query)
+        if history is not None:
+            monitor.update(history)
+        return monitor
+
+    def simulate(self, data: Any = None, seed: int | None = None, *, events: bool = False) -> pd.Series | pd.DataFrame:
+        """A new response, on the scale of the formula's left side, with new random effects, process and noise.
+
+        It is not censored.
+
+        Args:
+            data: The design. By default the fit's rows.
+            seed: By default each call draws anew.
+            events: For a joint model, also draw each subject's event, up to their `end` in `data`. The result is then
+                a frame of the response, which is NaN after the event, the event, and the new end.
+        """
+        seed = None if seed is None else whole_number(seed, "seed", 0)
+        if events and not self._state.estimate.model.event:
+            raise ModelError("the model has no event to simulate; fit it with event=ngme.Event(...)")
+        frame = self._state.source_for(data).by_row(
+            predictor.simulate, self._state.predictor(), seed, data is None, events
+        )
+        return frame if events else frame[self._state.encoder.names["response"][0]]
+
+    # Diagnostics
+
+    def diagnostics(
+        self, data: Any = None, *, time: str | None = None, particles: int = PARTICLES, seed: int = 0
+    ) -> pd.DataFrame:
+        """`pit`, `log_score` (higher is better) and `crps` (lower is better) of each row's one-step forecast.
+
+        Args:
+            data: By default the fit's rows.
+            time: The time column, for a model with no process.
+            particles: The Monte Carlo effort.
+            seed: Of that Monte Carlo.
+        """
+        return self._state.diagnostics(data, time=time, particles=particles, seed=seed)
+
+    def cross_validate(self, folds: int = 5, *, time: str | None = None, seed: int = 0) -> pd.DataFrame:
+        """`diagnostics` and `fold` for each row, from a fit that has not seen the row's subject.
+
+        Args:
+            folds: How many groups the subjects are dealt into. The model is fitted once without each.
+            time: The time column, for a model with no process.
+            seed: Of the dealing and the forecasts.
+        """
+        self._state.encoder.refuse_pooled()
+        query = Query("forecast", "response", time=time, seed=seed)
+        return labelled(
+            self._state.table(), cross_validate, self._state.predictor(query), query, self._state.recipe, folds
+        )
+
+    def cross_validate_event(
+        self, horizon: float, at: float | Sequence[float] | None = None, folds: int = 5, *, seed: int = 0
+    ) -> pd.DataFrame:
+        """How well the risks predict, from fits that have not seen the subject. The scores allow for censoring.
+
+        Each landmark gets a row: the subjects `at_risk`, their `events` within the horizon, the mean risk `predicted`
+        and `observed`, `brier` (lower is better), `brier_null` for one risk for all, and `auc`.
+
+        Args:
+            horizon: A length of time.
+            at: The landmarks, at which the risks are given. By default the quartiles of the visits' times.
+            folds: How many groups the subjects are dealt into. The model is fitted once without each.
+            seed: Of the dealing and the risks.
+        """
+        query = self._state.risk_query(horizon, seed=seed)
+        at = self._state.lengths(at, "at")
+        return cross_validate_event(
+            self._state.table(), self._state.predictor(query), query, self._state.recipe, folds, at
+        )
+
+    def _marginal(self) -> pd.DataFrame:
+        return self._state.source_for().by_row(marginal_fit, self._state.predictor())
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The posterior mean of the signal, for the rows that the fit used."""
+        return self._state.latent().rows["fitted"].rename(None)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        return self._state.latent().rows["resid"].rename(None)
+
+    @property
+    def marginal_fittedvalues(self) -> pd.Series:
+        """The fixed effects alone."""
+        return self._marginal()["fitted"].rename(None)
+
+    @property
+    def marginal_resid(self) -> pd.Series:
+        """The response less the fixed effects."""
+        return self._marginal()["resid"].rename(None)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Their posterior means, by subject."""
+        return (
+            self._state.latent().subjects.iloc[:, :-1].set_axis(list(self._state.estimate.model.effect_names), axis=1)
+        )
+
+    def latent_variances(self, part: str = "noise") -> pd.Series | pd.DataFrame:
+        """The posterior mean of V / h, which is far above 1 at an outlier or a jump.
+
+        Args:
+            part: For `"noise"` it is by row, and for `"effects"` by subject. For `"process"`, or in a sum
+                `"process1"` and so on, it is by stretch between two visits.
+        """
+        if part not in self._state.estimate.model.parts:
+            raise ModelError(f"the model has no part {part!r}; {nearest(part, self._state.estimate.model.parts)}")
+        rows, subjects, stretches = self._state.latent()
+        if part in self._state.estimate.model.process_parts:
+            return stretches[stretches["part"] == part].drop(columns="part").reset_index(drop=True)
+        return (rows["V"] if part == "noise" else subjects.iloc[:, -1]).rename("V")
+
+    # Pictures and files
+
+    def plot(self, what: str = "trace", **options: Any) -> "Figure":
+        """A matplotlib figure.
+
+        Args:
+            what: `"trace"`, `"qq"`, `"pit"`, `"density"`, `"patient"` or, for a joint model, `"survival"`.
+            **options: For `"qq"` and `"pit"`, those of `diagnostics`. For `"patient"`, `subject` and those of
+                `predict`. For `"survival"`, `subject`, `horizon`, `data`, `level` and `scale`.
+        """
+        from ngme.reports.plots import PLOTS
+
+        if what not in PLOTS:
+            raise ModelError(f"unknown plot {what!r}; {nearest(what, PLOTS)}")
+        return PLOTS[what](self._state, **options)
+
+    def save(self, path: str | os.PathLike[str], include_data: bool = False) -> None:
+        """Write the fit to a file, which `ngme.load` opens in this and every later release.
+
+        Args:
+            path: Where to write it.
+            include_data: Keep the columns that the model uses. Otherwise the file holds no subject's rows.
+        """
+        save_state(self._state, path, include_data)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a saved fit. No code from the file is run.
+
+    Args:
+        path: A file that `Fit.save` wrote.
+    """
+    return Fit(load_state(path))
+
+
+def compare(*fits: Fit, names: list[str] | None = None, likelihoods: bool = True) -> pd.DataFrame:
+    """A row for each fit, with its log-likelihood, AIC and BIC.
+
+    `difference` is the fit's log-likelihood less that of the one before it, and `difference_se` its Monte Carlo error.
+    Where the two are nested, either way round, it is computed directly if that is more precise, and the row has their
+    likelihood-ratio test. Nesting is told from their groups and the spans of their columns, whatever those are called.
+    A variance of zero, or a Normal or Cauchy limit, is on the boundary, and gets a mixture of chi-squares.
+
+    Args:
+        *fits: Two or more, of the same rows.
+        names: A label for each. By default their families.
+        likelihoods: False leaves out each fit's own `llf`, `aic` and `bic`, which for a registry take the most time.
+    """
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits) or len(names or fits) != len(fits):
+        raise ModelError("compare takes two or more fits, and as many names if any")
+    return comparison([fit._state for fit in fits], names, likelihoods)

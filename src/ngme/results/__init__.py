@@ -1,1 +1,0 @@
-"""The fit object, and what shows and stores it."""

@@ -1,0 +1,49 @@
+"""Each part of the package imports only those above it, and no modules import each other in a circle."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+SOURCE = Path(__file__).parents[1] / "src"
+ORDER = ["errors", "spec", "tables", "design", "model", "engine", "inference", "prediction", "state", "reports"]
+ORDER += ["comparison", "storage", "result", "api", "arrays", "datasets", "cli", "__main__"]
+
+
+def module_of(path):
+    return ".".join(path.relative_to(SOURCE).with_suffix("").parts).removesuffix(".__init__")
+
+
+PATHS = {module_of(path): path for path in SOURCE.rglob("*.py")}
+
+
+def imported_by(path):
+    """Also within a function, or only for the type checker."""
+    found = set()
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            found |= {name if name in PATHS else node.module for name in names}
+    return found & PATHS.keys()
+
+
+IMPORTS = {module: imported_by(path) for module, path in PATHS.items()}
+
+
+def rank(module):
+    """The core comes first. The public names of `ngme` itself are for the command line."""
+    package, *parts = module.split(".")
+    if package == "ngme_core":
+        return -1
+    return ORDER.index(parts[0] if parts else "cli")
+
+
+def test_each_part_imports_only_those_above_it():
+    pairs = [(module, other) for module, others in IMPORTS.items() for other in others]
+    assert len(pairs) > 500
+    assert [(module, other) for module, other in pairs if rank(other) > rank(module)] == []
+
+
+def test_there_is_no_circle():
+    assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == PATHS.keys()
