@@ -34,6 +34,7 @@ nav:
       - reference/results.md
       - reference/wrappers.md
       - command-line.md
+      - glossary.md
   - Background:
       - method.md
       - calibration.md

@@ -79,6 +79,12 @@ def fit(
         solver: `"banded"`, the default for the built-in processes, or `"cholmod"`.
         client: A `dask.distributed.Client` whose workers hold the subjects.
         control: Settings of the optimiser, which no ordinary fit needs.
+
+    Examples:
+        >>> data = ngme.datasets.pbcseq().eval("years = day / 365.25")
+        >>> fit = ngme.fit("log(bili) ~ years + sex + (years | id)", data)
+        >>> fit.params[["years", "noise.sigma"]].round(3).to_dict()
+        {'years': 0.177, 'noise.sigma': 0.349}
     """
     spec = Spec.of(locals())
     caller = sys._getframe(1)

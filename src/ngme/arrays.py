@@ -314,6 +314,12 @@ def fit(
         X_rate: For an event, the rate of change of X, at which each row goes on until the next. A column whose rate
             is 0 is carried forward.
         D_rate: The same for D.
+
+    Examples:
+        >>> X = np.column_stack([np.ones(len(data)), data["years"]])
+        >>> found = ngme.arrays.fit(np.log(data["bili"]), X, data["id"], D=X)
+        >>> found.params[:2].round(3).tolist()
+        [0.496, 0.177]
     """
     spec = Spec.of(locals())
     processes = options.processes_from(process)

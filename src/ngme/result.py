@@ -115,6 +115,10 @@ class Fit:
         Args:
             kind: From the `"observed"` or the `"expected"` information; the `"robust"` sandwich over subjects or
                 clusters; or that sandwich with a `"small-sample"` correction, which also has degrees of freedom.
+
+        Examples:
+            >>> print(fit.cov_params("robust").loc["years", "years"].round(5))
+            0.0002
         """
         errors, names = errors_of(self._state, kind), self._state.estimate.model.names
         errors.warn_of_collapse()
@@ -126,6 +130,10 @@ class Fit:
         Args:
             alpha: One less the level of the intervals.
             kind: Of the standard errors; see `cov_params`.
+
+        Examples:
+            >>> fit.conf_int().loc["years"].round(3).tolist()
+            [0.152, 0.203]
         """
         errors = errors_of(self._state, kind)
         errors.warn_of_collapse()
@@ -137,6 +145,10 @@ class Fit:
         Args:
             contrasts: Text such as `"fu + pwl = 0, sex = 0"`, a matrix R, or a pair (R, values).
             kind: Of the standard errors; see `cov_params`.
+
+        Examples:
+            >>> round(fit.wald_test("years = 0.15").pvalue, 3)
+            0.037
         """
         model = self._state.estimate.model
         return wald.wald_test(
@@ -148,6 +160,10 @@ class Fit:
 
         Args:
             kind: Of the standard errors; see `cov_params`.
+
+        Examples:
+            >>> fit.anova()["pvalue"].round(2).to_dict()
+            {'years': 0.0, 'sex': 0.28}
         """
         return anova(self._state.encoder, errors_of(self._state, kind), covariates_of(self._state))
 
@@ -167,6 +183,10 @@ class Fit:
                 levels of other factors are weighted equally.
             kind: Of the standard errors; see `cov_params`.
             alpha: One less the level of the intervals.
+
+        Examples:
+            >>> fit.marginal_means("sex", at={"years": 5}).table["estimate"].round(2).to_dict()
+            {'f': 1.36, 'm': 1.55}
         """
         return marginal(
             ReferenceGrid(self._state.encoder, covariates_of(self._state)),
@@ -196,6 +216,10 @@ class Fit:
             between: Two values of the column, for the mean slope between them.
             kind: Of the standard errors; see `cov_params`.
             alpha: One less the level of the intervals.
+
+        Examples:
+            >>> fit.marginal_slopes("years").table["estimate"].round(3).tolist()
+            [0.177]
         """
         grid = ReferenceGrid(self._state.encoder, covariates_of(self._state))
         return marginal(grid, errors_of(self._state, kind), self._state.varying(), by, at, alpha, column, between)
@@ -206,6 +230,10 @@ class Fit:
         Args:
             kind: Of the standard errors; see `cov_params`.
             alpha: One less the level of the intervals.
+
+        Examples:
+            >>> fit.summary().facts["Rows"]
+            '1,945 in 312 subjects (id)'
         """
         errors = errors_of(self._state, kind)
         likelihood = (self.llf, self.llf_se, self.aic, self.bic) if self._state.has_likelihood() else None
@@ -228,6 +256,10 @@ class Fit:
 
         Args:
             error: The Monte Carlo error to aim for. `llf_se` then has the one that was reached.
+
+        Examples:
+            >>> round(fit.refine_llf(0.05), 1)
+            -1525.3
         """
         if not (isinstance(error, Real) and error > 0):
             raise ModelError(f"error must be a positive number, not {error!r}")
@@ -291,6 +323,11 @@ class Fit:
             scale: `"original"` undoes the left side's log or the like. Thresholds, the `median` and the interval are
                 then in the response's own unit.
             uncertainty: Allow for that of the parameters. It takes two more predictions for each.
+
+        Examples:
+            >>> patient = data[data["id"] == 3]
+            >>> fit.predict(patient, "nowcast", "rate", above=0.1)["probability"].round(2).tolist()
+            [0.64, 0.57, 0.6, 0.65]
         """
         return self._state.predict(
             data,
@@ -329,6 +366,12 @@ class Fit:
             particles: The Monte Carlo effort.
             seed: Of that Monte Carlo.
             client: A Dask client, whose workers then predict.
+
+        Examples:
+            >>> death = ngme.Event("status == 2 ~ age", end="futime / 365.25")
+            >>> joint = ngme.fit("log(bili) ~ years + (years | id)", data, event=death)
+            >>> joint.predict_event(data[data["id"] == 3], horizon=[1, 5]).columns.tolist()
+            ['probability_1', 'probability_5']
         """
         return self._state.predict_event(data, horizon, client, particles=particles, seed=seed)
 
@@ -339,6 +382,12 @@ class Fit:
             history: Results to take in first.
             target: As for `predict`.
             **options: Those of `predict`. For a joint model, `horizon` adds the `event_probability` within it.
+
+        Examples:
+            >>> monitor = fit.monitor(data[data["id"] == 3], above=0.1)
+            >>> result = {"id": 3, "years": 3.0, "sex": "m", "bili": 4.0}
+            >>> print(monitor.update(result)["probability"].round(2))
+            0.94
         """
         query = self._state.query(kind="nowcast", target=target, **options)
         self._state.encoder.refuse_pooled()
@@ -357,6 +406,10 @@ class Fit:
             seed: By default each call draws anew.
             events: For a joint model, also draw each subject's event, up to their `end` in `data`. The result is then
                 a frame of the response, which is NaN after the event, the event, and the new end.
+
+        Examples:
+            >>> fit.simulate(seed=1).shape
+            (1945,)
         """
         seed = None if seed is None else whole_number(seed, "seed", 0)
         if events and not self._state.estimate.model.event:
@@ -378,6 +431,10 @@ class Fit:
             time: The time column, for a model with no process.
             particles: The Monte Carlo effort.
             seed: Of that Monte Carlo.
+
+        Examples:
+            >>> print(fit.diagnostics()["log_score"].mean().round(2))
+            -0.78
         """
         return self._state.diagnostics(data, time=time, particles=particles, seed=seed)
 
@@ -388,6 +445,10 @@ class Fit:
             folds: How many groups the subjects are dealt into. The model is fitted once without each.
             time: The time column, for a model with no process.
             seed: Of the dealing and the forecasts.
+
+        Examples:
+            >>> print(fit.cross_validate(folds=3)["log_score"].mean().round(1))
+            -0.8
         """
         self._state.encoder.refuse_pooled()
         query = Query("forecast", "response", time=time, seed=seed)
@@ -408,6 +469,12 @@ class Fit:
             at: The landmarks, at which the risks are given. By default the quartiles of the visits' times.
             folds: How many groups the subjects are dealt into. The model is fitted once without each.
             seed: Of the dealing and the risks.
+
+        Examples:
+            >>> death = ngme.Event("status == 2 ~ age", end="futime / 365.25")
+            >>> joint = ngme.fit("log(bili) ~ years + (years | id)", data, event=death)
+            >>> joint.cross_validate_event(horizon=2, at=3, folds=2)["at_risk"].tolist()
+            [245]
         """
         query = self._state.risk_query(horizon, seed=seed)
         at = self._state.lengths(at, "at")
@@ -451,6 +518,11 @@ class Fit:
         Args:
             part: For `"noise"` it is by row, and for `"effects"` by subject. For `"process"`, or in a sum
                 `"process1"` and so on, it is by stretch between two visits.
+
+        Examples:
+            >>> robust = ngme.fit("albumin ~ years + (1 | id)", data, noise="t")
+            >>> print(data.loc[robust.latent_variances().idxmax(), "albumin"])
+            8.01
         """
         if part not in self._state.estimate.model.parts:
             raise ModelError(f"the model has no part {part!r}; {nearest(part, self._state.estimate.model.parts)}")
@@ -468,6 +540,9 @@ class Fit:
             what: `"trace"`, `"qq"`, `"pit"`, `"density"`, `"patient"` or, for a joint model, `"survival"`.
             **options: For `"qq"` and `"pit"`, those of `diagnostics`. For `"patient"`, `subject` and those of
                 `predict`. For `"survival"`, `subject`, `horizon`, `data`, `level` and `scale`.
+
+        Examples:
+            >>> figure = fit.plot("patient", subject=3, above=0.1)
         """
         from ngme.reports.plots import PLOTS
 
@@ -481,6 +556,9 @@ class Fit:
         Args:
             path: Where to write it.
             include_data: Keep the columns that the model uses. Otherwise the file holds no subject's rows.
+
+        Examples:
+            >>> fit.save("bilirubin.ngme", include_data=True)
         """
         save_state(self._state, path, include_data)
 
@@ -490,6 +568,11 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
     Args:
         path: A file that `Fit.save` wrote.
+
+    Examples:
+        >>> fit.save("bilirubin.ngme")
+        >>> ngme.load("bilirubin.ngme").nobs
+        1945
     """
     return Fit(load_state(path))
 
@@ -506,6 +589,11 @@ def compare(*fits: Fit, names: list[str] | None = None, likelihoods: bool = True
         *fits: Two or more, of the same rows.
         names: A label for each. By default their families.
         likelihoods: False leaves out each fit's own `llf`, `aic` and `bic`, which for a registry take the most time.
+
+    Examples:
+        >>> smaller = ngme.fit("log(bili) ~ years + (years | id)", data)
+        >>> ngme.compare(smaller, fit)["pvalue"].round(2).tolist()
+        [nan, 0.28]
     """
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits) or len(names or fits) != len(fits):
         raise ModelError("compare takes two or more fits, and as many names if any")

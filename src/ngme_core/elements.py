@@ -33,6 +33,10 @@ def finite_elements(
         starts: Subject i has the rows starts[i] to starts[i + 1]. By default there is one subject.
         kappa: The rate of decay, for the last three.
         max_step: The widest cell.
+
+    Examples:
+        >>> ngme_core.finite_elements("rw", [0.0, 0.5, 2.0]).h.tolist()
+        [0.5, 1.5]
     """
     if process not in _WITH_KAPPA_ALONE:
         raise ValueError(f"unknown process {process!r}; choose from {', '.join(_WITH_KAPPA_ALONE)}")

@@ -18,6 +18,10 @@ def sample_gig(p: ArrayLike, a: ArrayLike, b: ArrayLike, seed: int | np.random.G
         a: Positive; or 0 for the inverse Gamma distribution, which needs p < 0.
         b: Positive; or 0 for the Gamma distribution, which needs p > 0.
         seed: As for NumPy's `default_rng`.
+
+    Examples:
+        >>> ngme_core.sample_gig(-0.5, np.ones(3), 2.0).shape
+        (3,)
     """
     p, a, b = np.broadcast_arrays(floats(p, "p"), floats(a, "a"), floats(b, "b"))
     if p.size and min(a.min(), b.min()) <= 0:

@@ -46,7 +46,8 @@ def censored_fit(cohort):
 
 def recovers(fit, truth):
     assert set(truth) == set(fit.params.index)
-    return ((fit.params - pd.Series(truth)).abs() / fit.bse).max() < 4
+    estimated = fit.params.index.difference(fit._state.estimate.held)
+    return ((fit.params - pd.Series(truth)).abs() < 4 * fit.bse)[estimated].all()
 
 
 def covariances(own, values):

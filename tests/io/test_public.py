@@ -1,11 +1,15 @@
 """The public API: all of it is documented, and none of it is imported before it is needed."""
 
+import doctest
 import inspect
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import cases
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import ngme
@@ -43,6 +47,23 @@ def test_every_argument_is_described(name):
         text = "".join(own.__doc__ for own in (thing, *BORROWED.get(name, ())))
         described = set(re.findall(r"^ +\**(\w+): ", text, re.MULTILINE))
         assert set(inspect.signature(thing).parameters) - {"self"} <= described
+
+
+FUNCTIONS = {name: thing for name, thing in PUBLIC.items() if inspect.isfunction(thing)}
+FUNCTIONS |= {name: thing for name, thing in MEMBERS.items() if name.startswith("Fit.") and inspect.isfunction(thing)}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_its_example_runs(name, tmp_path, monkeypatch):
+    """Each may use the `data` and the `fit` of `ngme.fit`'s own."""
+    monkeypatch.chdir(tmp_path)
+    names = {"ngme": ngme, "ngme_core": ngme_core, "np": np, "data": cases.pbc()}
+    names["fit"] = ngme.fit("log(bili) ~ years + sex + (years | id)", names["data"])
+    example = doctest.DocTestParser().get_doctest(FUNCTIONS[name].__doc__, names, name, None, 0)
+    results = doctest.DocTestRunner().run(example)
+    plt.close("all")
+    assert results.attempted > 0
+    assert results.failed == 0
 
 
 @pytest.mark.parametrize(

@@ -35,6 +35,10 @@ def simulate_renal(subjects: int = 22_910, seed: int = 0, *, truth: bool = False
         truth: Add `signal`, which is log eGFR without noise, and `rate`, its slope.
         events: Let patients die, at a hazard of `exp(0.2 + 0.3 sex - signal)` a year, and leave out their later visits.
             `died` says whether they did by `end`. The others were followed for up to a year after their last visit.
+
+    Examples:
+        >>> ngme.datasets.simulate_renal(100)["id"].nunique()
+        100
     """
     if not isinstance(subjects, int | np.integer) or subjects < 1:
         raise ModelError(f"subjects must be a positive whole number, not {subjects!r}")

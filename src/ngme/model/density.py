@@ -39,6 +39,10 @@ def total_variation(family: Family | str, nu: float, limit: str = "normal") -> f
         family: Its name, or an object such as `NIG()`.
         nu: Its shape.
         limit: `"normal"` or `"cauchy"`.
+
+    Examples:
+        >>> round(ngme.total_variation("nig", 1.0), 3)
+        0.062
     """
     family = family_for("noise", family)
     limits = {"normal": scipy.stats.norm, "cauchy": scipy.stats.cauchy}

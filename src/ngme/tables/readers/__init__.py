@@ -34,6 +34,11 @@ def read(
         encoding: That of text in a file that does not state it.
         decimal: The decimal mark, `"."` or `","`.
         dayfirst: Whether 03/04/2020 is the 3rd of April.
+
+    Examples:
+        >>> data.to_csv("visits.csv", sep=";", decimal=",", index=False)
+        >>> ngme.read("visits.csv")["bili"].head(3).tolist()
+        [14.5, 21.3, 1.1]
     """
     return finished_frame(read_table(path, table, encoding, decimal, dayfirst))
 
