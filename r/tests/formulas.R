@@ -51,7 +51,7 @@ fit <- ngme(weight ~ Time, chicks, weights = outside, max_sweeps = 100000, fixed
 stopifnot(coef(fit)[["Time"]] == 8 + 1e-12)
 stopifnot(all.equal(fixef(fit)[1], coef(lm(weight - 8 * Time ~ 1, chicks, weights = outside))))
 stopifnot(
-  identical(round(predict(fit, new, below = c(0, 0, 1e4, 0))$probability), c(0, 0, 1, 0)),
+  identical(round(predict(fit, new, "population", below = c(0, 0, 1e4, 0))$probability), c(0, 0, 1, 0)),
   fails_with(ngme(weight ~ Time, chicks, noise = c("t", "nig")), "noise takes one value"),
   fails_with(predict(fit, new, belwo = 1), "did you mean 'below'")
 )
