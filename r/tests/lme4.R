@@ -1,6 +1,6 @@
 # The methods against lme4's, on the Mayo Clinic's real pbcseq data.
 library(ngmepy)
-if (!all(vapply(c("emmeans", "generics", "lmerTest", "survival"), requireNamespace, logical(1), quietly = TRUE))) quit()
+for (package in c("emmeans", "generics", "lmerTest", "survival")) loadNamespace(package)
 
 near <- function(one, other, tolerance = 1e-3) all.equal(one, other, tolerance = tolerance, check.attributes = FALSE)
 visits <- transform(survival::pbcseq, years = day / 365.25)
@@ -39,7 +39,7 @@ glanced <- generics::glance(fit)
 stopifnot(near(c(glanced$sigma, glanced$AIC, glanced$BIC), c(sigma(reference), AIC(reference), BIC(reference)), 1e-5))
 
 fit <- ngme(formula, visits, reml = TRUE)
-reference <- lmerTest::lmer(formula, visits, control = control)
+reference <- eval(bquote(lmerTest::lmer(.(formula), visits, control = control))) # emmeans finds the log in the call
 tidied <- generics::tidy(fit, effects = "fixed", conf.int = TRUE)
 stopifnot(
   identical(tidied$term, names(lme4::fixef(reference))),
