@@ -164,3 +164,23 @@ def test_reml_clusters_and_marginal_means(client):
     assert fit.llf == pytest.approx(local.llf)
     for kind in ("observed", "robust"):
         pd.testing.assert_frame_equal(*(own.marginal_means("sex", kind=kind).table for own in (fit, local)), rtol=1e-3)
+
+
+@pytest.mark.parametrize("first_is_whole", [False, True])
+def test_a_parquet_folder_with_a_readme_and_files_of_other_types(client, d, first_is_whole):
+    d.loc[150:, "t"] += 0.5
+    os.mkdir("parts")
+    d[:150].astype({"t": int if first_is_whole else float}).to_parquet("parts/0.parquet", index=False)
+    d[150:].to_parquet("parts/1.parquet", index=False)
+    with open("parts/README.txt", "w") as file:
+        file.write("Export of May")
+    found = ngme.fit("y ~ t + arm + (1 | id)", os.path.abspath("parts"), client=client)
+    assert found.llf == pytest.approx(ngme.fit("y ~ t + arm + (1 | id)", d).llf)
+
+
+def test_blanks_and_small_sample_errors_over_shards(client, d):
+    d = d.assign(age=d["age"].mask(d["y"] > 15), site=d["id"] % 7)
+    with pytest.warns(ngme.NgmeWarning, match="blank 'age'") as caught:
+        fits = [ngme.fit("y ~ t + age + (1 | id)", d, cluster="site", client=where) for where in (client, None)]
+    assert str(caught[0].message) == str(caught[1].message)
+    pd.testing.assert_frame_equal(*(fit.summary("small-sample").table for fit in fits), rtol=1e-4)
