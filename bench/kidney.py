@@ -160,7 +160,7 @@ def whole() -> str:
     moved = ((converged(fit(data, start=first, seed=9)).params - first.params) / first.bse).abs().max()
     return (
         f"The fit of all {len(data):,} rows takes {seconds:.0f} s and {memory:.2f} GB, which is {seconds / lme4:.1f} "
-        f"times lme4's Gaussian slope fit. A second one with `start=fit` moves no estimate by over {moved:.2f} "
+        f"times lme4's Gaussian slope fit. A second one with `start=fit` moves an estimate by at most {moved:.2f} "
         "standard errors."
     )
 

@@ -78,5 +78,6 @@ def interruption() -> str:
     try:
         fit.predict(particles=8192)
     except KeyboardInterrupt:
-        return f"Ctrl-C stops the smoothing of one subject of 20,000 rows in {time.perf_counter() - start - 0.5:.2f} s."
+        waited = time.perf_counter() - start - 0.5
+        return f"Ctrl-C stops the smoothing of one subject of 20,000 rows in {waited * 1000:.0f} ms."
     raise SystemExit("the smoothing ended before it was interrupted")
