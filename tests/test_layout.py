@@ -13,7 +13,7 @@ def module_of(path):
     return ".".join(path.relative_to(SOURCE).with_suffix("").parts).removesuffix(".__init__")
 
 
-PATHS = {module_of(path): path for path in SOURCE.rglob("*.py")}
+PATHS = {module_of(path): path for path in SOURCE.rglob("*.py*") if path.suffix in (".py", ".pyi")}
 
 
 def imported_by(path):

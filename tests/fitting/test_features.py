@@ -47,7 +47,8 @@ def censored_fit(cohort):
 def recovers(fit, truth):
     assert set(truth) == set(fit.params.index)
     estimated = fit.params.index.difference(fit._state.estimate.held)
-    return ((fit.params - pd.Series(truth)).abs() < 4 * fit.bse)[estimated].all()
+    errors = (fit.params - pd.Series(truth))[estimated]
+    return (errors.abs() < 4 * fit.bse[estimated]).all()
 
 
 def covariances(own, values):

@@ -65,7 +65,7 @@ def test_the_audit_sees_code_that_is_run(d):
 def test_no_formula_of_a_saved_fit_runs_code(d):
     """Even without the check on loading, as the evaluator itself can reach nothing else."""
     ngme.fit("y ~ bs(t, df=4) + age + arm + (1 | id)", d).save("a.ngme")
-    loaded, rng, parsed = ngme.load("a.ngme")._encoder, random.Random(0), 0
+    loaded, rng, parsed = ngme.load("a.ngme")._state.encoder, random.Random(0), 0
     frame = loaded.frame(Table(d), loaded.kinds)
     with no_code_is_run(), warnings.catch_warnings(action="ignore"):
         for _ in range(8000):

@@ -10,6 +10,7 @@ from pytest import approx
 from scipy import stats
 
 import ngme
+from ngme.state import FitState
 
 LEFT_SIDES = [
     "y",
@@ -98,9 +99,8 @@ def test_heavy_tails_agree_with_a_mixture_over_drawn_parameters():
     for step in rng.multivariate_normal(0 * fit.params, fit.cov_params(), 100):
         params = (fit.params + step).mask(positive, fit.params * np.exp(step / fit.params))
         params["effects.corr[Intercept,years]"] = np.clip(params["effects.corr[Intercept,years]"], -1, 1)
-        other = ngme.Fit(
-            fit._state.encoder, replace(fit._state.estimate, params=params.to_numpy()), None, fit._state.recipe
-        )
+        estimate = replace(fit._state.estimate, params=params.to_numpy())
+        other = ngme.Fit(FitState(fit._state.encoder, estimate, None, fit._state.recipe))
         chances.append([other.predict(rows, **options, below=found[end])["probability"] for end in ("lower", "upper")])
     inside = np.diff(chances, axis=1)[:, 0]
     assert (np.abs(inside.mean(axis=0) - 0.95) < 0.004 + 3 * stats.sem(inside)).all()
