@@ -28,7 +28,8 @@ def imported_by(path):
     return found & PATHS.keys()
 
 
-IMPORTS = {module: imported_by(path) for module, path in PATHS.items()}
+# A compiled module is known by its stub, whose imports only name the types of its arguments.
+IMPORTS = {module: imported_by(path) if path.suffix == ".py" else set() for module, path in PATHS.items()}
 
 
 def rank(module):
