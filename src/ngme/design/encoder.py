@@ -170,11 +170,13 @@ class Encoder:
         for name in self.kinds.keys() & expression.names:
             blank |= pd.isna(frame[name].array)
         is_time = part in ("entry", "end") and not expression.is_column  # to which any value of a blank is a filling
-        if not (expression.code or (blank.any() and (is_time or may_fill(expression)))) or not len(frame):
+        must_compute = expression.code or (blank.any() and (is_time or may_fill(expression)))
+        if not must_compute or not len(frame):
             return blank
         scope = replace(self, states=copy.deepcopy(self.states)).scope(expression.names, frame)
+        find_rows = undefined_rows if is_time else blank_rows
         with self._computing(expression, scope):
-            undefined = (undefined_rows if is_time else blank_rows)(expression.tree, scope)
+            undefined = find_rows(expression.tree, scope)
         return undefined if expression.code else blank & undefined
 
     def spread_over_subjects(self, frame: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:

@@ -64,8 +64,7 @@ def outcomes(rows: Rows, columns: Floats, names: list[str], kind: str = "number"
     """
     dated = is_date(kind)
     entry, end, happened, *W = (_by_subject(rows, column, name) for column, name in zip(columns.T, names, strict=True))
-    first = np.minimum.reduceat(np.where(np.isnan(rows.y), np.inf, rows.time), rows.starts[:-1])
-    first = np.where(np.isfinite(first), first, rows.time[rows.starts[:-1]])
+    first = rows.first_response_time
     entry = np.where(np.isnan(entry), first if dated else 0.0, entry)
     zero = entry if dated else np.zeros(len(entry))
     last = np.maximum.reduceat(np.where(np.isnan(rows.y), -np.inf, rows.time), rows.starts[:-1])

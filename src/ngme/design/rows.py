@@ -51,6 +51,13 @@ class Rows:
     def subject(self) -> Ints:
         return np.repeat(np.arange(len(self.ids)), self.counts)
 
+    @property
+    def first_response_time(self) -> Floats:
+        """Of each subject. For one without a response, the time of their first row."""
+        first_rows = self.starts[:-1]
+        first = np.minimum.reduceat(np.where(np.isnan(self.y), np.inf, self.time), first_rows)
+        return np.where(np.isfinite(first), first, self.time[first_rows])
+
     def select(self, rows: np.ndarray, starts: Ints) -> "Rows":
         """These rows of the same subjects, who now own them by `starts`."""
         columns: dict[str, Any] = {name: own[rows] for name in _BY_ROW if (own := getattr(self, name)) is not None}

@@ -68,9 +68,7 @@ def anchored(rows: Rows, estimate: Estimate, query: Query) -> Rows:
         rows = _apart_before_entry(rows)
     if not estimate.model.has_walk or rows.origin is not None:
         return rows
-    first = np.minimum.reduceat(np.where(np.isnan(rows.y), np.inf, rows.time), rows.starts[:-1])
-    earliest = rows.time[rows.starts[:-1]]
-    origin = np.where(np.isfinite(first), first, earliest)
+    origin = rows.first_response_time
     if not query.causal:
         return replace(rows, origin=origin)
     early = np.add.reduceat(rows.time < origin[rows.subject], rows.starts[:-1])

@@ -151,9 +151,13 @@ def _values(
     grid: ReferenceGrid, by: str | Sequence[str] | None, at: Mapping[str, Any] | None
 ) -> tuple[list[str], dict[str, Any]]:
     """`by` as a list, and the values of its columns and then of those of `at`."""
-    several = isinstance(by, Iterable) and not isinstance(by, str)
-    names: list[Any] = list(dict.fromkeys([] if by is None else by if several else [by]))
-    if not isinstance(at := {} if at is None else at, Mapping):
+    names: list[Any] = []
+    if isinstance(by, Iterable) and not isinstance(by, str):
+        names = list(dict.fromkeys(by))
+    elif by is not None:
+        names = [by]
+    at = {} if at is None else at
+    if not isinstance(at, Mapping):
         raise ModelError("at must map columns to their values, as in {'time': [1, 3]}")
     for argument, given in (("by", names), ("at", at)):
         for name in given:
