@@ -103,7 +103,7 @@ class BandedChain:
         self._observed = observed or Observed()
         self._packed = pack(mesh, y, X, D, self._observed)
         self._narrow_packed = pack(mesh, y, X, D, self._observed, narrow=True)
-        self._layout = mesh.layout(X.shape[1] + self._observed.width, D.shape[1], self._observed.noises)
+        self._layout = mesh.layout(X.shape[1], D.shape[1], self._observed)
         self.set_effort(Effort.plain(len(self.lengths)))
         self.restart()
 

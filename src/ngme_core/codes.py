@@ -1,5 +1,6 @@
 """The terms in which Python speaks to the kernels. The families, processes and layout themselves are the kernels'."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, NamedTuple
@@ -90,11 +91,21 @@ class Observed(NamedTuple):
     side: Floats | None = None  # -1 or 1 where the response lies below or above y, else 0
     noise: Ints | None = None  # the number of each row's noise, if the model has several
     noises: int = 1
+    owners: tuple[int | None, ...] = ()  # if so, the noise whose rows alone have each process; None if it is shared
 
     @property
     def width(self) -> int:
         """The length of gamma."""
         return 0 if self.S is None else self.S.shape[1]
+
+    def owners_of(self, processes: int) -> tuple[int | None, ...]:
+        """`owners`, also where the model has one noise, which then has all of so many processes."""
+        return self.owners if self.noises > 1 else (0,) * processes
+
+    def layout(self, p: int, q: int, rates: tuple[int, ...], event: int = 0) -> "Layout":
+        """For p fixed effects, q random ones, processes with these numbers of rates, and an event's parameters."""
+        shared = tuple(owner is None for owner in self.owners_of(len(rates)))
+        return layout_of(p + self.width, q, rates, event, self.noises, shared)
 
     def _row_arrays(self) -> dict[str, np.ndarray]:
         return {name: values for name, values in self._asdict().items() if isinstance(values, np.ndarray)}
@@ -120,19 +131,53 @@ class NodeDesign(NamedTuple):
     offset: Floats  # (nodes, links), of the signal
     X: Floats  # (nodes, links, p)
     D: Floats  # (nodes, links, q)
+    W: Floats  # (nodes, covariates): those of one cause after another
+
+
+class Link(NamedTuple):
+    """What a hazard may take from the signal that the rows of one noise measure."""
+
+    noise: int
+    derivative: int  # 0 for its value, 1 for its rate
+
+
+class Baselines(NamedTuple):
+    """The baseline hazard of each stratum, with its parameters b; see lanes/inputs/baseline.pyx."""
+
+    weibull: bool
+    knots: Floats  # (strata, the longest b), filled up with infinity
+    starts: Ints  # stratum s has the entries starts[s] to starts[s + 1] of all strata's b
+
+    @classmethod
+    def piecewise(cls, knots: Sequence[Sequence[float]]) -> "Baselines":
+        """With these knots for each stratum."""
+        sizes = [len(of_stratum) for of_stratum in knots]
+        padded = np.full((len(knots), max(sizes)), np.inf)
+        for stratum, size in enumerate(sizes):
+            padded[stratum, :size] = knots[stratum]
+        return cls(weibull=False, knots=padded, starts=np.cumsum([0, *sizes]))
+
+    @classmethod
+    def of_weibull(cls, strata: int) -> "Baselines":
+        return cls(weibull=True, knots=np.full((strata, 1), np.inf), starts=np.arange(strata + 1))
 
 
 class Cause(NamedTuple):
-    """One cause of an event. Its parameters are the coefficients of W, an alpha for each link, and the baseline's."""
+    """One cause of an event.
 
-    W: Floats  # (subjects, covariates)
+    Its parameters are an intercept for each stratum, a coefficient for each covariate, an alpha for each link, and the
+    baselines' b.
+    """
+
+    covariates: int  # its columns of the nodes' W
     links: tuple[int, ...]  # the numbers of those that it uses, in rising order
-    knots: tuple[float, ...] | None  # of its baseline; None for the Weibull
+    baselines: Baselines
+    stratum: Ints  # of each subject
 
     @property
     def parameters(self) -> int:
-        baseline = 1 if self.knots is None else len(self.knots)
-        return self.W.shape[1] + len(self.links) + baseline
+        intercepts = len(self.baselines.knots)
+        return intercepts + self.covariates + len(self.links) + int(self.baselines.starts[-1])
 
 
 class Nodes(NamedTuple):
@@ -140,7 +185,7 @@ class Nodes(NamedTuple):
 
     of_step: Ints  # the node that ends each step, or -1
     design: NodeDesign
-    derivatives: tuple[int, ...]  # of each link: 0 for the signal's value, 1 for its rate
+    links: tuple[Link, ...]  # in rising order
     causes: tuple[Cause, ...]
 
     @property
@@ -163,6 +208,7 @@ class Slots(NamedTuple):
     mu: int
     log_nu: int
     log_rates: slice
+    loadings: slice  # of a shared process, one for each noise; otherwise empty
 
 
 class Layout(NamedTuple):
@@ -196,29 +242,39 @@ class Layout(NamedTuple):
         return np.linalg.lstsq(self.root_of(theta), theta[self.skew])[0]
 
 
-def _slots(places: dict[str, int], rates: int, size: int) -> Slots:
+def _slots(places: dict[str, int], size: int, rates: int = 0, loadings: int = 0) -> Slots:
     first_rate = places["log_rates"] - size
+    first_loading = first_rate + rates
     return Slots(
         log_sigma=places["log_sigma"] - size,
         mu=places["mu"] - size,
         log_nu=places["log_nu"] - size,
-        log_rates=slice(first_rate, first_rate + rates),
+        log_rates=slice(first_rate, first_loading),
+        loadings=slice(first_loading, first_loading + loadings),
     )
 
 
 @cache
-def layout_of(p: int, q: int, rates: tuple[int, ...] = (), event: int = 0, noises: int = 1) -> Layout:
-    """For p linear coefficients, q random effects, processes with these numbers of rates, and an event's parameters."""
-    starts = kernels.layout(p + event, q, rates, noises)
+def layout_of(
+    p: int, q: int, rates: tuple[int, ...] = (), event: int = 0, noises: int = 1, shared: tuple[bool, ...] = ()
+) -> Layout:
+    """For p linear coefficients, q random effects, processes with these numbers of rates, and an event's parameters.
+
+    `shared` says of each process whether it has loadings. By default none has.
+    """
+    shared = shared or (False,) * len(rates)
+    starts = kernels.layout(p + event, q, rates, shared, noises)
     size = starts["size"]
-    processes = zip(starts["processes"], rates, strict=True)
+    processes = []
+    for places, count, is_shared in zip(starts["processes"], rates, shared, strict=True):
+        processes.append(_slots(places, size, rates=count, loadings=noises if is_shared else 0))
     return Layout(
         linear=slice(0, p),
         event=slice(p, starts["root"]),
         root=slice(starts["root"], starts["skew"]),
         skew=slice(starts["skew"], starts["effects_nu"]),
         effects_nu=starts["effects_nu"] - size,
-        processes=tuple(_slots(places, count, size) for places, count in processes),
-        noises=tuple(_slots(places, 0, size) for places in starts["noises"]),
+        processes=tuple(processes),
+        noises=tuple(_slots(places, size) for places in starts["noises"]),
         size=size,
     )

@@ -3,7 +3,7 @@
 The unknowns are W and the N of U = mu (V - 1) + sqrt(V) root N. Their posterior is the fit of the equations
 
     [K, 0]                   one for each node
-    [A, sqrt(V) D root]      one for each row
+    [A, sqrt(V) D root]      one for each row, with each process's columns of A times its loading there
     [0, I]                   one for each random effect of each subject
 
 and every score follows from the equations' residuals and the selected inverse.
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ngme_core.codes import Families, Floats, Ints, Observed, Slots, layout_of
+from ngme_core.codes import Families, Floats, Ints, Observed, Slots
 from ngme_core.lanes import kernels
 from ngme_core.normal_equations import NormalEquations, sum_by
 from ngme_core.operators import Operator, Operators, SparseProcess
@@ -65,7 +65,7 @@ class _Derivatives(NamedTuple):
 
     by_mean: Floats  # of each equation's error
     by_log_variance: Floats
-    by_operator: Floats  # each entry of K and A
+    by_operator: Floats  # each entry of K and A, times its loading
     by_effects: Floats  # (rows, q): each entry of sqrt(V) D root
 
 
@@ -83,7 +83,7 @@ class LeastSquares:
         self._first_rows = starts[:-1]
         self.subjects = len(starts) - 1
         rates = tuple(process.rates for process in processes)
-        self.layout = layout_of(X.shape[1] + observed.width, D.shape[1], rates, noises=observed.noises)
+        self.layout = observed.layout(X.shape[1], D.shape[1], rates)
         self._operators = Operators(processes, self.subjects, len(y))
 
         self.subject_of_row = np.repeat(np.arange(self.subjects), np.diff(starts))
@@ -92,6 +92,11 @@ class LeastSquares:
         K_subjects = self._subject_of_node[self._operators.K_pattern[0]]
         A_subjects = self.subject_of_row[self._operators.A_pattern[0]]
         self._subject_of_operator_entry = np.concatenate([K_subjects, A_subjects])
+
+        A_rows, A_columns = self._operators.A_pattern
+        node_ends = [span.stop for span in self._operators.spans]
+        self._process_of_A_entry = np.searchsorted(node_ends, A_columns, side="right")
+        self._noise_of_A_entry = np.zeros_like(A_rows) if observed.noise is None else observed.noise[A_rows]
 
         self.nodes = len(self._subject_of_node)
         self.row_equations = slice(self.nodes, self.nodes + len(y))
@@ -133,6 +138,16 @@ class LeastSquares:
 
     def _operator(self, theta: Floats) -> Operator:
         return self._operators.at([theta[slots.log_rates] for slots in self.layout.processes])
+
+    def _loadings(self, theta: Floats) -> Floats:
+        """The factor on each entry of K, which is 1, and of A."""
+        noises = self.observed.noises
+        owners = self.observed.owners_of(len(self.layout.processes))
+        by_process = np.empty((len(owners), noises))
+        for process, (owner, slots) in enumerate(zip(owners, self.layout.processes, strict=True)):
+            by_process[process] = theta[slots.loadings] if owner is None else np.arange(noises) == owner
+        of_K = np.ones(len(self._operators.K_pattern[0]))
+        return np.append(of_K, by_process[self._process_of_A_entry, self._noise_of_A_entry])
 
     def _noise_scales(self, theta: Floats) -> Floats:
         if self.observed.log_scale is None:
@@ -196,7 +211,8 @@ class LeastSquares:
 
         effects = np.sqrt(V)[:, None] * (self.D @ self.layout.root_of(theta))
         identity = np.ones(len(self._subject_of_effect))
-        entries = np.concatenate([self._operator(theta).entries, effects.ravel(), identity])[self._order]
+        operator_entries = self._operator(theta).entries * self._loadings(theta)
+        entries = np.concatenate([operator_entries, effects.ravel(), identity])[self._order]
         self.system.factorise(entries, weights)
         return Solution(entries, weights, target, self.system.whiten(target), parts)
 
@@ -231,6 +247,7 @@ class LeastSquares:
         self._score_effects(scores, theta, derivatives, ratios[0], effects_transport)
         for part, ratio, transport in zip(solution.parts, ratios[1:], transports, strict=True):
             self._score_part(scores, theta, derivatives, part, ratio, transport)
+        self._score_loadings(scores, theta, derivatives)
         return scores
 
     def _derivatives(self, solution: Solution) -> _Derivatives:
@@ -262,6 +279,16 @@ class LeastSquares:
         scores[:, layout.skew] = (V - 1)[:, None] * by_U
         by_log_V = 0.5 * scores[:, layout.root] @ theta[layout.root] + V * (by_U @ theta[layout.skew])
         scores[:, layout.effects_nu] = drift * by_log_V + residual_score
+
+    def _score_loadings(self, scores: Floats, theta: Floats, derivatives: _Derivatives) -> None:
+        """Fill the scores of each shared process's loadings."""
+        of_A = slice(len(self._operators.K_pattern[0]), None)
+        by_loading = (derivatives.by_operator * self._operator(theta).entries)[of_A]
+        subject = self._subject_of_operator_entry[of_A]
+        for process, slots in enumerate(self.layout.processes):
+            for noise, place in enumerate(range(self.layout.size)[slots.loadings]):
+                has_it = (self._process_of_A_entry == process) & (self._noise_of_A_entry == noise)
+                scores[:, place] = self.total(subject, by_loading * has_it)
 
     def _counts_prior(self, part: Part) -> np.ndarray | bool:
         """Whether each of a part's equations has a V of its own, whose prior then counts in the score."""
@@ -296,7 +323,8 @@ class LeastSquares:
         by_log_h = by_log_variance + by_log_mu + by_log_nu
         for rate in range(self.layout.size)[slots.log_rates]:
             slope = self._operator_slope(theta, rate)
-            through_entries = self.total(self._subject_of_operator_entry, derivatives.by_operator * slope.entries)
+            by_entries = derivatives.by_operator * self._loadings(theta)
+            through_entries = self.total(self._subject_of_operator_entry, by_entries * slope.entries)
             through_h = self.total(part.subject, by_log_h * slope.h[part.equations] / part.h)
             scores[:, rate] = slope.log_determinant + through_entries + through_h
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ngme_core import _mesh
-from ngme_core.codes import Floats, Ints, Kind, Layout, Nodes, layout_of
+from ngme_core.codes import Floats, Ints, Kind, Layout, Nodes, Observed
 from ngme_core.lanes import kernels
 
 MAX_STEPS = 100_000_000
@@ -39,10 +39,11 @@ class Mesh:
         _, _, h = self.transitions(rates, process)
         return h
 
-    def layout(self, p: int, q: int, noises: int = 1) -> Layout:
+    def layout(self, p: int, q: int, observed: Observed | None = None) -> Layout:
+        """For p fixed effects and q random ones, in rows that were so observed."""
         rates = tuple(kind.rates for kind in self.kinds)
         event = self.nodes.parameters if self.nodes else 0
-        return layout_of(p, q, rates, event, noises)
+        return (observed or Observed()).layout(p, q, rates, event)
 
     @property
     def step_of_row(self) -> Ints:

@@ -67,12 +67,6 @@ class Asked(NamedTuple):
             with_noise=False,
         )
 
-    def one_each(self, questions: Ints) -> "Asked":
-        """Only these questions, of which each subject has one."""
-        by_question = ("at", "opens", "load", "offset", "noise_scale", "threshold")
-        kept = {name: getattr(self, name)[questions] for name in by_question}
-        return self._replace(first=np.arange(len(questions) + 1), **kept)
-
 
 class Smoothed(NamedTuple):
     """What the smoother finds beside the answers. The two posterior means are filled only if `ratios` has rows."""

@@ -1,6 +1,7 @@
 """Several noises and competing causes, against importance sampling from the prior.
 
 The one subject has a random intercept, a skewed process, rows of two noises, and between them the nodes of two causes.
+The process is shared, or belongs to one noise. The first cause has two strata, and the second a covariate that changes.
 """
 
 from dataclasses import replace
@@ -13,7 +14,7 @@ from scipy import special, stats
 
 from ngme_core import predictive
 from ngme_core.banded import BandedChain, Run
-from ngme_core.codes import KINDS, Ahead, Cause, Families, NodeDesign, Nodes, Noise, Observed
+from ngme_core.codes import KINDS, Ahead, Baselines, Cause, Families, Link, NodeDesign, Nodes, Noise, Observed
 from ngme_core.elements import assemble
 from ngme_core.mesh import build_mesh, summed
 from ngme_core.schedule import Effort
@@ -27,12 +28,13 @@ SIDE = np.array([0, 0, -1, 0, 0, 0, 1, 0.0])
 NOISE_OF_ROW = np.array([[0, 0, 1, 0, 0, 1, 1, 0], [1, 0, 1, 1, 0, 0, 0, 0]])
 NODE_EDGES = np.array([0.0, 0.35, 0.75, 1.0])
 KNOT = 0.5  # of the second cause's baseline. The first has a Weibull.
+COVARIATE = np.array([0.5, -1.0, 0.8])  # at each node
 DRAWS = 100_000
 COPIES = 400
 
 
 def node_design(subjects, struck):
-    """Three nodes of each subject, with the links value and rate."""
+    """Three nodes of each subject, with the links: the first noise's value, and the second's rate."""
     events = np.zeros((3, 2))
     if struck is not None:
         events[-1, struck] = 1
@@ -43,25 +45,37 @@ def node_design(subjects, struck):
         offset=np.tile([0.1, -0.2], (3, 1)),
         X=np.stack([X[IS_NODE], np.zeros(3)], axis=1)[:, :, None],
         D=np.tile([[1.0], [0.0]], (3, 1, 1)),
+        W=COVARIATE[:, None],
     )
     return NodeDesign(*(np.concatenate([array] * subjects) for array in arrays))
 
 
 class Case:
-    def __init__(self, noises, process="irw", censored=False, event=False, struck=None):
+    def __init__(self, noises, process="irw", censored=False, event=False, struck=None, owner=None):
+        self.owners = (owner,) * bool(process)
         self.process = process
         self.event = event
         self.struck = struck
         self.families = Families("normal", ("nig",) * bool(process), noises, censored, event)
-        self.layout = self.mesh(1).layout(2, 1, noises=2)
+        self.layout = self.mesh(1).layout(1, 1, self.arrays(1)[3])
         self.theta = 0.2 * np.random.default_rng(3).standard_normal(self.layout.size)
         self.theta[self.layout.root] = 0.8
         self.theta[self.layout.skew] = 0
         for noise, at, log_sigma in zip(noises, self.layout.noises, (-0.3, 0.2), strict=True):
             self.theta[[at.log_sigma, at.log_nu]] = log_sigma, 1.0
             self.theta[at.mu] *= noise.family in ("nig", "gal")
-        if event:  # each cause's intercept, alphas and baseline. The first uses only the value.
-            self.theta[self.layout.event] = -0.6, 0.7, 0.2, -0.3, -0.5, 0.4, 0.3
+        if process and owner is None:
+            self.theta[self.layout.processes[0].loadings] = 0.8, -1.3
+        if event:
+            first = [-0.2, -0.6, 0.7, -0.1, 0.2]  # each stratum's intercept, one alpha, and each stratum's log shape
+            second = [-0.3, 0.4, -0.5, 0.4, 0.3]  # the intercept, the covariate's, two alphas, and the log height
+            self.theta[self.layout.event] = first + second
+
+    def loadings(self, theta):
+        """Of the process, for each noise."""
+        if self.owners == (None,):
+            return theta[self.layout.processes[0].loadings]
+        return np.isin([0, 1], self.owners)
 
     def mesh(self, subjects, with_beta=True):
         starts = len(TIME) * np.arange(subjects + 1)
@@ -71,12 +85,14 @@ class Case:
             return mesh
         is_node = np.append(np.tile(IS_NODE, subjects), False)[mesh.row]
         design = node_design(subjects, self.struck)
-        W = np.ones((subjects, 1))
+        stratum = np.arange(subjects) % 2
+        first = Cause(0, (0,), Baselines.of_weibull(2), stratum)
+        second = Cause(1, (0, 1), Baselines.piecewise([[KNOT]]), 0 * stratum)
         nodes = Nodes(
             of_step=np.where(is_node, np.cumsum(is_node) - 1, -1),
             design=design if with_beta else design._replace(X=design.X[:, :, :0]),
-            derivatives=(0, 1),
-            causes=(Cause(W, (0,), None), Cause(W, (0, 1), (KNOT,))),
+            links=(Link(noise=0, derivative=0), Link(noise=1, derivative=1)),
+            causes=(first, second),
         )
         return replace(mesh, row=np.where(is_node, -1, mesh.row), nodes=nodes)
 
@@ -85,7 +101,7 @@ class Case:
         y = np.tile(np.where(IS_NODE, np.nan, Y), subjects)
         x = np.tile(X, subjects)[:, None]
         noise = NOISE_OF_ROW[np.arange(subjects) % 2].ravel()
-        observed = Observed(x, np.zeros(len(y)), np.tile(SIDE, subjects), noise, noises=2)
+        observed = Observed(x, np.zeros(len(y)), np.tile(SIDE, subjects), noise, noises=2, owners=self.owners)
         return y, x, np.ones_like(x), observed
 
     def posterior(self, asked=None):
@@ -122,7 +138,7 @@ class Draws:
         return priors
 
     def path(self, theta):
-        """U + W, and the slope of W. Each is (times, draws)."""
+        """U + W and the slope of W, as each noise sees them. Each is (noises, times, draws)."""
         states = np.zeros((len(TIME), DRAWS, 2))
         if self.case.process:
             mesh = build_mesh(KINDS[self.case.process], TIME, np.array([0, len(TIME)]), 1.0)
@@ -136,7 +152,8 @@ class Draws:
                     state = state @ T[step].T + np.outer(next(innovations), b[step])
                 if row >= 0:
                     states[row] = state
-        return states[:, :, 0] + theta[self.case.layout.root] * self.white, states[:, :, 1]
+        loadings = self.case.loadings(theta)[:, None, None]
+        return loadings * states[:, :, 0] + theta[self.case.layout.root] * self.white, loadings * states[:, :, 1]
 
     def log_rows(self, theta, level):
         total = np.zeros(DRAWS)
@@ -145,7 +162,7 @@ class Draws:
             all_V = np.broadcast_to(self.V.get(j, 1.0), (DRAWS, len(rows)))
             for row, V in zip(rows, all_V.T, strict=True):
                 scale = np.exp(theta[1] * X[row])
-                mean = theta[0] * X[row] + level[row] + scale * theta[at.mu] * (V - 1)
+                mean = theta[0] * X[row] + level[j, row] + scale * theta[at.mu] * (V - 1)
                 sd = scale * np.exp(theta[at.log_sigma]) * np.sqrt(V)
                 if self.case.families.censored and SIDE[row]:
                     total += special.log_ndtr(SIDE[row] * (mean - Y[row]) / sd)
@@ -153,22 +170,24 @@ class Draws:
                     total += -0.5 * ((Y[row] - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
         return total
 
-    def log_relative_hazards(self, theta, value, rate):
-        first, first_value, _, second, second_value, second_rate, _ = theta[self.case.layout.event]
-        return np.array([first + first_value * value, second + second_value * value + second_rate * rate])
+    def log_relative_hazards(self, theta, value, rate, covariate):
+        """Of a subject in the second stratum."""
+        _, first, first_value, _, _, second, gamma, second_value, second_rate, _ = theta[self.case.layout.event]
+        of_second = second + gamma * covariate + second_value * value + second_rate * rate
+        return np.array([first + first_value * value, of_second])
 
     def baseline_masses(self, theta, edges):
         """(causes, intervals)."""
-        log_shape, log_height = theta[self.case.layout.event][[2, 6]]
+        log_shape, log_height = theta[self.case.layout.event][[4, 9]]
         piecewise = np.minimum(edges, KNOT) + np.exp(log_height) * np.maximum(edges - KNOT, 0)
         return np.diff([edges ** np.exp(log_shape), piecewise])
 
     def log_event(self, theta, level, slope):
-        value = 0.1 + theta[0] * X[IS_NODE, None] + level[IS_NODE]
-        eta = self.log_relative_hazards(theta, value, slope[IS_NODE] - 0.2)
+        value = 0.1 + theta[0] * X[IS_NODE, None] + level[0, IS_NODE]
+        eta = self.log_relative_hazards(theta, value, slope[1, IS_NODE] - 0.2, COVARIATE[:, None])
         total = -np.einsum("cn,cnd->d", self.baseline_masses(theta, NODE_EDGES), np.exp(eta.clip(max=300)))
         if self.case.struck is not None:  # at the time 1, where each log baseline is its one parameter
-            total += eta[self.case.struck, -1] + theta[self.case.layout.event][[2, 6]][self.case.struck]
+            total += eta[self.case.struck, -1] + theta[self.case.layout.event][[4, 9]][self.case.struck]
         return total
 
     def logs(self, theta):
@@ -200,12 +219,14 @@ GAL = Noise("gal")
 ONE_T = Noise("t", per_subject=True)
 CASES = {
     "two heavy noises": {"noises": (NIG, T)},
+    "a process of one noise": {"noises": (NIG, T), "owner": 1},
     "censored": {"noises": (Noise(), GAL), "censored": True},
     "no process": {"noises": (T, T), "process": None},
     "one V summed out": {"noises": (Noise(), ONE_T), "process": None},
     "one V of each noise": {"noises": (Noise("nig", per_subject=True), ONE_T), "process": None},
     "first cause": {"noises": (NIG, ONE_T), "event": True, "struck": 0},
     "second cause": {"noises": (GAL, NIG), "event": True, "struck": 1, "censored": True},
+    "no cause, and a process of one noise": {"noises": (T, NIG), "event": True, "owner": 0},
 }
 
 
@@ -239,10 +260,10 @@ def test_the_filter_has_the_likelihood(name):
         assert logliks.mean() == pytest.approx(special.logsumexp(logs) - np.log(DRAWS), abs=4 * error)
 
 
-def last_questions(mesh, noise=0, ahead=None):
+def last_questions(case, noise=0, ahead=None):
     """For each of two subjects, the chance that a new measurement at the last step is below 0."""
-    last = mesh.first[1:] - 1
-    load = np.tile([1.0, 0.0, 1.0], (2, 1))
+    last = case.mesh(2).first[1:] - 1
+    load = np.tile([case.loadings(case.theta)[noise], 0.0, 1.0], (2, 1))
     asked = predictive.Asked.nothing(2, 3)._replace(first=np.arange(3), at=last, opens=last, load=load)
     asked = asked._replace(offset=np.zeros(2), noise_scale=np.ones(2), threshold=np.zeros((2, 2)))
     return asked._replace(with_noise=True, noise=noise, ahead=ahead)
@@ -252,10 +273,10 @@ def last_questions(mesh, noise=0, ahead=None):
 def test_a_new_measurement_has_the_noise_that_is_asked_for(noise):
     """The Monte Carlo error of each sampler is under 0.002."""
     case = Case((T, ONE_T))
-    posterior = case.posterior(last_questions(case.mesh(2), noise))
+    posterior = case.posterior(last_questions(case, noise))
     draws = Draws(case, subject=1)
     at = case.layout.noises[noise]
-    scaled = -draws.path(case.theta)[0][-1] / np.exp(case.theta[at.log_sigma])
+    scaled = -draws.path(case.theta)[0][noise, -1] / np.exp(case.theta[at.log_sigma])
     below = stats.t.cdf(scaled, np.e) if noise == 0 else special.ndtr(scaled / np.sqrt(draws.V[1][:, 0]))
     expected, _ = draws.mean_of(below, special.softmax(draws.logs(case.theta)))
     posterior.filter(2**16, 0)
@@ -274,13 +295,14 @@ def test_each_cause_has_its_cumulative_incidence():
     design = design._replace(low=design.low + 1, high=design.high + 1, X=design.X[:, :, :0])
     mesh = case.mesh(2)
     ahead = Ahead(np.arange(3), np.zeros((3, 1), mesh.cells.dtype), design)
-    posterior = case.posterior(last_questions(mesh, ahead=ahead))
+    posterior = case.posterior(last_questions(case, ahead=ahead))
     posterior.filter(2**16, 0)
 
     draws = Draws(case, subject=1)
     level, slope = draws.path(case.theta)
-    relative = np.exp(draws.log_relative_hazards(case.theta, 0.1 + level[-1], slope[-1] - 0.2).clip(max=300))
-    hazards = draws.baseline_masses(case.theta, NODE_EDGES + 1)[:, :, None] * relative[:, None, :]
+    value, rate = np.tile(0.1 + level[0, -1], (3, 1)), slope[1, -1] - 0.2
+    relative = np.exp(draws.log_relative_hazards(case.theta, value, rate, COVARIATE[:, None]).clip(max=300))
+    hazards = draws.baseline_masses(case.theta, NODE_EDGES + 1)[:, :, None] * relative
     survival = np.exp(-np.cumsum(hazards.sum(axis=0), axis=0))
     incidence = np.cumsum(-np.diff(survival, axis=0, prepend=1) * hazards / hazards.sum(axis=0), axis=1)
     expected = incidence @ special.softmax(draws.logs(case.theta))
@@ -288,7 +310,7 @@ def test_each_cause_has_its_cumulative_incidence():
 
 
 @needs_cholmod
-@pytest.mark.parametrize("name", ["two heavy noises", "censored", "one V of each noise"])
+@pytest.mark.parametrize("name", ["two heavy noises", "a process of one noise", "censored", "one V of each noise"])
 def test_cholmod_has_the_same_scores(name):
     from ngme_core.cholmod import CholmodChain, SparseProcess
 
@@ -315,9 +337,17 @@ def test_numbers_that_the_model_lacks_are_refused():
         BandedChain(mesh, y, x, D, 1, observed._replace(noise=observed.noise + 1))
     with pytest.raises(ValueError, match="from 1 to 6 noises"):
         BandedChain(mesh, y, x, D, 1, observed._replace(noises=7))
+    with pytest.raises(ValueError, match="each process must belong to one of the noises"):
+        BandedChain(mesh, y, x, D, 1, observed._replace(owners=(2,)))
+    with pytest.raises(ValueError, match="each link must be"):
+        BandedChain(replace(mesh, nodes=mesh.nodes._replace(links=(Link(0, 0), Link(2, 0)))), y, x, D, 1, observed)
+    first, second = mesh.nodes.causes
+    with pytest.raises(ValueError, match="stratum must have a baseline"):
+        causes = first, second._replace(stratum=first.stratum)
+        BandedChain(replace(mesh, nodes=mesh.nodes._replace(causes=causes)), y, x, D, 1, observed)
     with pytest.raises(ValueError, match="from 1 to 4 causes"):
         BandedChain(replace(mesh, nodes=mesh.nodes._replace(causes=3 * mesh.nodes.causes)), y, x, D, 1, observed)
     with pytest.raises(ValueError, match="2 of noises"):
         BandedChain(mesh, y, x, D, 1, observed).sweep(case.families._replace(noises=(NIG,)), case.theta[None], Run())
     with pytest.raises(ValueError, match="there is no noise 2"):
-        case.posterior(last_questions(mesh, noise=2))
+        case.posterior(last_questions(case)._replace(noise=2))

@@ -6,9 +6,10 @@ m = r + q. A step of the mesh has a cell of each process, and at most one row:
     cell:  s <- T s + b e,             e = mu (V - h) + sigma sqrt(V) N
     row:   y - x'beta = z's + Z / g,   Z = mu (V - 1) + sigma sqrt(V) N
 
-z is 1 at the level of each process, and the row's d at the effects. Each row has one of the model's noises, and 1 / g
-is its noise scale. The kernels multiply each row by its g, and so give all rows of a noise the same Z. In a joint model
-a step may end in a node of the event's hazard, in place of a row; see inputs/event.pxd.
+Each row has one of the model's noises, and 1 / g is its noise scale. The kernels multiply each row by its g, and so
+give all rows of a noise the same Z. z has the row's d at the effects, and a loading at the level of each process. That
+is 1 for a process of the row's noise, 0 for one of another noise, and a parameter for a shared one. In a joint model a
+step may end in a node of the event's hazard, in place of a row; see inputs/event.pxd.
 
 tests/plain.py does the same sums in NumPy.
 """
@@ -19,7 +20,8 @@ from ngme_core.lanes.families.transport import furthest_shift, transport_of
 from ngme_core.lanes.fitting.sweep import LANE_COUNT, sweep
 from ngme_core.lanes.inputs.baseline import baseline_masses
 from ngme_core.lanes.inputs.cohort import Packed
-from ngme_core.lanes.inputs.layout import PROCESS_LIMIT, layout
+from ngme_core.lanes.inputs.event import CAUSE_LIMIT
+from ngme_core.lanes.inputs.layout import NOISE_LIMIT, PROCESS_LIMIT, layout
 from ngme_core.lanes.inputs.setup import replica_count
 from ngme_core.lanes.prediction.answers import summarise_mixtures
 from ngme_core.lanes.prediction.filter import forward, state_width
@@ -30,8 +32,10 @@ from ngme_core.lanes.processes.transitions import transitions
 
 __all__ = [
     "ANSWER_COLUMNS",
+    "CAUSE_LIMIT",
     "FAMILIES",
     "LANE_COUNT",
+    "NOISE_LIMIT",
     "PROCESSES",
     "PROCESS_LIMIT",
     "Packed",

@@ -5,8 +5,9 @@ from libc.stdint cimport int64_t
 
 from ngme_core.cells cimport MeshCell
 from ngme_core.lanes.block.structs cimport Block, Cause, Hazard, Link
+from ngme_core.lanes.inputs.baseline cimport choose_strata
 from ngme_core.lanes.inputs.cohort cimport Cohort, has_response, noise_of, steps_of
-from ngme_core.lanes.inputs.event cimport CauseArrays, NodeArrays
+from ngme_core.lanes.inputs.event cimport CauseArrays, EventArrays, NodeArrays
 from ngme_core.lanes.processes.dynamics cimport gather_cell
 from ngme_core.lanes.vectors.simd cimport LANES, clear, copy, gather, lanes, prefetch, round_up_to_even, splat, vd
 
@@ -141,6 +142,16 @@ cdef inline void load_link(Block* block, int number, Py_ssize_t k, const Py_ssiz
         link.D[k * q + i] = gather(sources, i)
 
 
+cdef inline void load_covariates(Block* block, int number, Py_ssize_t k, const Py_ssize_t* node) noexcept nogil:
+    cdef const EventArrays* event = &block.cohort.event
+    cdef const CauseArrays* arrays = event.cause + number
+    cdef const double* sources[LANES]
+    cdef int i
+    point_at(sources, event.nodes.W + arrays.first_covariate, node, event.covariates, block.zeros)
+    for i in range(arrays.covariates):
+        block.hazard.cause[number].W[i * block.n + k] = gather(sources, i)
+
+
 cdef inline void load_node(Block* block, Py_ssize_t k, const Py_ssize_t* node) noexcept nogil:
     """Fill step k from each lane's `node`."""
     cdef const NodeArrays* nodes = &block.cohort.event.nodes
@@ -157,18 +168,18 @@ cdef inline void load_node(Block* block, Py_ssize_t k, const Py_ssize_t* node) n
         point_at(sources, nodes.events + i, node, hazard.causes, block.zeros)
         cause.events[k] = gather(sources, 0)
         cause.event_time += cause.events[k] * hazard.high[k]
+        load_covariates(block, i, k, node)
     for i in range(hazard.links):
         load_link(block, i, k, node)
 
 
-cdef void load_covariates(Block* block, int number) noexcept nogil:
+cdef void load_strata(Block* block, int number) noexcept nogil:
     cdef const CauseArrays* arrays = block.cohort.event.cause + number
-    cdef const double* sources[LANES]
-    cdef int i, lane
+    cdef int64_t stratum[LANES]
+    cdef int lane
     for lane in range(LANES):
-        sources[lane] = arrays.W + block.subject[lane] * arrays.covariates
-    for i in range(arrays.covariates):
-        block.hazard.cause[number].W[i] = gather(sources, i)
+        stratum[lane] = arrays.stratum[block.subject[lane]]
+    choose_strata(&block.hazard.cause[number].baseline, &arrays.baselines, stratum)
 
 
 cdef void load_event(Block* block, const LaneSteps* steps) noexcept nogil:
@@ -178,7 +189,7 @@ cdef void load_event(Block* block, const LaneSteps* steps) noexcept nogil:
     cdef int i, lane
     block.hazard.effects_V.h[0] = splat(1.0)
     for i in range(block.hazard.causes):
-        load_covariates(block, i)
+        load_strata(block, i)
         block.hazard.cause[i].event_time = splat(0.0)
     for k in range(block.n):
         for lane in range(LANES):

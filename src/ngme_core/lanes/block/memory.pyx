@@ -7,7 +7,7 @@ from ngme_core.lanes.block.structs cimport (
 from ngme_core.lanes.families.definitions cimport NORMAL, reaches_zero
 from ngme_core.lanes.families.part cimport reserve_part
 from ngme_core.lanes.families.quadrature cimport EXACT_DEPTH, MOST_NODES, SAMPLED_DEPTH, reserve_grid
-from ngme_core.lanes.inputs.cohort cimport Cohort
+from ngme_core.lanes.inputs.cohort cimport SHARED, Cohort
 from ngme_core.lanes.inputs.event cimport CauseArrays
 from ngme_core.lanes.inputs.setup cimport HOT_REPLICAS, PartSetup, Setup, replicas_needed
 from ngme_core.lanes.processes.dynamics cimport Cell, Dynamics
@@ -64,6 +64,9 @@ cdef void reserve_process(Block* block, Arena* arena, int c, Py_ssize_t n) noexc
     process.move = <Move*>reserve_structs(arena, n, sizeof(Move))
     process.pivot = <Pivot*>reserve_structs(arena, n, sizeof(Pivot))
     process.gain = reserve(arena, n * slot.m)
+    process.by_loading = NULL
+    if block.cohort.owner[c] == SHARED:
+        process.by_loading = reserve(arena, n)
     for i in range(dynamics.rate_count):
         process.move_slopes[i] = <Move*>reserve_structs(arena, n, sizeof(Move))
     if dynamics.rate_count:
@@ -115,8 +118,10 @@ cdef void reserve_parts(Block* block, Arena* arena, Py_ssize_t n) noexcept nogil
 cdef void reserve_rows(Block* block, Arena* arena, Py_ssize_t n) noexcept nogil:
     cdef const Cohort* cohort = block.cohort
     block.observed = block.noise[0].rows.h
+    block.levels = NULL
     if block.shape.noises > 1:
         block.observed = reserve(arena, n)
+        block.levels = reserve(arena, n * block.shape.processes)
     block.y = reserve(arena, n)
     block.X = reserve(arena, n * cohort.p)
     block.D = reserve(arena, n * block.shape.q)
@@ -153,13 +158,13 @@ cdef void reserve_link(Link* link, Arena* arena, const Cohort* cohort, Py_ssize_
 
 
 cdef void reserve_cause(Cause* cause, Arena* arena, const CauseArrays* arrays, int r, Py_ssize_t n) noexcept nogil:
-    cause.baseline = arrays.baseline
-    cause.W = reserve(arena, arrays.covariates)
+    cause.W = reserve(arena, n * arrays.covariates)
+    cause.linear = reserve(arena, n)
     cause.loadings = reserve(arena, r)
     cause.events = reserve(arena, n)
     cause.mass = reserve(arena, n)
-    cause.mass_slopes = reserve(arena, n * cause.baseline.size)
-    cause.baseline_slopes = reserve(arena, cause.baseline.size)
+    cause.mass_slopes = reserve(arena, n * arrays.baselines.size)
+    cause.baseline_slopes = reserve(arena, arrays.baselines.size)
 
 
 cdef void reserve_perturbations(Hazard* hazard, Arena* arena, Shape shape, Py_ssize_t n) noexcept nogil:
@@ -194,6 +199,7 @@ cdef void reserve_hazard(
     reserve_part(&hazard.effects_V, arena, effects_family, 2)
     reserve_perturbations(hazard, arena, cohort.shape, n)
     hazard.score = reserve(arena, cohort.layout.size)
+    hazard.by_signal = reserve(arena, n)
     hazard.by_beta = reserve(arena, cohort.p)
 
 
@@ -263,5 +269,5 @@ cdef void reserve_block(
     block.normals = reserve(arena, n * max(shape.processes, 1) + 2 * shape.q + 4)  # `fill_normals` draws in fours
     block.node_score = reserve(arena, block.layout.size)
     block.work = reserve(arena, work_size(shape))
-    block.zeros = lanes(reserve(arena, max(cohort.p, shape.q, 4)))  # a MeshCell has 4 numbers
+    block.zeros = lanes(reserve(arena, max(cohort.p, shape.q, cohort.event.covariates, 4)))  # a MeshCell has 4 numbers
     reserve_ladder(block, arena, n)

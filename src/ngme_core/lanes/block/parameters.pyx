@@ -6,13 +6,14 @@ from ngme_core.lanes.block.structs cimport Block, Cause, Effects, Hazard, Link, 
 from ngme_core.lanes.families.definitions cimport NORMAL
 from ngme_core.lanes.families.part cimport Part
 from ngme_core.lanes.families.priors cimport scalar_prior
-from ngme_core.lanes.inputs.baseline cimport baseline_mass, log_baseline_at, set_baseline
-from ngme_core.lanes.inputs.event cimport EventArrays, fill_process_loadings
+from ngme_core.lanes.inputs.baseline cimport baseline_mass, baseline_parameters, log_baseline_at, set_baseline
+from ngme_core.lanes.inputs.cohort cimport fill_eta_loadings, process_loading
+from ngme_core.lanes.inputs.event cimport CauseArrays, EventArrays
 from ngme_core.lanes.inputs.layout cimport CauseLayout, Layout, PartParameters, parameters_at, read_alphas
 from ngme_core.lanes.processes.dynamics cimport Dynamics, cell_mass, fill_move, read_rates
 from ngme_core.lanes.processes.galerkin cimport galerkin_jacobian_slope, galerkin_log_jacobian
 from ngme_core.lanes.processes.transitions cimport fill_move_slopes
-from ngme_core.lanes.vectors.simd cimport copy, or_one, splat, vd, vexp
+from ngme_core.lanes.vectors.simd cimport LANES, copy, lanes, or_one, splat, vd, vexp
 
 
 cdef inline bint is_new(const double* theta, const double* old, int start, int count) noexcept nogil:
@@ -101,6 +102,32 @@ cdef void set_parts(Block* block, const double* theta, const double* old) noexce
         block.noise_grid.prior = scalar_prior(block.summed_noise.family, block.summed_noise.rows.nu, 1.0)
 
 
+cdef void set_loadings(Block* block, const double* theta, bint scales_are_new) noexcept nogil:
+    """Fill each process's loadings and, if there are several noises, the rows' `levels`."""
+    cdef int processes = block.shape.processes
+    cdef int noises = block.shape.noises
+    cdef Process* process
+    cdef bint has_changed
+    cdef double loading
+    cdef vd of_row
+    cdef Py_ssize_t k
+    cdef int c, j
+    for c in range(processes):
+        process = block.process + c
+        has_changed = scales_are_new
+        for j in range(noises):
+            loading = process_loading(block.cohort, theta, c, j)
+            has_changed = has_changed or loading != process.loading[j]
+            process.loading[j] = loading
+        if noises == 1 or not has_changed:
+            continue
+        for k in range(block.n):
+            of_row = splat(0.0)
+            for j in range(noises):
+                of_row += process.loading[j] * block.noise[j].rows.h[k]
+            block.levels[k * processes + c] = block.g[k] * of_row
+
+
 cdef void set_effects(Effects* effects, const Layout* at, const double* theta) noexcept nogil:
     effects.root = theta + at.root
     effects.skew = theta + at.skew
@@ -119,20 +146,35 @@ cdef void set_link(Link* link, const double* beta, int p, Py_ssize_t n) noexcept
             link.fixed[k] += beta[i] * link.X[i * n + k]
 
 
+cdef void set_linear(
+    Cause* cause, const CauseLayout* at, const double* theta, int covariates, Py_ssize_t n
+) noexcept nogil:
+    """linear = the stratum's intercept + W coefficients."""
+    cdef vd intercept
+    cdef Py_ssize_t k
+    cdef int i, lane
+    for lane in range(LANES):
+        lanes(&intercept)[lane] = theta[at.intercepts + cause.baseline.stratum[lane]]
+    for k in range(n):
+        cause.linear[k] = intercept
+    for i in range(covariates):
+        for k in range(n):
+            cause.linear[k] += theta[at.coefficients + i] * cause.W[i * n + k]
+
+
 cdef void set_cause(Block* block, int number, const double* theta, const double* old) noexcept nogil:
     cdef const EventArrays* event = &block.cohort.event
+    cdef const CauseArrays* arrays = event.cause + number
     cdef const CauseLayout* at = block.layout.cause + number
     cdef Hazard* hazard = &block.hazard
     cdef Cause* cause = hazard.cause + number
     cdef int size = cause.baseline.size
     cdef Py_ssize_t k
-    cdef int i
-    cause.linear = splat(0.0)
-    for i in range(event.cause[number].covariates):
-        cause.linear += theta[at.coefficients + i] * cause.W[i]
+    if is_new(theta, old, at.intercepts, arrays.baselines.strata + arrays.covariates):
+        set_linear(cause, at, theta, arrays.covariates, block.n)
     read_alphas(at, event.links, theta, cause.alpha)
-    fill_process_loadings(event, cause.alpha, block.shape, cause.loadings)
-    if is_new(theta, old, at.baseline, size):
+    fill_eta_loadings(block.cohort, theta, cause.alpha, cause.loadings)
+    if is_new(theta, old, at.baseline, baseline_parameters(&arrays.baselines)):
         set_baseline(&cause.baseline, theta + at.baseline)
         cause.log_baseline = log_baseline_at(&cause.baseline, cause.event_time, cause.baseline_slopes)
         for k in range(block.n):
@@ -151,14 +193,16 @@ cdef void set_hazard(Block* block, const double* theta, const double* old) noexc
 cdef void set_parameters(Block* block, const double* theta, const double* old) noexcept nogil:
     """Go to `theta`, and compute only what differs from `old`, which is NULL for newly loaded subjects."""
     cdef const Layout* at = &block.layout
+    cdef bint scales_are_new = is_new(theta, old, at.gamma, block.cohort.s)
     if block.cohort.log_scale == NULL:
         block.log_jacobian = splat(0.0)
-    elif is_new(theta, old, at.gamma, block.cohort.s):
+    elif scales_are_new:
         set_scales(block, theta + at.gamma)
     if is_new(theta, old, 0, at.event):  # beta or gamma
         centre_rows(block, theta)
     if block.setup.event:
         set_hazard(block, theta, old)
     set_parts(block, theta, old)
+    set_loadings(block, theta, scales_are_new)
     set_effects(&block.effects, at, theta)
     block.theta = theta

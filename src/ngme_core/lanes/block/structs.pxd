@@ -44,6 +44,8 @@ cdef struct Process:
     Part part
     const Dynamics* dynamics
     double rates[MOST_RATES]
+    double loading[MOST_NOISES]  # in the rows of each noise
+    vd* by_loading  # each row's score for its loading, if the process is shared; else NULL
     Cell* cells
     Move* move
     Move* move_slopes[MOST_RATES]  # d move / d log rate
@@ -114,8 +116,8 @@ cdef struct Link:
 cdef struct Cause:
     double alpha[MOST_LINKS]
     Baseline baseline
-    vd* W  # (covariates)
-    vd linear  # w'coefficients
+    vd* W  # (covariates, n)
+    vd* linear  # the intercept + w'coefficients
     vd* loadings  # eta's on the processes (r)
     vd* events
     vd* mass
@@ -167,7 +169,8 @@ cdef struct Hazard:
     Perturbation of_rows
     EffectsPerturbation of_effects
     vd* score  # the event's part of it
-    vd* by_beta  # (p): one link's part
+    vd* by_signal  # d log S / d one link's signal
+    vd* by_beta  # (p): that link's part
 
 
 # Parallel tempering; see samplers/tempering.pyx.
@@ -245,6 +248,7 @@ cdef struct Block:
     vd* y
     vd* X  # (p, n)
     vd* D  # (n, q)
+    vd* levels  # (n, processes): the loadings on their levels, if there are several noises
     vd* centred  # y - X beta, plus the excess
     vd* excess  # of a censored response over its limit y
     # And not times g:
@@ -268,7 +272,7 @@ cdef struct Block:
 
 cdef inline Loadings loadings_at(const Block* block, Py_ssize_t k, Shape shape) noexcept nogil:
     """z of the row at step k."""
-    return Loadings(g=block.g[k], d=block.D + k * shape.q)
+    return Loadings(g=block.g[k], levels=block.levels + k * shape.processes, d=block.D + k * shape.q)
 
 
 cdef inline vd in_rows_of(const Part* noise, Py_ssize_t k, vd x, Shape shape) noexcept nogil:

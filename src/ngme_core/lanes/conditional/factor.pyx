@@ -89,6 +89,7 @@ cdef inline void eliminate_steps(Block* block, vd* work, Py_ssize_t start, Py_ss
     cdef RowTerm* rows = block.rows
     cdef const vd* centred = block.centred
     cdef const vd* g = block.g
+    cdef const vd* levels = block.levels
     cdef const vd* D = block.D
     cdef Process processes[MOST_PROCESSES]
     cdef Part noises[MOST_NOISES]
@@ -102,6 +103,7 @@ cdef inline void eliminate_steps(Block* block, vd* work, Py_ssize_t start, Py_ss
         floor[j] = block.noise[j].floor + TINY  # a step with no row has V = h = 0
 
     cdef vd precision, residual
+    cdef Loadings z
     cdef Py_ssize_t k
     for k in range(stop - 1, start - 1, -1):
         precision = splat(0.0)
@@ -110,7 +112,8 @@ cdef inline void eliminate_steps(Block* block, vd* work, Py_ssize_t start, Py_ss
             precision += unit_precision[j] * noises[j].h[k] / (noises[j].V[k] + floor[j])
             residual -= prior_mean(noises + j, k)
         rows[k] = RowTerm(precision=precision, residual=residual)
-        add_row(Omega, omega, precision, residual, Loadings(g[k], D + k * shape.q), shape)
+        z = Loadings(g[k], levels + k * shape.processes, D + k * shape.q)
+        add_row(Omega, omega, precision, residual, z, shape)
         for c in range(shape.processes - 1, -1, -1):
             eliminate_cell(processes + c, k, Omega, omega, a, slot_of(shape, c))
 

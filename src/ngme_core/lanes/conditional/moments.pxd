@@ -141,3 +141,10 @@ cdef inline vd linear_given_state(
 cdef inline vd variance_given_state(const Process* process, Py_ssize_t k) noexcept nogil:
     """f of cell k."""
     return prior_variance(&process.part, k) * process.pivot[k].shrink
+
+
+cdef inline void take_innovation(vd* x, const Process* process, Py_ssize_t k, vd shifted, Slot slot) noexcept nogil:
+    """x += b (shifted - mu h), for a drawn innovation plus mu h."""
+    cdef vd b[2]
+    read_direction(b, process.move + k, slot.form)
+    add_innovation(x, b, shifted - process.part.mu * process.part.h[k], slot)

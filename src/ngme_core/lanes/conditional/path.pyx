@@ -9,9 +9,9 @@ its posterior. block/structs.pxd describes the arrays, and moments.pxd the steps
 
 from ngme_core.lanes.block.structs cimport Block, Cause, Effects, Hazard, Path, Process, effects_normals
 from ngme_core.lanes.conditional.factor cimport factorise_given_effects_V
-from ngme_core.lanes.conditional.moments cimport linear_given_state, variance_given_state
+from ngme_core.lanes.conditional.moments cimport linear_given_state, take_innovation, variance_given_state
 from ngme_core.lanes.inputs.event cimport LARGEST_ETA
-from ngme_core.lanes.statespace.algebra cimport add_innovation, advance, dot, read_direction, solve_upper
+from ngme_core.lanes.statespace.algebra cimport Loadings, advance, dot, level_loading, solve_upper
 from ngme_core.lanes.statespace.shapes cimport MOST_PROCESSES, Shape, Slot, for_common_shape, slot_of
 from ngme_core.lanes.vectors.simd cimport (
     LOG_ZERO, clear, copy, or_one, splat, vd, vexp, vmax, vmin, vsqrt, where_positive,
@@ -68,11 +68,22 @@ cdef inline vd shifted_mean(const Process* process, Py_ssize_t k, const vd* x, c
     return process.part.mu * process.part.V[k] + variance_given_state(process, k) * linear
 
 
-cdef inline void take_innovation(vd* x, const Process* process, Py_ssize_t k, vd shifted, Slot slot) noexcept nogil:
-    """x += b (shifted - mu h)."""
-    cdef vd b[2]
-    read_direction(b, process.move + k, slot.form)
-    add_innovation(x, b, shifted - process.part.mu * process.part.h[k], slot)
+cdef inline vd signal_of_processes(
+    const Process* processes, const vd* x, int noise, int derivative, Shape shape
+) noexcept nogil:
+    """The sum of their levels or slopes in the state x, each times its loading for this noise."""
+    cdef vd level = splat(0.0)
+    cdef vd slope = splat(0.0)
+    cdef double loading
+    cdef Slot slot
+    cdef int c
+    for c in range(shape.processes):
+        slot = slot_of(shape, c)
+        loading = 1.0 if shape.noises == 1 else processes[c].loading[noise]
+        level += loading * x[slot.level]
+        if slot.order == 2:
+            slope += loading * x[slot.level + 1]
+    return slope if derivative else level
 
 
 cdef inline void trace_pass(void* arguments, vd* work, Shape shape) noexcept nogil:
@@ -80,6 +91,7 @@ cdef inline void trace_pass(void* arguments, vd* work, Shape shape) noexcept nog
     cdef Block* block = (<Tracing*>arguments).block
     cdef const Hazard* hazard = &block.hazard
     cdef const int* derivative = &block.cohort.event.derivative[0]
+    cdef const int* noise = &block.cohort.event.noise[0]
     cdef int q = shape.q
     cdef int c, i
 
@@ -89,19 +101,21 @@ cdef inline void trace_pass(void* arguments, vd* work, Shape shape) noexcept nog
     cdef const vd* U = hazard.U
     cdef const vd* normals = block.normals
     cdef const vd* g = block.g
+    cdef const vd* levels = block.levels
     cdef const vd* D = block.D
     cdef Process processes[MOST_PROCESSES]
     for c in range(shape.processes):
         processes[c] = block.process[c]
 
     cdef vd* x = work
-    cdef vd level, slope, mean, sd, signal
+    cdef vd fitted, mean, sd, signal
+    cdef Loadings z
     cdef Slot slot
     cdef Py_ssize_t k
     clear(x, shape.r)
     for k in range(block.n):
-        level = splat(0.0)
-        slope = splat(0.0)
+        z = Loadings(g[k], levels + k * shape.processes, D + k * q)
+        fitted = dot(z.d, U, q)
         for c in range(shape.processes):
             slot = slot_of(shape, c)
             advance(x, processes[c].move + k, slot)
@@ -109,13 +123,11 @@ cdef inline void trace_pass(void* arguments, vd* work, Shape shape) noexcept nog
             sd = vsqrt(variance_given_state(processes + c, k))
             path.shifted[c][k] = mean + sd * normals[k * shape.processes + c]
             take_innovation(x, processes + c, k, path.shifted[c][k], slot)
-            level += x[slot.level]
-            if slot.order == 2:
-                slope += x[slot.level + 1]
-        path.fitted[k] = g[k] * level + dot(D + k * q, U, q)
+            fitted += level_loading(z, c, shape) * x[slot.level]
+        path.fitted[k] = fitted
         for i in range(links):
             signal = hazard.link[i].fixed[k] + dot(hazard.link[i].D + k * q, U, q)
-            path.signal[i][k] = signal + (slope if derivative[i] else level)
+            path.signal[i][k] = signal + signal_of_processes(processes, x, noise[i], derivative[i], shape)
 
 
 cdef inline void whiten_pass(void* arguments, vd* work, Shape shape) noexcept nogil:
@@ -152,7 +164,7 @@ cdef inline vd evaluate_cause(const Block* block, Path* path, int number) noexce
     cdef Py_ssize_t k
     cdef int i
     for k in range(block.n):
-        eta = cause.linear
+        eta = cause.linear[k]
         for i in range(links):
             eta += cause.alpha[i] * path.signal[i][k]
         increment = cause.mass[k] * vexp(vmin(eta, splat(LARGEST_ETA)))

@@ -8,12 +8,18 @@ from ngme_core.lanes.inputs.event cimport EventArrays
 from ngme_core.lanes.inputs.layout cimport Layout
 from ngme_core.lanes.processes.dynamics cimport Dynamics
 from ngme_core.lanes.statespace.shapes cimport MOST_PROCESSES, Shape
+from ngme_core.lanes.vectors.simd cimport vd
+
+
+cdef enum:
+    SHARED = -1  # in place of a process's owner
 
 
 cdef struct Cohort:
     Shape shape
     Layout layout
     const Dynamics* dynamics[MOST_PROCESSES]
+    int owner[MOST_PROCESSES]  # the noise whose rows alone have the process, with the loading 1; or SHARED
     int p  # fixed effects
     int s  # terms of the noise's scale
 
@@ -41,6 +47,9 @@ cdef class Packed:
 
 cdef const int64_t* checked_subjects(const Cohort* cohort, object subjects) except? NULL
 cdef Py_ssize_t most_steps(const Cohort* cohort, const int64_t* subjects, Py_ssize_t n) noexcept nogil
+cdef void fill_eta_loadings(
+    const Cohort* cohort, const double* theta, const double* alpha, vd* loadings
+) noexcept nogil
 
 
 cdef inline Py_ssize_t steps_of(const Cohort* cohort, Py_ssize_t subject) noexcept nogil:
@@ -58,3 +67,10 @@ cdef inline bint has_response(const Cohort* cohort, Py_ssize_t step) noexcept no
 
 cdef inline int noise_of(const Cohort* cohort, Py_ssize_t row) noexcept nogil:
     return 0 if cohort.noise == NULL else cohort.noise[row]
+
+
+cdef inline double process_loading(const Cohort* cohort, const double* theta, int c, int noise) noexcept nogil:
+    """The factor on process c in the rows of this noise."""
+    if cohort.owner[c] == SHARED:
+        return theta[cohort.layout.loadings[c] + noise]
+    return 1.0 if cohort.owner[c] == noise else 0.0

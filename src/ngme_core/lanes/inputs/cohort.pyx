@@ -7,11 +7,12 @@ from ngme_core._mesh import CELL
 from libc.stdint cimport int64_t
 
 from ngme_core.cells cimport MeshCell
-from ngme_core.lanes.inputs.event cimport read_event
+from ngme_core.lanes.inputs.event cimport EventArrays, read_event
 from ngme_core.lanes.inputs.layout cimport lay_out
 from ngme_core.lanes.processes.definitions cimport dynamics_of
-from ngme_core.lanes.statespace.shapes cimport effects_alone, with_process
+from ngme_core.lanes.statespace.shapes cimport MOST_NOISES, Slot, effects_alone, slot_of, with_process
 from ngme_core.lanes.vectors.buffers cimport doubles, integers, records
+from ngme_core.lanes.vectors.simd cimport clear, vd
 
 
 cdef int read_mesh(Cohort* cohort, object mesh) except -1:
@@ -28,6 +29,8 @@ cdef int read_mesh(Cohort* cohort, object mesh) except -1:
 
 cdef int read_observed(Cohort* cohort, object observed, Py_ssize_t rows) except -1:
     """From Python's `Observed`."""
+    if not 1 <= observed.noises <= MOST_NOISES:
+        raise ValueError(f"there must be from 1 to {<int>MOST_NOISES} noises")
     cohort.s = 0
     cohort.S = NULL
     cohort.log_scale = NULL
@@ -47,15 +50,22 @@ cdef int read_observed(Cohort* cohort, object observed, Py_ssize_t rows) except 
     return 0
 
 
-cdef int read_processes(Cohort* cohort, object kinds, int q, int noises) except -1:
-    """Fill the dynamics, the shape and the layout."""
+cdef int read_processes(Cohort* cohort, object kinds, int q, object observed) except -1:
+    """Fill the dynamics, the owners, the shape and the layout."""
+    cdef int noises = observed.noises
     cdef int c
+    owners = observed.owners_of(len(kinds))
+    possible_owners = [0] if noises == 1 else [None, *range(noises)]
+    if len(owners) != len(kinds) or any([owner not in possible_owners for owner in owners]):
+        raise ValueError("each process must belong to one of the noises, or be shared by several")
+    shared = [owner is None for owner in owners]
     rates = [dynamics_of(kind.code).rate_count for kind in kinds]
-    cohort.layout = lay_out(cohort.p, cohort.s, &cohort.event, q, rates, noises)
+    cohort.layout = lay_out(cohort.p, cohort.s, &cohort.event, q, rates, shared, noises)
     cohort.shape = effects_alone(q)
     cohort.shape.noises = noises
     for c in range(len(kinds)):
         cohort.dynamics[c] = dynamics_of(kinds[c].code)
+        cohort.owner[c] = SHARED if shared[c] else owners[c]
         cohort.shape = with_process(cohort.shape, cohort.dynamics[c].form)
         if cohort.dynamics[c].closed and (len(kinds) > 1 or cohort.event.causes):
             raise ValueError("only causal processes can be summed, or drive an event")
@@ -78,8 +88,8 @@ cdef class Packed:
         cohort.X = doubles(X, "X", (rows, cohort.p))
         cohort.D = doubles(D, "D", (rows, q))
         read_observed(cohort, observed, rows)
-        read_event(&cohort.event, mesh.nodes, cohort.steps, cohort.subjects, cohort.p, q)
-        read_processes(cohort, mesh.kinds, q, observed.noises)
+        read_event(&cohort.event, mesh.nodes, cohort.steps, cohort.subjects, cohort.p, q, observed.noises)
+        read_processes(cohort, mesh.kinds, q, observed)
 
 
 cdef const int64_t* checked_subjects(const Cohort* cohort, object subjects) except? NULL:
@@ -100,3 +110,23 @@ cdef Py_ssize_t most_steps(const Cohort* cohort, const int64_t* subjects, Py_ssi
     for i in range(n):
         most = max(most, steps_of(cohort, subjects[i]))
     return most
+
+
+cdef void fill_eta_loadings(
+    const Cohort* cohort, const double* theta, const double* alpha, vd* loadings
+) noexcept nogil:
+    """The loadings (r) of a cause's eta on the processes' entries of the state, from its alpha for each link.
+
+    A process with no slope has no part in a rate.
+    """
+    cdef const EventArrays* event = &cohort.event
+    cdef Slot slot
+    cdef double loading
+    cdef int c, link
+    clear(loadings, cohort.shape.r)
+    for c in range(cohort.shape.processes):
+        slot = slot_of(cohort.shape, c)
+        for link in range(event.links):
+            if event.derivative[link] < slot.order:
+                loading = process_loading(cohort, theta, c, event.noise[link])
+                loadings[slot.level + event.derivative[link]] += alpha[link] * loading

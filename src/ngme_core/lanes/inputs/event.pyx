@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ngme_core.lanes.inputs.baseline cimport baseline_of
-from ngme_core.lanes.statespace.shapes cimport Shape, Slot, slot_of
+from ngme_core.lanes.inputs.baseline cimport baseline_arrays_of
 from ngme_core.lanes.vectors.buffers cimport doubles, integers
-from ngme_core.lanes.vectors.simd cimport clear, splat, vd
+
+CAUSE_LIMIT = MOST_CAUSES
 
 
 cdef NodeArrays node_arrays_of(object design, const EventArrays* event, Py_ssize_t n, int p, int q) except *:
@@ -17,6 +17,7 @@ cdef NodeArrays node_arrays_of(object design, const EventArrays* event, Py_ssize
     nodes.offset = doubles(design.offset, "the nodes' offset", (n, event.links))
     nodes.X = doubles(design.X, "the nodes' X", (n, event.links, p))
     nodes.D = doubles(design.D, "the nodes' D", (n, event.links, q))
+    nodes.W = doubles(design.W, "the nodes' W", (n, event.covariates))
     return nodes
 
 
@@ -24,9 +25,13 @@ cdef CauseArrays cause_arrays_of(object cause, int links, Py_ssize_t subjects) e
     """From Python's `Cause`."""
     cdef CauseArrays arrays
     cdef int link
-    arrays.covariates = cause.W.shape[1]
-    arrays.W = doubles(cause.W, "W", (subjects, arrays.covariates))
-    arrays.baseline = baseline_of(cause.knots)
+    if cause.covariates < 0:
+        raise ValueError("a cause cannot have a negative number of covariates")
+    arrays.covariates = cause.covariates
+    arrays.baselines = baseline_arrays_of(cause.baselines)
+    arrays.stratum = integers(cause.stratum, "stratum", (subjects,))
+    if np.min(cause.stratum) < 0 or np.max(cause.stratum) >= arrays.baselines.strata:
+        raise ValueError("each subject's stratum must have a baseline")
     if list(cause.links) != sorted(set(cause.links) & set(range(links))):
         raise ValueError("a cause's links must be among the event's, in rising order")
     for link in range(links):
@@ -34,44 +39,38 @@ cdef CauseArrays cause_arrays_of(object cause, int links, Py_ssize_t subjects) e
     return arrays
 
 
-cdef int read_event(EventArrays* event, object nodes, Py_ssize_t steps, Py_ssize_t subjects, int p, int q) except -1:
-    """Fill `event` from Python's `Nodes`, or None."""
+cdef int read_links(EventArrays* event, object links, int noises) except -1:
+    """From Python's `Link`s."""
+    cdef int i
+    possible = {(noise, derivative) for noise in range(noises) for derivative in (0, 1)}
+    if list(links) != sorted(possible.intersection(links)):
+        raise ValueError("each link must be the value or the rate for a noise, in rising order")
+    event.links = len(links)
+    for i in range(event.links):
+        event.noise[i] = links[i].noise
+        event.derivative[i] = links[i].derivative
+    return 0
+
+
+cdef int read_event(
+    EventArrays* event, object nodes, Py_ssize_t steps, Py_ssize_t subjects, int p, int q, int noises
+) except -1:
+    """Fill `event` from Python's `Nodes`, or None. There are at most MOST_NOISES `noises`."""
     cdef int i
     event.causes = 0
     event.links = 0
+    event.covariates = 0
     if nodes is None:
         return 0
-
-    if tuple(nodes.derivatives) not in ((0,), (1,), (0, 1)):
-        raise ValueError("the links must be the value, the rate, or both")
-    event.links = len(nodes.derivatives)
-    for i in range(event.links):
-        event.derivative[i] = nodes.derivatives[i]
-
+    read_links(event, nodes.links, noises)
     if not 1 <= len(nodes.causes) <= MOST_CAUSES:
-        raise ValueError(f"an event must have from 1 to {<int>MOST_CAUSES} causes")
+        raise ValueError(f"an event must have from 1 to {CAUSE_LIMIT} causes")
     event.causes = len(nodes.causes)
     for i in range(event.causes):
         event.cause[i] = cause_arrays_of(nodes.causes[i], event.links, subjects)
-
+        event.cause[i].first_covariate = event.covariates
+        event.covariates += event.cause[i].covariates
     event.node_of_step = integers(nodes.of_step, "of_step", (steps,))
     count = max(np.max(nodes.of_step) + 1, len(nodes.design.low))
     event.nodes = node_arrays_of(nodes.design, event, count, p, q)
     return 0
-
-
-cdef void fill_process_loadings(
-    const EventArrays* event, const double* alpha, Shape shape, vd* loadings
-) noexcept nogil:
-    """The loadings (r) of a cause's eta on the processes' entries of the state, from its alpha for each link.
-
-    A process with no slope has no part in the rate.
-    """
-    cdef Slot slot
-    cdef int c, link
-    clear(loadings, shape.r)
-    for c in range(shape.processes):
-        slot = slot_of(shape, c)
-        for link in range(event.links):
-            if event.derivative[link] < slot.order:
-                loadings[slot.level + event.derivative[link]] = splat(alpha[link])

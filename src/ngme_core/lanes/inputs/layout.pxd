@@ -7,6 +7,7 @@ from ngme_core.lanes.vectors.simd cimport vd
 
 cdef enum:
     NO_LINK = -1
+    NO_LOADINGS = -1
 
 
 cdef struct PartParameters:
@@ -25,9 +26,10 @@ cdef struct PartScores:
 
 
 cdef struct CauseLayout:
+    int intercepts  # one for each stratum
     int coefficients  # of its covariates
     int alpha[MOST_LINKS]  # for each link of the event; NO_LINK if the cause lacks it
-    int baseline
+    int baseline  # one stratum's b after another
 
 
 cdef struct Layout:
@@ -40,11 +42,12 @@ cdef struct Layout:
     int effects_nu  # its log
     int parts  # all processes and noises
     int process[MOST_PROCESSES]
+    int loadings[MOST_PROCESSES]  # after a shared process's rates, one for each noise; else NO_LOADINGS
     int noise[MOST_NOISES]
     int size
 
 
-cdef Layout lay_out(int p, int s, const EventArrays* event, int q, object rates, int noises) except *
+cdef Layout lay_out(int p, int s, const EventArrays* event, int q, object rates, object shared, int noises) except *
 
 
 cdef inline const PartParameters* parameters_at(const double* theta, int start) noexcept nogil:

@@ -33,6 +33,8 @@ cdef struct Driver:
     double mu
     double nu
     double rates[MOST_RATES]
+    double loading[MOST_NOISES]  # in the rows of each noise
+    double least_noise_sigma  # of the noise beside which a jump shows first, over its loading
 
 
 cdef struct RowNoise:
@@ -57,7 +59,6 @@ cdef struct Cloud:
     Setup setup
     Driver driver[MOST_PROCESSES]
     RowNoise noise[MOST_NOISES]
-    double least_noise_sigma  # beside which a jump shows first
     Rng rng
     unsigned lattices  # so far
 

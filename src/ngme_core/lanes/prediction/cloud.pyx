@@ -1,12 +1,12 @@
 """A cloud of particles: its memory, its parameters and its start."""
 
-from libc.math cimport INFINITY, exp, log, sqrt
+from libc.math cimport exp, fabs, log, sqrt
 from libc.stdint cimport int64_t
 
 from ngme_core.cells cimport MeshCell
 from ngme_core.lanes.families.definitions cimport NORMAL
 from ngme_core.lanes.families.priors cimport scalar_prior
-from ngme_core.lanes.inputs.cohort cimport Cohort
+from ngme_core.lanes.inputs.cohort cimport Cohort, process_loading
 from ngme_core.lanes.inputs.layout cimport Layout, PartParameters, parameters_at
 from ngme_core.lanes.inputs.setup cimport PartSetup, Setup
 from ngme_core.lanes.prediction.importance cimport covering_scale, spread_prior
@@ -14,7 +14,9 @@ from ngme_core.lanes.processes.dynamics cimport Cell, Dynamics, cell_mass, fill_
 from ngme_core.lanes.statespace.algebra cimport Move
 from ngme_core.lanes.statespace.shapes cimport Shape, work_size
 from ngme_core.lanes.vectors.arena cimport Arena, reserve
-from ngme_core.lanes.vectors.simd cimport LANES, Lattice, clear, first_lane, lattice, splat, uniform, vd, vf
+from ngme_core.lanes.vectors.simd cimport (
+    LANES, SMALLEST_SINGLE, Lattice, clear, first_lane, lattice, splat, uniform, vd, vf,
+)
 
 # The particles take their uniforms from lattices, which leave far less noise than independent draws. Each use has the
 # next stride. The roots of primes are rationally independent, so two uses also cover a plane evenly.
@@ -75,17 +77,27 @@ cdef void set_noise(RowNoise* noise, PartSetup setup, const PartParameters* para
         noise.proposal_scale = covering_scale(&noise.prior)
 
 
+cdef void set_loadings(Cloud* cloud, const Cohort* cohort, const double* theta, int c) noexcept nogil:
+    """Of process c, after the noises are set."""
+    cdef Driver* driver = cloud.driver + c
+    cdef double sharpest = SMALLEST_SINGLE
+    cdef int j
+    for j in range(cloud.shape.noises):
+        driver.loading[j] = process_loading(cohort, theta, c, j)
+        sharpest = max(sharpest, fabs(driver.loading[j]) / cloud.noise[j].sigma)
+    driver.least_noise_sigma = 1.0 / sharpest
+
+
 cdef void set_cloud(Cloud* cloud, const Cohort* cohort, Setup setup, const double* theta) noexcept nogil:
     cdef const Layout* at = &cohort.layout
     cdef int i
     cloud.shape = cohort.shape
     cloud.setup = setup
-    for i in range(cloud.shape.processes):
-        set_driver(cloud.driver + i, cohort.dynamics[i], setup.process[i].family, parameters_at(theta, at.process[i]))
-    cloud.least_noise_sigma = INFINITY
     for i in range(cloud.shape.noises):
         set_noise(cloud.noise + i, setup.noise[i], parameters_at(theta, at.noise[i]))
-        cloud.least_noise_sigma = min(cloud.least_noise_sigma, cloud.noise[i].sigma)
+    for i in range(cloud.shape.processes):
+        set_driver(cloud.driver + i, cohort.dynamics[i], setup.process[i].family, parameters_at(theta, at.process[i]))
+        set_loadings(cloud, cohort, theta, i)
 
 
 cdef vd* spread_shared_prior(Cloud* cloud, int family, double nu, double stride) noexcept nogil:

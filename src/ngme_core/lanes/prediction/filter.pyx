@@ -231,7 +231,7 @@ cdef void start_subject(Filter* filter, Py_ssize_t subject) noexcept nogil:
     start_cloud(&filter.cloud, layout, filter.theta, windows_needed(asked, subject))
     start_answers(&filter.mixture, asked)
     if filter.cloud.setup.event:
-        start_survival(&filter.survival, layout, filter.theta, subject)
+        start_survival(&filter.survival, filter.cohort, filter.theta, subject)
     if asked.with_noise:
         spread_noise(&filter.mixture, &filter.cloud.rng, &filter.noise)
 

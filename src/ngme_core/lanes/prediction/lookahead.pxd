@@ -26,6 +26,7 @@ cdef struct NextRow:
     int noise  # which it has
     vd* z  # its loadings on the state (m),
     vd* d  # which end in those on the random effects
+    vd levels[MOST_PROCESSES]  # those of z at the processes' levels
 
     # The best particle's forecast, with typical V.
     double error

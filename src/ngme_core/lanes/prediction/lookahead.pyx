@@ -34,7 +34,8 @@ cdef void read_row(NextRow* row, const Cloud* cloud, const Cohort* cohort, Py_ss
     row.noise = noise_of(cohort, number)
     clear(row.z, shape.r)
     for i in range(shape.processes):
-        row.z[level_of(shape, i)] = splat(row.g)
+        row.levels[i] = splat(row.g * cloud.driver[i].loading[row.noise])
+        row.z[level_of(shape, i)] = row.levels[i]
     for i in range(shape.q):
         row.d[i] = splat(row.g * cohort.D[number * shape.q + i])
 

@@ -74,11 +74,11 @@ cdef struct Crossing:
     double impact  # what the innovation adds to that row
 
 
-cdef Defensive defensive_proposal(const Cloud* cloud, const Driver* driver, double h) noexcept nogil:
+cdef Defensive defensive_proposal(const Driver* driver, double h) noexcept nogil:
     """The more Normal a cell is, the smaller the share."""
     cdef ScalarPrior prior = scalar_prior(driver.family, driver.nu, h)
     cdef int order = order_of(driver.dynamics.form)
-    cdef double visible = (cloud.least_noise_sigma / driver.sigma) ** 2 / h  # the V / h that is as wide as the noise
+    cdef double visible = (driver.least_noise_sigma / driver.sigma) ** 2 / h  # the V / h that is as wide as the noise
     cdef double least = max(ABOVE_PEAK * prior_peak(&prior), (FAINTEST_JUMP * order) ** 2 * visible)
     cdef double most = PLAINEST_JUMP ** 2 * visible
     if order == 2:  # the jump is in the slope
@@ -274,6 +274,6 @@ cdef void propagate(
         for i in range(slot.order):
             crossing.impact += from_cell.load[slot.level + i] * first_lane((&move.b0)[i])
     if driver.family != NORMAL:
-        crossing.defensive = defensive_proposal(cloud, driver, crossing.h)
+        crossing.defensive = defensive_proposal(driver, crossing.h)
         draw_defensively(cloud, driver.family, &crossing.defensive)
     for_common_shape(propagation_pass, &crossing, cloud.shape, cloud.work)

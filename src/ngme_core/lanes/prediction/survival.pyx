@@ -8,18 +8,19 @@ for that first draws a noisy value of it, which is exact, as a Normal is a mixtu
 import numpy as np
 
 from libc.math cimport log
+from libc.stdint cimport int64_t
 
-from ngme_core.lanes.inputs.baseline cimport MOST_KNOTS, baseline_mass, set_baseline
-from ngme_core.lanes.inputs.cohort cimport Cohort
-from ngme_core.lanes.inputs.event cimport LARGEST_ETA, CauseArrays, EventArrays, NodeArrays, fill_process_loadings
-from ngme_core.lanes.inputs.layout cimport CauseLayout, Layout, read_alphas
+from ngme_core.lanes.inputs.baseline cimport MOST_KNOTS, baseline_mass, choose_strata, set_baseline
+from ngme_core.lanes.inputs.cohort cimport Cohort, fill_eta_loadings
+from ngme_core.lanes.inputs.event cimport LARGEST_ETA, CauseArrays, EventArrays, NodeArrays
+from ngme_core.lanes.inputs.layout cimport CauseLayout, read_alphas
 from ngme_core.lanes.prediction.cloud cimport Cloud, Particle, condition_particle, covariance_of, mean_of, particle_at
 from ngme_core.lanes.statespace.algebra cimport dot, multiply
 from ngme_core.lanes.statespace.shapes cimport Shape, state_size
 from ngme_core.lanes.vectors.arena cimport Arena, reserve
 from ngme_core.lanes.vectors.simd cimport (
-    LOG_ZERO, any_less, clear, first_half, first_lane, normal_pair, or_one, splat, vd, vexp, vf, vlog, vmax, vmin,
-    vsqrt,
+    LANES, LOG_ZERO, any_less, clear, first_half, first_lane, normal_pair, or_one, splat, vd, vexp, vf, vlog, vmax,
+    vmin, vsqrt,
 )
 
 cdef enum:
@@ -41,24 +42,26 @@ cdef void reserve_survival(Survival* survival, Arena* arena, const Cohort* cohor
 
 
 cdef void start_survival(
-    Survival* survival, const Layout* layout, const double* theta, Py_ssize_t subject
+    Survival* survival, const Cohort* cohort, const double* theta, Py_ssize_t subject
 ) noexcept nogil:
     cdef const EventArrays* event = survival.event
     cdef const CauseArrays* arrays
     cdef const CauseLayout* at
     cdef CauseModel* cause
-    cdef int number, i
+    cdef int64_t stratum[LANES]
+    cdef int number, lane
     for number in range(event.causes):
         arrays = event.cause + number
-        at = layout.cause + number
+        at = cohort.layout.cause + number
         cause = survival.cause + number
-        cause.baseline = arrays.baseline
+        for lane in range(LANES):
+            stratum[lane] = arrays.stratum[subject]
+        choose_strata(&cause.baseline, &arrays.baselines, stratum)
         set_baseline(&cause.baseline, theta + at.baseline)
         read_alphas(at, event.links, theta, cause.alpha)
-        fill_process_loadings(event, cause.alpha, survival.shape, cause.loadings)
-        cause.linear = 0.0
-        for i in range(arrays.covariates):
-            cause.linear += theta[at.coefficients + i] * arrays.W[subject * arrays.covariates + i]
+        fill_eta_loadings(cohort, theta, cause.alpha, cause.loadings)
+        cause.intercept = theta[at.intercepts + stratum[0]]
+        cause.coefficients = theta + at.coefficients
 
 
 cdef double read_node(Survival* survival, int number, const NodeArrays* nodes, Py_ssize_t node) noexcept nogil:
@@ -67,9 +70,13 @@ cdef double read_node(Survival* survival, int number, const NodeArrays* nodes, P
     cdef int links = survival.event.links
     cdef int q = survival.shape.q
     cdef vd* on_effects = cause.loadings + survival.shape.r
-    cdef double eta = cause.linear
+    cdef const CauseArrays* arrays = survival.event.cause + number
+    cdef const double* w = nodes.W + node * survival.event.covariates + arrays.first_covariate
+    cdef double eta = cause.intercept
     cdef Py_ssize_t entry
     cdef int link, i
+    for i in range(arrays.covariates):
+        eta += cause.coefficients[i] * w[i]
     clear(on_effects, q)
     for link in range(links):
         entry = node * links + link

@@ -36,7 +36,7 @@ cdef struct Forecast:
 
 cdef inline Forecast forecast_of(const NextRow* row, Particle* particle, vd* Pz, Shape shape) noexcept nogil:
     """It also fills P z."""
-    cdef Loadings z = Loadings(g=splat(row.g), d=row.d)
+    cdef Loadings z = Loadings(g=splat(row.g), levels=&row.levels[0], d=row.d)
     multiply_loadings(Pz, covariance_of(particle, shape), z, shape)
     cdef vd variance = vmax(observe(Pz, z, shape), splat(0.0))
     return Forecast(error=row.y - observe(mean_of(particle, shape), z, shape), variance=variance)

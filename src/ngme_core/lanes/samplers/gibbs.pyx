@@ -7,13 +7,13 @@ response is a truncated Normal, and each V a GIG (see families/mixing.pyx).
 from ngme_core.lanes.block.structs cimport (
     Block, Effects, Noise, Process, effects_normals, is_censored, path_normal_count,
 )
-from ngme_core.lanes.conditional.moments cimport linear_given_state, variance_given_state
+from ngme_core.lanes.conditional.moments cimport linear_given_state, take_innovation, variance_given_state
 from ngme_core.lanes.families.definitions cimport NORMAL
 from ngme_core.lanes.families.mixing cimport update_each, update_shared
 from ngme_core.lanes.families.part cimport Part
 from ngme_core.lanes.samplers.latent cimport hold_flat_prior, impute, refresh
 from ngme_core.lanes.samplers.leap cimport can_leap, leap_effects
-from ngme_core.lanes.statespace.algebra cimport add_innovation, advance, dot, read_direction, solve_upper
+from ngme_core.lanes.statespace.algebra cimport Loadings, advance, dot, level_loading, solve_upper
 from ngme_core.lanes.statespace.shapes cimport (
     MOST_NOISES, MOST_PROCESSES, Shape, Slot, for_common_shape, level_of, slot_of,
 )
@@ -40,13 +40,11 @@ cdef inline vd draw_innovation(
 ) noexcept nogil:
     """Carry the processes' state x (r) across cell k of process c, and return the innovation plus mu h."""
     cdef Slot slot = slot_of(shape, c)
-    cdef vd b[2]
     advance(x, process.move + k, slot)
     cdef vd linear = linear_given_state(process, k, x, U, shape)
     cdef vd f = variance_given_state(process, k)
     cdef vd shifted = process.part.mu * process.part.V[k] + vsqrt(f) * normal + f * linear
-    read_direction(b, process.move + k, slot.form)
-    add_innovation(x, b, shifted - process.part.mu * process.part.h[k], slot)
+    take_innovation(x, process, k, shifted, slot)
     return shifted
 
 
@@ -60,6 +58,7 @@ cdef inline void simulation_pass(void* arguments, vd* work, Shape shape) noexcep
     cdef const vd* normals = block.normals
     cdef const vd* centred = block.centred
     cdef const vd* g = block.g
+    cdef const vd* levels = block.levels
     cdef const vd* D = block.D
     cdef Process processes[MOST_PROCESSES]
     cdef double process_scale[MOST_PROCESSES]
@@ -76,6 +75,7 @@ cdef inline void simulation_pass(void* arguments, vd* work, Shape shape) noexcep
 
     cdef vd* x = work
     cdef vd shifted, scaled
+    cdef Loadings z
     cdef Py_ssize_t k
     clear(x, shape.r)
     for k in range(block.n):
@@ -83,10 +83,11 @@ cdef inline void simulation_pass(void* arguments, vd* work, Shape shape) noexcep
             shifted = draw_innovation(processes + c, k, normals[k * shape.processes + c], x, U, c, shape)
             scaled = process_scale[c] * shifted
             processes[c].part.squares[k] = scaled * scaled
+        z = Loadings(g[k], levels + k * shape.processes, D + k * shape.q)
         for j in range(shape.noises):
-            shifted = centred[k] + noises[j].mu - dot(D + k * shape.q, U, shape.q)
+            shifted = centred[k] + noises[j].mu - dot(z.d, U, shape.q)
             for c in range(shape.processes):
-                shifted -= g[k] * x[level_of(shape, c)]
+                shifted -= level_loading(z, c, shape) * x[level_of(shape, c)]
             scaled = noises[j].h[k] * noise_scale[j] * shifted
             noises[j].squares[k] = scaled if with_sign[j] else scaled * scaled
 

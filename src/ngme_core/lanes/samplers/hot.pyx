@@ -71,7 +71,7 @@ cdef JumpRange jump_range(const Block* block, int number, double core, vd h, Pri
 cdef void fill_boosts(Block* block, int number) noexcept nogil:
     cdef Part* part = block.parts[number]
     cdef const Noise* noise = noise_of_part(block, number)
-    cdef double core = least_core_variance(block) if noise == NULL else core_variance(noise)
+    cdef double core = least_core_variance(block, number) if noise == NULL else core_variance(noise)
     cdef JumpBoost* boost
     cdef Prior priors[2]
     cdef JumpRange ranges[2]

@@ -6,7 +6,7 @@ from ngme_core.lanes.vectors.normal cimport draw_excess
 from ngme_core.lanes.vectors.simd cimport vabs, vd, where_positive
 
 cdef double core_variance(const Noise* noise) noexcept nogil
-cdef double least_core_variance(const Block* block) noexcept nogil
+cdef double least_core_variance(const Block* block, int c) noexcept nogil
 cdef void reset_mixing(Block* block) noexcept nogil
 cdef void add_jumps(Block* block, vd chosen) noexcept nogil
 cdef void hold_flat_prior(Part* part) noexcept nogil

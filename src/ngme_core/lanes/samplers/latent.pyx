@@ -6,7 +6,7 @@ from ngme_core.lanes.families.part cimport Part
 from ngme_core.lanes.families.priors cimport typical_ratio
 from ngme_core.lanes.families.transport cimport fill_transport
 from ngme_core.lanes.statespace.shapes cimport slot_of
-from ngme_core.lanes.vectors.simd cimport copy, if_positive, or_one, splat, vd, vmax
+from ngme_core.lanes.vectors.simd cimport TINY, copy, if_positive, or_one, splat, vd, vmax
 
 # In the second of a fit's two starts, each cell moves the next row by twice the width of the noise's core. The path can
 # then follow any swing. With less, both starts would have too few of the rare large jumps, and not enclose the answer.
@@ -18,13 +18,13 @@ cdef double core_variance(const Noise* noise) noexcept nogil:
     return noise.rows.sigma ** 2 * typical_ratio(noise.family, noise.rows.nu, 1.0)
 
 
-cdef double least_core_variance(const Block* block) noexcept nogil:
-    """That of the sharpest noise, beside which a jump shows first."""
-    cdef double least = core_variance(block.noise)
+cdef double least_core_variance(const Block* block, int c) noexcept nogil:
+    """That of the noise beside which a jump of process c shows first, over the square of its loading."""
+    cdef double most_precision = TINY
     cdef int j
-    for j in range(1, block.shape.noises):
-        least = min(least, core_variance(block.noise + j))
-    return least
+    for j in range(block.shape.noises):
+        most_precision = max(most_precision, block.process[c].loading[j] ** 2 / core_variance(block.noise + j))
+    return 1.0 / most_precision
 
 
 cdef void reset_mixing(Block* block) noexcept nogil:
@@ -39,7 +39,7 @@ cdef void reset_mixing(Block* block) noexcept nogil:
 
 cdef void add_jumps(Block* block, vd chosen) noexcept nogil:
     """Give every cell a jump, in the lanes where `chosen` is positive. The parts then need a `refresh`."""
-    cdef double variance = STARTING_JUMP * least_core_variance(block)
+    cdef double variance
     cdef Part* part
     cdef vd jump, h
     cdef Py_ssize_t k
@@ -48,6 +48,7 @@ cdef void add_jumps(Block* block, vd chosen) noexcept nogil:
         part = &block.process[c].part
         if part.family == NORMAL:
             continue
+        variance = STARTING_JUMP * least_core_variance(block, c)
         for k in range(part.n):
             jump = splat(variance / part.sigma ** 2)
             if slot_of(block.shape, c).order == 2:  # the jump is in the slope

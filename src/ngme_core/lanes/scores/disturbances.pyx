@@ -13,7 +13,7 @@ from ngme_core.lanes.families.part cimport Part
 from ngme_core.lanes.inputs.layout cimport PartScores, scores_at
 from ngme_core.lanes.processes.dynamics cimport MOST_RATES
 from ngme_core.lanes.statespace.algebra cimport Loadings, Move, add_innovation, dot, multiply_loadings, observe, upper
-from ngme_core.lanes.statespace.shapes cimport MOST_PROCESSES, Shape, Slot, for_small_shape, slot_of
+from ngme_core.lanes.statespace.shapes cimport MOST_PROCESSES, Shape, Slot, for_small_shape, level_of, slot_of
 from ngme_core.lanes.vectors.simd cimport vd
 
 
@@ -117,6 +117,19 @@ cdef inline void keep_effect_covariances(
             block.noise[i].rows.effect_covariance[k] = of_row
 
 
+cdef inline void score_row_loadings(
+    const Block* block, Py_ssize_t k, const vd* x, const vd* Pz, Shape shape
+) noexcept nogil:
+    """The row's score for each shared process's loading is g E[w (e - z's) level] = g (u x - w P z) at that level."""
+    cdef vd covariance
+    cdef int c, level
+    for c in range(shape.processes):
+        if block.process[c].by_loading != NULL:
+            level = level_of(shape, c)
+            covariance = block.rows[k].precision * Pz[level]
+            block.process[c].by_loading[k] = block.g[k] * (block.row_gradient[k] * x[level] - covariance)
+
+
 cdef inline void score_closed_end(const Block* block, Moments moments, vd* score) noexcept nogil:
     """The last level of a Galerkin process is observed as N(0, sigma²), and its Jacobian depends on kappa."""
     cdef const Part* part = &block.process[0].part
@@ -134,6 +147,7 @@ cdef inline void smoothing_pass(void* arguments, vd* work, Shape shape) noexcept
     # Local copies, which no store can alias:
     cdef const RowTerm* rows = block.rows
     cdef const vd* g = block.g
+    cdef const vd* levels = block.levels
     cdef const vd* D = block.D
     cdef vd* row_gradient = block.row_gradient
     cdef vd* row_information = block.row_information
@@ -151,11 +165,13 @@ cdef inline void smoothing_pass(void* arguments, vd* work, Shape shape) noexcept
     for k in range(block.n):
         for c in range(shape.processes):
             covariances[c] = smooth_cell(moments, processes + c, k, score, slot_of(shape, c))
-        z = Loadings(g[k], D + k * shape.q)
+        z = Loadings(g[k], levels + k * shape.processes, D + k * shape.q)
         multiply_loadings(Pz, moments.P, z, shape)
         w = rows[k].precision
         row_gradient[k] = w * (rows[k].residual - observe(moments.x, z, shape))
         row_information[k] = w - w * (w * observe(Pz, z, shape))
+        if shape.noises > 1:
+            score_row_loadings(block, k, moments.x, Pz, shape)
         if single_summed_effect:
             keep_effect_covariances(block, k, covariances, w * Pz[shape.r], shape)
     if ends_closed(block, shape):

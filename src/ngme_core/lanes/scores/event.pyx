@@ -12,24 +12,33 @@ itself add its derivatives.
 """
 
 from ngme_core.lanes.block.structs cimport (
-    Block, Cause, Effects, EffectsPerturbation, Hazard, Noise, Path, Perturbation, Process, in_rows_of,
+    Block, Cause, Effects, EffectsPerturbation, Hazard, Noise, Path, Perturbation, Process, in_rows_of, loadings_at,
 )
 from ngme_core.lanes.families.definitions cimport NORMAL
 from ngme_core.lanes.families.part cimport Part, prior_mean, prior_variance
 from ngme_core.lanes.families.transport cimport fill_transport
+from ngme_core.lanes.inputs.baseline cimport MOST_KNOTS, spread_over_strata
+from ngme_core.lanes.inputs.event cimport EventArrays
 from ngme_core.lanes.inputs.layout cimport NO_LINK, CauseLayout, Layout, PartScores, scores_at
 from ngme_core.lanes.scores.effects cimport effects_gradient
 from ngme_core.lanes.scores.perturbation cimport fill_perturbations, midway_deviation, midway_gradient
-from ngme_core.lanes.scores.score cimport multiply_transposed, score_factorised
-from ngme_core.lanes.statespace.algebra cimport Move, add_innovation, advance, dot
+from ngme_core.lanes.scores.score cimport add_loading_scores, multiply_transposed, score_factorised
+from ngme_core.lanes.statespace.algebra cimport Move, add_innovation, advance, dot, level_loading
 from ngme_core.lanes.statespace.shapes cimport GENERAL, Slot, slot_of
-from ngme_core.lanes.vectors.simd cimport clear, copy, splat, vd, vsqrt, where_positive
+from ngme_core.lanes.vectors.simd cimport LANES, clear, copy, lanes, splat, vd, vsqrt, where_positive
 
 
 cdef struct Tangent:
     # A process's state along a path of given innovations, and its derivative in the log of a rate.
     vd s[2]
     vd ds[2]
+
+
+cdef struct Innovations:
+    # Of one cell, in each of the three paths that count in the event's part of the score.
+    vd change  # C g
+    vd midway
+    vd path  # the chain's
 
 
 cdef void score_part_change(
@@ -73,6 +82,22 @@ cdef void score_part_change(
         scores.log_rates[0] = by_kappa
 
 
+cdef inline Innovations innovations_of(const Block* block, int c, Py_ssize_t k) noexcept nogil:
+    cdef const Part* part = &block.process[c].part
+    return Innovations(
+        change=prior_variance(part, k) * block.hazard.of_process[c].gradient[k],
+        midway=prior_mean(part, k) + midway_deviation(block, c, k),
+        path=block.hazard.path.shifted[c][k] - part.mu * part.h[k],
+    )
+
+
+cdef inline void advance_state(vd* s, const Move* move, vd innovation) noexcept nogil:
+    """s <- T s + b e, for the two entries of one process."""
+    cdef Slot alone = Slot(level=0, form=GENERAL, order=2, m=2)
+    advance(s, move, alone)
+    add_innovation(s, &move.b0, innovation, alone)
+
+
 cdef inline void advance_tangent(
     Tangent* tangent, const Move* move, const Move* move_slope, vd innovation
 ) noexcept nogil:
@@ -84,8 +109,7 @@ cdef inline void advance_tangent(
     advance(tangent.ds, move, alone)
     tangent.ds[0] = tangent.ds[0] + moved[0] + move_slope.b0 * innovation
     tangent.ds[1] = tangent.ds[1] + moved[1] + move_slope.b1 * innovation
-    advance(tangent.s, move, alone)
-    add_innovation(tangent.s, &move.b0, innovation, alone)
+    advance_state(tangent.s, move, innovation)
 
 
 cdef inline vd change_of_log_S(const Hazard* hazard, Py_ssize_t k, const vd* ds, Slot slot) noexcept nogil:
@@ -107,7 +131,6 @@ cdef vd score_rate_change(const Block* block, int c, int rate) noexcept nogil:
     """
     cdef const Hazard* hazard = &block.hazard
     cdef const Process* process = block.process + c
-    cdef const Part* part = &process.part
     cdef Slot slot = slot_of(block.shape, c)
     cdef Tangent change, midway, path
     clear(change.s, 2)
@@ -117,19 +140,61 @@ cdef vd score_rate_change(const Block* block, int c, int rate) noexcept nogil:
 
     cdef vd total = splat(0.0)
     cdef vd through_row
+    cdef Innovations innovations
     cdef const Move* move
     cdef const Move* move_slope
     cdef Py_ssize_t k
     for k in range(block.n):
         move = process.move + k
         move_slope = process.move_slopes[rate] + k
-        advance_tangent(&change, move, move_slope, prior_variance(part, k) * hazard.of_process[c].gradient[k])
-        advance_tangent(&midway, move, move_slope, prior_mean(part, k) + midway_deviation(block, c, k))
-        advance_tangent(&path, move, move_slope, hazard.path.shifted[c][k] - part.mu * part.h[k])
+        innovations = innovations_of(block, c, k)
+        advance_tangent(&change, move, move_slope, innovations.change)
+        advance_tangent(&midway, move, move_slope, innovations.midway)
+        advance_tangent(&path, move, move_slope, innovations.path)
         through_row = midway_gradient(block, k) * change.ds[0] + hazard.of_rows.gradient[k] * midway.ds[0]
-        total += block.g[k] * through_row
+        total += level_loading(loadings_at(block, k, block.shape), c, block.shape) * through_row
         total += change_of_log_S(hazard, k, path.ds, slot)
     return total
+
+
+cdef inline vd by_signal_at(const Hazard* hazard, int link, Py_ssize_t k) noexcept nogil:
+    """The derivative of log S in a link's signal at step k."""
+    cdef vd total = splat(0.0)
+    cdef int number
+    for number in range(hazard.causes):
+        total += hazard.cause[number].alpha[link] * hazard.path.gradient[number][k]
+    return total
+
+
+cdef void score_loadings_change(const Block* block, int c, vd* score) noexcept nogil:
+    """For a shared process. The same three paths count as for a rate, with their states in place of the derivatives."""
+    cdef const Hazard* hazard = &block.hazard
+    cdef const EventArrays* event = &block.cohort.event
+    cdef const Process* process = block.process + c
+    cdef vd* by_loadings = score + block.layout.loadings[c]
+    cdef int order = slot_of(block.shape, c).order
+    cdef vd change[2]
+    cdef vd midway[2]
+    cdef vd path[2]
+    clear(change, 2)
+    clear(midway, 2)
+    clear(path, 2)
+
+    cdef Innovations innovations
+    cdef vd through_row
+    cdef Py_ssize_t k
+    cdef int link
+    for k in range(block.n):
+        innovations = innovations_of(block, c, k)
+        advance_state(change, process.move + k, innovations.change)
+        advance_state(midway, process.move + k, innovations.midway)
+        advance_state(path, process.move + k, innovations.path)
+        through_row = midway_gradient(block, k) * change[0] + hazard.of_rows.gradient[k] * midway[0]
+        process.by_loading[k] = block.g[k] * through_row
+        for link in range(event.links):
+            if event.derivative[link] < order:
+                by_loadings[event.noise[link]] += by_signal_at(hazard, link, k) * path[event.derivative[link]]
+    add_loading_scores(block, c, score)
 
 
 cdef void score_parts_change(const Block* block, vd* score) noexcept nogil:
@@ -144,6 +209,8 @@ cdef void score_parts_change(const Block* block, vd* score) noexcept nogil:
         score_part_change(block, &process.part, hazard.of_process[i], 0.0, False, process.mass_slope, scores)
         for rate in range(process.part.rate_count):
             scores.log_rates[rate] += score_rate_change(block, i, rate)
+        if process.by_loading != NULL:
+            score_loadings_change(block, i, score)
     for i in range(block.shape.noises):
         noise = block.noise + i
         score_part_change(block, &noise.rows, hazard.of_rows, noise.floor, True, NULL, scores_at(score, noise.rows.at))
@@ -214,41 +281,52 @@ cdef void score_scales_change(const Block* block, vd* by_gamma) noexcept nogil:
             by_gamma[i] += block.S[i * block.n + k] * by_log_scale
 
 
-cdef void score_links(const Block* block, int number, vd* score) noexcept nogil:
-    """Fill the scores of a cause's alphas, and add to that of beta, which moves the signal."""
+cdef void score_link(const Block* block, int link, vd* score) noexcept nogil:
+    """Fill the scores of each cause's alpha for this link, and add to that of beta, which moves the signal."""
     cdef const Hazard* hazard = &block.hazard
-    cdef const CauseLayout* at = block.layout.cause + number
-    cdef const vd* by_eta = hazard.path.gradient[number]
-    cdef int link, i
-    for link in range(hazard.links):
-        if at.alpha[link] == NO_LINK:
-            continue
-        multiply_transposed(hazard.link[link].X, by_eta, block.n, block.cohort.p, hazard.by_beta)
-        for i in range(block.cohort.p):
-            score[i] += hazard.cause[number].alpha[link] * hazard.by_beta[i]
-        score[at.alpha[link]] = dot(by_eta, hazard.path.signal[link], block.n)
+    cdef Py_ssize_t k
+    cdef int number, place, i
+    for number in range(hazard.causes):
+        place = block.layout.cause[number].alpha[link]
+        if place != NO_LINK:
+            score[place] = dot(hazard.path.gradient[number], hazard.path.signal[link], block.n)
+
+    for k in range(block.n):
+        hazard.by_signal[k] = by_signal_at(hazard, link, k)
+    multiply_transposed(hazard.link[link].X, hazard.by_signal, block.n, block.cohort.p, hazard.by_beta)
+    for i in range(block.cohort.p):
+        score[i] += hazard.by_beta[i]
+
+
+cdef void score_baseline(const Block* block, int number, vd* score) noexcept nogil:
+    cdef const Cause* cause = block.hazard.cause + number
+    cdef const vd* by_eta = block.hazard.path.gradient[number]
+    cdef int size = cause.baseline.size
+    cdef vd by_b[MOST_KNOTS]
+    cdef vd by_log_mass
+    cdef Py_ssize_t k
+    cdef int i
+    copy(by_b, cause.baseline_slopes, size)
+    for k in range(block.n):
+        by_log_mass = by_eta[k] - cause.events[k]
+        for i in range(size):
+            by_b[i] += by_log_mass * cause.mass_slopes[k * size + i]
+    spread_over_strata(&cause.baseline, by_b, score + block.layout.cause[number].baseline)
 
 
 cdef void score_cause(const Block* block, int number, vd* score) noexcept nogil:
-    """Fill the scores of a cause's coefficients and baseline."""
+    """Fill the scores of a cause's intercepts, coefficients and baseline, which are zero on entry."""
     cdef const Cause* cause = block.hazard.cause + number
     cdef const Path* path = &block.hazard.path
     cdef const CauseLayout* at = block.layout.cause + number
+    cdef int covariates = block.cohort.event.cause[number].covariates
     cdef vd struck = where_positive(cause.event_time, splat(1.0))
     cdef vd martingale_residual = struck - path.cumulative_hazard[number]
-    cdef int i
-    for i in range(block.cohort.event.cause[number].covariates):
-        score[at.coefficients + i] = cause.W[i] * martingale_residual
-
-    cdef int size = cause.baseline.size
-    cdef vd* by_baseline = score + at.baseline
-    cdef vd by_log_mass
-    cdef Py_ssize_t k
-    copy(by_baseline, cause.baseline_slopes, size)
-    for k in range(block.n):
-        by_log_mass = path.gradient[number][k] - cause.events[k]
-        for i in range(size):
-            by_baseline[i] += by_log_mass * cause.mass_slopes[k * size + i]
+    cdef int lane
+    for lane in range(LANES):
+        lanes(score + at.intercepts + cause.baseline.stratum[lane])[lane] = lanes(&martingale_residual)[lane]
+    multiply_transposed(cause.W, path.gradient[number], block.n, covariates, score + at.coefficients)
+    score_baseline(block, number, score)
 
 
 cdef void score_joint(Block* block, vd* score) noexcept nogil:
@@ -269,8 +347,9 @@ cdef void score_joint(Block* block, vd* score) noexcept nogil:
     multiply_transposed(block.X, hazard.of_rows.gradient, block.n, block.cohort.p, event_score)
     if block.cohort.s:
         score_scales_change(block, event_score + at.gamma)
+    for i in range(hazard.links):
+        score_link(block, i, event_score)
     for i in range(hazard.causes):
-        score_links(block, i, event_score)
         score_cause(block, i, event_score)
     for i in range(at.size):
         score[i] += event_score[i]

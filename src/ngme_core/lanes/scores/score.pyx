@@ -15,6 +15,7 @@ from ngme_core.lanes.inputs.layout cimport Layout, PartScores, scores_at
 from ngme_core.lanes.scores.control_variates cimport add_control_variates
 from ngme_core.lanes.scores.disturbances cimport smooth_disturbances
 from ngme_core.lanes.scores.effects cimport score_effects
+from ngme_core.lanes.statespace.algebra cimport dot
 from ngme_core.lanes.vectors.simd cimport clear, copy, splat, vd
 
 cdef enum:
@@ -72,6 +73,14 @@ cdef void score_process(Block* block, Process* process, vd* score) noexcept nogi
         scores.log_rates[0] += score_through_masses(process, block.n)
     if part.has_controls:
         add_control_variates(block, part, process, scores)
+
+
+cdef void add_loading_scores(const Block* block, int c, vd* score) noexcept nogil:
+    """Add the `by_loading` of a shared process's rows to the score of their noise's loading."""
+    cdef vd* by_loadings = score + block.layout.loadings[c]
+    cdef int j
+    for j in range(block.shape.noises):
+        by_loadings[j] += dot(block.noise[j].rows.h, block.process[c].by_loading, block.n)
 
 
 cdef void score_noise(Block* block, Noise* noise, vd* score) noexcept nogil:
@@ -136,6 +145,8 @@ cdef void score_factorised(Block* block, vd* score) noexcept nogil:
     smooth_disturbances(block, score)
     for i in range(block.shape.processes):
         score_process(block, block.process + i, score)
+        if block.process[i].by_loading != NULL:
+            add_loading_scores(block, i, score)
     for i in range(block.shape.noises):
         score_noise(block, block.noise + i, score)
         if block.cohort.s:

@@ -18,7 +18,8 @@ cdef struct Move:
 
 cdef struct Loadings:
     # A row's z.
-    vd g  # on the level of each process
+    vd g  # on the level of every process, if the model has one noise;
+    const vd* levels  # and otherwise on that of each (processes)
     const vd* d  # on the random effects (q)
 
 
@@ -113,17 +114,24 @@ cdef inline void multiply_in(LogProduct* logs, vd factor) noexcept nogil:
 # Rows
 
 
+cdef inline vd level_loading(Loadings z, int c, Shape shape) noexcept nogil:
+    """The entry of z at the level of process c."""
+    if shape.noises == 1:
+        return z.g
+    return z.levels[c]
+
+
 cdef inline vd observe(const vd* x, Loadings z, Shape shape) noexcept nogil:
     """z'x."""
     if shape.processes == 0:
         return dot(x, z.d, shape.q)
-    cdef vd level = x[0]
+    cdef vd total = level_loading(z, 0, shape) * x[0]
     cdef int c
     for c in range(1, shape.processes):
-        level += x[level_of(shape, c)]
+        total += level_loading(z, c, shape) * x[level_of(shape, c)]
     if shape.q == 0:
-        return z.g * level
-    return z.g * level + dot(x + shape.r, z.d, shape.q)
+        return total
+    return total + dot(x + shape.r, z.d, shape.q)
 
 
 cdef inline void multiply_loadings(vd* out, const vd* M, Loadings z, Shape shape) noexcept nogil:
@@ -135,10 +143,9 @@ cdef inline void multiply_loadings(vd* out, const vd* M, Loadings z, Shape shape
         multiply(out, M, z.d, m)
         return
     for i in range(m):
-        total = M[upper(i, 0, m)]
+        total = M[upper(i, 0, m)] * level_loading(z, 0, shape)
         for c in range(1, shape.processes):
-            total += M[upper(i, level_of(shape, c), m)]
-        total *= z.g
+            total += M[upper(i, level_of(shape, c), m)] * level_loading(z, c, shape)
         for j in range(shape.q):
             total += M[upper(i, shape.r + j, m)] * z.d[j]
         out[i] = total
@@ -148,13 +155,14 @@ cdef inline void add_row(vd* Omega, vd* omega, vd precision, vd residual, Loadin
     """Omega += precision z z' and omega += precision residual z."""
     cdef int r = shape.r
     cdef int m = state_size(shape)
-    cdef vd weighted = precision * z.g
+    cdef vd weighted
     cdef int i, j, c, level
     for c in range(shape.processes):
         level = level_of(shape, c)
+        weighted = precision * level_loading(z, c, shape)
         omega[level] += weighted * residual
         for j in range(c, shape.processes):
-            Omega[level * m + level_of(shape, j)] += weighted * z.g
+            Omega[level * m + level_of(shape, j)] += weighted * level_loading(z, j, shape)
         for j in range(shape.q):
             Omega[level * m + r + j] += weighted * z.d[j]
     for i in range(shape.q):
