@@ -31,7 +31,7 @@ def report() -> str:
     # With so few subjects, an iteration is nearly all overhead.
     fit = renal_fit(ngme.datasets.simulate_renal(200), fixed=ngme.datasets.RENAL_TRUTH)
     model = fit._state.estimate.model
-    encoder = fit._state.encoder
+    encoder = fit._state.design
 
     def iteration(source) -> float:
         rows = source.tables.derive(rows_of, encoder)

@@ -61,7 +61,7 @@ def run(seed: int) -> pd.DataFrame:
         intervals = fit.conf_int().assign(estimate=fit.params).reindex(list(TRUTH)).rename_axis("name").reset_index()
         intervals["covered"] = intervals["name"].map(TRUTH).between(intervals["lower"], intervals["upper"])
         results.append(
-            intervals.assign(model=model, converged=fit.converged, died=fit._state.estimate.counts.events / SUBJECTS)
+            intervals.assign(model=model, converged=fit.converged, died=fit._state.estimate.counts.events[0] / SUBJECTS)
         )
     return pd.concat(results).assign(cohort=seed)
 

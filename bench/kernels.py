@@ -27,7 +27,7 @@ def renal_chain(subjects: int, engine: Engine, data=None):
     data = ngme.datasets.simulate_renal(subjects) if data is None else data
     fit = renal_fit(data, fixed=ngme.datasets.RENAL_TRUTH)
     estimate = fit._state.estimate
-    rows = rows_of(fit._state.table(), fit._state.encoder)
+    rows = rows_of(fit._state.table(), fit._state.design)
     chain = chain_of(rows, estimate.model, estimate.units, engine, estimate.centred(rows), rows.X, rows.D)
     theta: Floats = np.concatenate([np.zeros(rows.X.shape[1]), estimate.theta])[None]
     nodes = len(estimate.model.mesh(rows, estimate.units).row)

@@ -86,7 +86,7 @@ def seeds() -> str:
 def _hardest(long: ngme.Fit) -> pd.Index:
     """The subjects whose plain chains from two starts differ most in the score of the noise's sigma."""
     estimate = long._state.estimate
-    rows = rows_of(long._state.table(), long._state.encoder)
+    rows = rows_of(long._state.table(), long._state.design)
     arrays = estimate.centred(rows), rows.X[:, :0], rows.D
     chain = chain_of(rows, estimate.model, estimate.units, Engine(), *arrays)
     scores = []

@@ -1,5 +1,6 @@
 """Fitting a model from a formula and a table."""
 
+import os
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
@@ -7,22 +8,21 @@ from dataclasses import replace
 from typing import Any
 
 from ngme.design.assembly import rows_of
-from ngme.design.description import describe
-from ngme.design.encoder import Encoder
-from ngme.design.formula import OPTIONS, possible_columns, two_sides
+from ngme.design.design import Design
 from ngme.design.learning import learn
 from ngme.design.losses import warn_of_losses
+from ngme.design.request import design_of, wanted_columns
 from ngme.engine.distributed import DaskSource
 from ngme.engine.partitions import LazyTable, open_data, with_event_table
 from ngme.engine.sources import LocalSource, TableSource
-from ngme.errors import ModelError
+from ngme.errors import ModelError, listed
 from ngme.inference import options
 from ngme.inference.fitting import fit_rows
 from ngme.model.event import Event
 from ngme.model.families import Family, family_for
 from ngme.model.processes import Process
 from ngme.result import Fit
-from ngme.spec import Control, Spec
+from ngme.spec import ByOutcome, Control, Spec, named_outcomes
 from ngme.state import FitState
 from ngme.storage.archive import describe_rows
 from ngme.tables.readers import as_table
@@ -31,20 +31,21 @@ from ngme.tables.times import as_number
 
 
 def fit(
-    formula: str,
+    formula: str | Mapping[str, str],
     data: Any,
     *,
-    process: Process | Sequence[Process] | None = None,
+    process: ByOutcome[Process | Sequence[Process] | None] = None,
+    shared: Process | None = None,
     effects: Family | str = "normal",
-    noise: Family | str = "normal",
+    noise: ByOutcome[Family | str] = "normal",
     groups: str | None = None,
-    noise_scale: str | None = None,
-    weights: str | None = None,
-    left_censored: str | None = None,
-    right_censored: str | None = None,
+    noise_scale: ByOutcome[str | None] = None,
+    weights: ByOutcome[str | None] = None,
+    left_censored: ByOutcome[str | None] = None,
+    right_censored: ByOutcome[str | None] = None,
     reml: bool = False,
     cluster: str | None = None,
-    event: Event | None = None,
+    event: Event | Mapping[str, Event] | None = None,
     fixed: Mapping[str, float] | None = None,
     start: Fit | Mapping[str, float] | None = None,
     seed: int | None = 0,
@@ -57,9 +58,12 @@ def fit(
     """Fit `y = x'beta + d'U + W(t) + Z` by maximum likelihood.
 
     Args:
-        formula: As in lme4, with at most one `(terms | group)`.
+        formula: As in lme4, with at most one `(terms | group)`. A dict of formulas, by name, fits several outcomes,
+            whose random effects are correlated. `process`, `noise`, `noise_scale`, `weights` and the censoring are then
+            each one value for all outcomes, or a dict by their names.
         data: A pandas or polars frame, or a file's path. With `client`, also a Dask frame or a folder of Parquet files.
         process: W, such as `IntegratedRandomWalk("time", "nig")`, or a list of independent processes that add up to it.
+        shared: One more process, which is behind all outcomes, each with its own loading.
         effects: The family of U: `"normal"`, `"nig"`, `"gal"`, `"t"`, `"cauchy"`, or an object such as `NIG()`.
         noise: The family of Z, likewise.
         groups: The column of subjects, when the formula has no random effects.
@@ -71,7 +75,8 @@ def fit(
         reml: Maximise the restricted likelihood of a Gaussian model. Tests and intervals then have Satterthwaite's
             degrees of freedom.
         cluster: A column, such as the hospital, over which `kind="robust"` sums the scores, in place of the subjects.
-        event: An `Event`, such as death, whose hazard depends on the signal. It makes this a joint model.
+        event: An `Event`, such as death, whose hazard depends on the signal. It makes this a joint model. A dict of
+            them, by name, gives competing causes.
         fixed: Parameters to hold, by name. Holding all gives a model to predict or simulate from.
         start: An earlier fit, or values by name, to start from.
         seed: The same seed gives the same result for any number of threads. `None` takes a new one.
@@ -95,28 +100,28 @@ def fit(
 
 def fit_table(spec: Spec, data: Any, *, client: Any = None, namespace: Mapping[str, Any] | None = None) -> Fit:
     """Fit what `spec` asks for. `namespace` has the functions and constants that the formula may use."""
-    encoder, table = _read_formula_and_data(spec, data, client, namespace or {})
+    design, table = _read_formulas_and_data(spec, data, client, namespace or {})
     if client is None and isinstance(table, Table):
-        return Fit(_fit_in_memory(spec, encoder, table))
-    return Fit(_fit_on_cluster(spec, encoder, table, client))
+        return Fit(_fit_in_memory(spec, design, table))
+    return Fit(_fit_on_cluster(spec, design, table, client))
 
 
-def _fit_in_memory(spec: Spec, encoder: Encoder, table: Table) -> FitState:
+def _fit_in_memory(spec: Spec, design: Design, table: Table) -> FitState:
     source = LocalSource(table)
-    encoder = learn(encoder, table)
-    warn_of_losses(source.tables, encoder)
-    return _fit_source(spec, encoder, source, cluster_threads=None)
+    design = learn(design, table)
+    warn_of_losses(source.tables, design)
+    return _fit_source(spec, design, source, cluster_threads=None)
 
 
-def _fit_on_cluster(spec: Spec, encoder: Encoder, table: Table | LazyTable, client: Any) -> FitState:
+def _fit_on_cluster(spec: Spec, design: Design, table: Table | LazyTable, client: Any) -> FitState:
     """Fit on a cluster's workers, and leave a fit that stays usable after the cluster has gone."""
-    source = DaskSource(client, table, encoder.group, encoder.columns, [encoder.group, encoder.time])
-    sample = table if isinstance(table, Table) else source.sample(encoder)
-    encoder = learn(encoder, sample)
-    encoder.refuse_pooled()
-    warn_of_losses(source.tables, encoder)
-    rows_in_empty_shards = source.drop_empty(encoder)
-    state = _fit_source(spec, encoder, source, cluster_threads=source.threads)
+    source = DaskSource(client, table, design.group, design.columns, [design.group, design.time])
+    sample = table if isinstance(table, Table) else source.sample(design)
+    design = learn(design, sample)
+    design.refuse_pooled()
+    warn_of_losses(source.tables, design)
+    rows_in_empty_shards = source.drop_empty(design)
+    state = _fit_source(spec, design, source, cluster_threads=source.threads)
 
     counts = state.estimate.counts
     counts = replace(counts, dropped=counts.dropped + rows_in_empty_shards)
@@ -136,74 +141,71 @@ def _bring_home(state: FitState, table: Table, spec: Spec) -> None:
         state.recipe = replace(state.recipe, engine=engine)
 
 
-def _fit_source(spec: Spec, encoder: Encoder, source: TableSource, cluster_threads: int | None) -> FitState:
-    origin = options.origin_of(options.processes_from(spec.process))
+def _fit_source(spec: Spec, design: Design, source: TableSource, cluster_threads: int | None) -> FitState:
+    origin = options.origin_of(options.processes_of_all(spec, list(design.outcomes)))
     if origin is not None:
-        encoder = replace(encoder, origin=as_number(origin, encoder.time_kind, "origin"))
-    rows = source.tables.derive(rows_of, encoder)
-    estimate, recipe = fit_rows(spec, rows, encoder.names, encoder.time_kind, cluster_threads)
-    return FitState(encoder=encoder, estimate=estimate, source=source, recipe=recipe, progress=spec.progress)
+        design = replace(design, origin=as_number(origin, design.time_kind, "origin"))
+
+    rows = source.tables.derive(rows_of, design)
+    columns = {name: encoder.names for name, encoder in design.outcomes.items()}
+    covariates = {name: encoder.names["event_terms"][1:] for name, encoder in design.causes.items()}
+    estimate, recipe = fit_rows(spec, rows, columns, covariates, design.time_kind, cluster_threads)
+    return FitState(design=design, estimate=estimate, source=source, recipe=recipe, progress=spec.progress)
 
 
-def _read_formula_and_data(
+def _read_formulas_and_data(
     spec: Spec, data: Any, client: Any, namespace: Mapping[str, Any]
-) -> tuple[Encoder, Table | LazyTable]:
-    """Return an encoder that knows its columns but not yet their values, and a table with the event's columns too."""
-    time = _time_column(spec)
-    parts = _further_parts(spec)
-    if not isinstance(spec.cluster, str | None):
-        raise ModelError("cluster must be the name of a column")
-    wanted = _wanted_columns(spec, parts, time)
+) -> tuple[Design, Table | LazyTable]:
+    """Return a design that knows its columns but not yet their values, and a table with the event's columns too."""
+    outcomes = list(named_outcomes(spec.formula))
+    causes = options.causes_from(spec, outcomes, Event, example="ngme.Event('died ~ age', end='futime')")
+    time = _time_column(options.processes_of_all(spec, outcomes), list(causes.values()))
 
+    wanted = wanted_columns(spec, time)
     table = as_table(data) if client is None else open_data(data)
     if isinstance(table, Table):
         table = table.for_model(wanted).snapshot()
     columns = table.names
     event_table = None
-    if spec.event is not None and spec.event.data is not None:
-        event_table = as_table(spec.event.data).for_model(wanted)
+    event_data = _event_data(list(causes.values()))
+    if event_data is not None:
+        event_table = as_table(event_data).for_model(wanted)
         columns = columns + event_table.names
 
-    encoder = describe(spec.formula, columns, groups=spec.groups, time=time, namespace=namespace, options=parts)
-    encoder = replace(encoder, cluster=spec.cluster)
-    if not encoder.group and _needs_subjects(spec, time):
+    design = design_of(spec, columns, time, namespace)
+    if not design.group and _needs_subjects(spec, outcomes, time):
         raise ModelError("the model needs to know the subjects: add (1 | id) to the formula, or give groups='id'")
-    if spec.event and not time:
-        encoder = replace(encoder, time=encoder.slope_column())
+    if causes and not time:
+        design = design.with_time(design.slope_column())
     if event_table is not None:
-        table = with_event_table(client, table, event_table, encoder)
-    return encoder, table
+        table = with_event_table(client, table, event_table, design)
+    return design, table
 
 
-def _time_column(spec: Spec) -> str | None:
-    """Return the process's time, or else the event's, if either is given."""
-    processes = options.processes_from(spec.process)
-    time = processes[0].time if processes else None
-    event = spec.event
-    if event is None:
-        return time
-    if not isinstance(event, Event):
-        raise ModelError(f"event must be an object such as ngme.Event('died ~ age', end='futime'), not {event!r}")
-    if time and event.time not in (None, time):
-        raise ModelError(f"the process runs in {time!r}, so the event's time cannot be {event.time!r}")
-    return time or event.time
+def _time_column(processes: Sequence[Process], causes: list[Event]) -> str | None:
+    """Return the processes' time, or else the event's, if either is given."""
+    of_causes = list(dict.fromkeys(cause.time for cause in causes if cause.time))
+    if len(of_causes) > 1:
+        raise ModelError(f"the causes of an event must run in one time, not in {listed(of_causes)}")
+    of_event = of_causes[0] if of_causes else None
+    if not processes:
+        return of_event
+    time = processes[0].time
+    if of_event not in (None, time):
+        raise ModelError(f"the process runs in {time!r}, so the event's time cannot be {of_event!r}")
+    return time
 
 
-def _further_parts(spec: Spec) -> dict[str, Any]:
-    """Return the text, or None, of each part of the design that is not in the formula itself."""
-    parts = {}
-    if spec.event is not None:
-        happened, terms = two_sides(spec.event.formula, "event")
-        parts = {"event_terms": terms, "entry": spec.event.entry, "end": spec.event.end, "event": happened.strip()}
-    return parts | {option: getattr(spec, option) for option in OPTIONS}
+def _event_data(causes: list[Event]) -> Any:
+    """Return the event's own table, or None. Any one cause may give it for all."""
+    given = [cause.data for cause in causes if cause.data is not None]
+    for other in given[1:]:
+        are_paths = isinstance(other, str | os.PathLike) and isinstance(given[0], str | os.PathLike)
+        if not (other is given[0] or (are_paths and os.fspath(other) == os.fspath(given[0]))):
+            raise ModelError("the causes of an event share one table; give data= to one of them, or the same to each")
+    return given[0] if given else None
 
 
-def _wanted_columns(spec: Spec, parts: dict[str, Any], time: str | None) -> list[str | None]:
-    """Return every name that may mean a column. A file needs them before the formula can be parsed."""
-    texts = [text for text in parts.values() if isinstance(text, str)]
-    all_text = " ".join([str(spec.formula), *texts])
-    return [*possible_columns(all_text), *texts, spec.groups, time, spec.cluster]
-
-
-def _needs_subjects(spec: Spec, time: str | None) -> bool:
-    return bool(time or spec.event or family_for("noise", spec.noise).per_subject)
+def _needs_subjects(spec: Spec, outcomes: list[str], time: str | None) -> bool:
+    has_v_by_subject = any(family_for("noise", own.noise).per_subject for own in spec.by_outcome(outcomes).values())
+    return bool(time or spec.causes or has_v_by_subject)

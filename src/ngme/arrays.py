@@ -8,53 +8,58 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ngme.design import from_arrays
+from ngme.design.array_rows import ArrayInputs
 from ngme.design.follow_up import follow_up_of
-from ngme.design.limits import check_size
-from ngme.design.rows import Rows, arrange
+from ngme.design.rows import Rows
 from ngme.engine.pool import LocalPool
 from ngme.engine.shard import Engine
-from ngme.errors import DataError, ModelError
+from ngme.errors import DataError, ModelError, listed, naming
 from ngme.inference import options
 from ngme.inference.corrected import small_sample_of
 from ngme.inference.estimate import Estimate
 from ngme.inference.fitting import fit_rows
 from ngme.inference.likelihood import log_likelihood
+from ngme.model.event import Association
 from ngme.model.families import Family
-from ngme.model.model import Model
+from ngme.model.model import Model, Outcome
 from ngme.model.processes import Process
 from ngme.prediction.distribution import predict_rows
 from ngme.prediction.plan import target_of
-from ngme.prediction.query import PARTICLES, Query
+from ngme.prediction.query import PARTICLES, Query, cause_named
 from ngme.reports.covariance import Errors, small_sample_errors, standard_errors
-from ngme.reports.hypotheses import hypotheses_from
+from ngme.reports.hypotheses import hypotheses_about
 from ngme.reports.summarising import fit_notes
 from ngme.reports.wald import WaldTest, wald_test
-from ngme.spec import Control, Spec
+from ngme.spec import ONLY_CAUSE, ByOutcome, Control, Spec, named_outcomes, outcome_number
 from ngme_core.codes import Floats
 
 __all__ = ["ArrayFit", "Event", "fit"]
 
+_AN_EVENT = "ngme.arrays.Event(happened, end)"
+
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """`ngme.Event` for arrays. Each array has a value for each row, the same throughout a subject.
+    """`ngme.Event` for arrays. Each array has a value for each row, and all but the covariates one for each subject.
 
     Args:
         happened: 1 for an event at `end`, and 0 for a subject who was last seen then. Predictions need neither.
         end: The time at which follow-up ended.
-        covariates: (n, w), with no column of ones.
-        association: `"value"`, `"rate"` or a list of both.
+        covariates: (n, w), with no column of ones. Each row's hold from its time until the subject's next row.
+        association: `"value"`, `"rate"` or a list of both; or a dict of those, by outcome.
         baseline: `"piecewise"` or `"weibull"`.
         entry: The time from which a subject was at risk. By default 0.
+        strata: A label for each row. Each has its own baseline.
     """
 
     happened: ArrayLike | None = None
     end: ArrayLike | None = None
     covariates: ArrayLike | None = None
     _: KW_ONLY
-    association: str | Sequence[str] = "value"
+    association: Association = "value"
     baseline: str = "piecewise"
     entry: ArrayLike | None = None
+    strata: ArrayLike | None = None
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,7 @@ class ArrayFit:
 
     Attributes:
         names: Of the parameters. The columns of X are x0, x1, ..., those of D d0, ..., those of `noise_scale` s0, ...
-            and the event's covariates w0, ...
+            and the event's covariates w0, ... Named outcomes and causes put their names first, as in `ngme.fit`.
         params: The estimates.
         bse: Their standard errors.
         mcse: Their Monte Carlo errors.
@@ -120,20 +125,20 @@ class ArrayFit:
             errors = Errors(estimate, self.robust_cov, "robust")
         else:
             errors = Errors(estimate, self.cov, "observed")
-        return wald_test(errors, hypotheses_from(contrasts, self.names, fixed=len(estimate.beta)))
+        return wald_test(errors, hypotheses_about(estimate.model, contrasts))
 
     def predict(
         self,
-        y: ArrayLike,
-        X: ArrayLike,
+        y: ByOutcome[ArrayLike],
+        X: ByOutcome[ArrayLike],
         subject: ArrayLike,
-        D: ArrayLike | None = None,
+        D: ByOutcome[ArrayLike | None] = None,
         time: ArrayLike | None = None,
         *,
         kind: str = "smooth",
         target: str = "signal",
-        X_rate: ArrayLike | None = None,
-        D_rate: ArrayLike | None = None,
+        X_rate: ByOutcome[ArrayLike | None] = None,
+        D_rate: ByOutcome[ArrayLike | None] = None,
         below: float | None = None,
         above: float | None = None,
         level: float = 0.95,
@@ -143,13 +148,15 @@ class ArrayFit:
         particles: int = PARTICLES,
         seed: int = 0,
         processes: str | Sequence[str] | None = None,
-        noise_scale: ArrayLike | None = None,
-        weights: ArrayLike | None = None,
-        left_censored: ArrayLike | None = None,
-        right_censored: ArrayLike | None = None,
+        noise_scale: ByOutcome[ArrayLike | None] = None,
+        weights: ByOutcome[ArrayLike | None] = None,
+        left_censored: ByOutcome[ArrayLike | None] = None,
+        right_censored: ByOutcome[ArrayLike | None] = None,
         uncertainty: bool = False,
-        event: Event | None = None,
+        event: Event | Mapping[str, Event] | None = None,
         horizon: float | Sequence[float] | None = None,
+        outcome: str | None = None,
+        cause: str | None = None,
     ) -> dict[str, Floats]:
         """The columns of `Fit.predict`, in the order of the rows.
 
@@ -160,6 +167,8 @@ class ArrayFit:
             X_rate: The rate of change of X, for `target="rate"` or an event.
             D_rate: The same for D, if there are random effects.
             horizon: For a nowcast of a joint model, add the `event_probability` within it.
+            outcome: Which one to predict, if there are several.
+            cause: Give that probability for this cause. By default it is that of any.
 
         Examples:
             >>> y, X = np.log(data["bili"]), np.column_stack([np.ones(len(data)), data["years"]])
@@ -169,6 +178,7 @@ class ArrayFit:
         """
         estimate = self._estimate
         model = estimate.model
+        names = [own.name for own in model.outcomes]
         query = Query(
             kind=kind,
             target=target,
@@ -183,56 +193,67 @@ class ArrayFit:
             processes=processes,
             uncertainty=uncertainty,
             horizon=horizon,
+            outcome=outcome_number(outcome, names),
+            cause=cause_named(model, cause),
         )
         if query.horizons and (kind != "nowcast" or uncertainty):
             raise ModelError("horizon= goes with kind='nowcast', and not with uncertainty=True")
         query.check(model)
 
+        if time is None and (query.is_causal or model.processes):
+            raise ModelError(f"a {kind} needs time" if query.is_causal else "a model with a process needs time")
         spec = Spec(
-            process=model.processes,
             noise_scale=noise_scale,
             weights=weights,
             left_censored=left_censored,
             right_censored=right_censored,
+            event=event,
         )
-        rows = _rows_of(spec, y=y, X=X, subject=subject, D=D, time=time)
-        _check_columns_match(rows, model, weighted=weights is not None)
-        if query.is_causal and time is None:
-            raise ModelError(f"a {kind} needs time")
-        if model.event and kind != "population":
-            rows = _with_event(rows, event, time=time, X_rate=X_rate, D_rate=D_rate)
-            if follow_up_of(rows).W.shape[1] != len(model.event.covariates):
-                raise DataError(f"the fit's event had {len(model.event.covariates)} covariates")
+        inputs = ArrayInputs(spec, _in_order(y, names, "outcomes"), X, subject, D, time)
+        _check_columns_match(inputs, model)
+        rows = inputs.rows(options.origin_of(model.processes), asked=query.outcome)
+        if model.causes and kind != "population":
+            causes = options.causes_from(spec, names, Event, example=_AN_EVENT)
+            if not causes:
+                raise ModelError("a joint model needs time, and an ngme.arrays.Event")
+            causes = _in_order(causes, [hazard.name for hazard in model.causes], "causes")
+            rows = inputs.with_event(rows, causes, X_rate, D_rate)
+            _check_covariates_match(rows, model)
 
+        asking = np.flatnonzero(rows.outcome == query.outcome)
+        positions = rows.position[asking]
         rates = None
         if target == "rate":
-            rates = from_arrays.checked_rates(rows, X_rate, D_rate, needed_for="target='rate'")
-        thresholds = np.full(len(rows.y), _threshold(below, above))
-        predicted = target_of(rows, estimate, query, rates, thresholds)
+            of_X, of_D = inputs.rates(query.outcome, X_rate, D_rate, needed_for="target='rate'")
+            rates = of_X[positions], of_D[positions]
+        thresholds = np.full(len(asking), _threshold(below, above))
+        predicted = target_of(rows, asking, estimate, query, rates, thresholds)
         columns = predict_rows(rows, predicted, estimate, query, self._engine.thread_count, False)
-        given_order = np.argsort(rows.position)
+
+        given_order = np.argsort(positions)
         return {name: values[given_order] for name, values in columns.items() if name != "log_density"}
 
 
 def fit(
-    y: ArrayLike,
-    X: ArrayLike,
+    y: ByOutcome[ArrayLike],
+    X: ByOutcome[ArrayLike],
     subject: ArrayLike,
-    D: ArrayLike | None = None,
+    D: ByOutcome[ArrayLike | None] = None,
     time: ArrayLike | None = None,
     *,
-    process: Process | Sequence[Process] | None = None,
+    process: ByOutcome[Process | Sequence[Process] | None] = None,
+    shared: Process | None = None,
     effects: Family | str = "normal",
-    noise: Family | str = "normal",
-    noise_scale: ArrayLike | None = None,
-    weights: ArrayLike | None = None,
-    left_censored: ArrayLike | None = None,
-    right_censored: ArrayLike | None = None,
+    noise: ByOutcome[Family | str] = "normal",
+    noise_scale: ByOutcome[ArrayLike | None] = None,
+    weights: ByOutcome[ArrayLike | None] = None,
+    left_censored: ByOutcome[ArrayLike | None] = None,
+    right_censored: ByOutcome[ArrayLike | None] = None,
     reml: bool = False,
     cluster: ArrayLike | None = None,
-    event: Event | None = None,
-    X_rate: ArrayLike | None = None,
-    D_rate: ArrayLike | None = None,
+    event: Event | Mapping[str, Event] | None = None,
+    X_rate: ByOutcome[ArrayLike | None] = None,
+    D_rate: ByOutcome[ArrayLike | None] = None,
     fixed: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     seed: int | None = 0,
@@ -242,6 +263,10 @@ def fit(
     progress: bool | None = False,
 ) -> ArrayFit:
     """`ngme.fit` for arrays, in any order of rows. Every value must be finite. The other options are `ngme.fit`'s.
+
+    For several outcomes, `y` is a dict by their names, with NaN where a row lacks one. The arrays of an outcome's
+    design are then each one for all, or such a dict. In a joint model, a row may lack every response, and only say
+    that the hazard's covariates change.
 
     Args:
         y: The responses (n).
@@ -254,7 +279,7 @@ def fit(
         left_censored: True or false for each row.
         right_censored: Likewise.
         cluster: A label for each row.
-        event: An `ngme.arrays.Event`.
+        event: An `ngme.arrays.Event`, or a dict of them for competing causes.
         X_rate: For an event, the rate of change of X, at which each row goes on until the next. A column whose rate
             is 0 is carried forward.
         D_rate: The same for D.
@@ -266,18 +291,25 @@ def fit(
         [0.496, 0.177]
     """
     spec = Spec.of(locals())
-    rows = _rows_of(spec, y=y, X=X, subject=subject, D=D, time=time)
-    if np.isnan(rows.y).any():
-        raise DataError("y has a value that is missing or not finite; leave out its row")
-    if cluster is not None:
-        rows = from_arrays.with_clusters(rows, cluster)
-    if event is not None:
-        rows = _with_event(rows, event, time=time, X_rate=X_rate, D_rate=D_rate)
-        if event.happened is None or event.end is None:
-            raise ModelError("a fit needs the event's `happened` and `end`")
+    responses = named_outcomes(y)
+    processes = options.processes_of_all(spec, list(responses))
+    causes = options.causes_from(spec, list(responses), Event, example=_AN_EVENT)
+    if processes and time is None:
+        raise ModelError("a model with a process needs time")
 
-    column_names = from_arrays.column_names(rows, weighted=weights is not None)
-    estimate, recipe = fit_rows(spec, LocalPool(rows), column_names)
+    inputs = ArrayInputs(spec, responses, X, subject, D, time)
+    inputs.check_responses(may_be_missing=bool(causes) or len(responses) > 1)
+    rows = inputs.rows(options.origin_of(processes))
+    if cluster is not None:
+        rows = inputs.with_clusters(rows, cluster)
+    covariates = {}
+    if causes:
+        rows = inputs.with_event(rows, causes, X_rate, D_rate)
+        if any(cause.happened is None or cause.end is None for cause in causes.values()):
+            raise ModelError("a fit needs the event's `happened` and `end`")
+        covariates = dict(zip(causes, map(from_arrays.covariate_names, follow_up_of(rows).covariates), strict=True))
+
+    estimate, recipe = fit_rows(spec, LocalPool(rows), inputs.column_names(), covariates)
     return ArrayFit(
         names=list(estimate.model.names),
         params=estimate.params.copy(),
@@ -293,53 +325,32 @@ def fit(
     )
 
 
-def _rows_of(
-    spec: Spec, *, y: ArrayLike, X: ArrayLike, subject: ArrayLike, D: ArrayLike | None, time: ArrayLike | None
-) -> Rows:
-    """Check the arrays, with those that `spec` has, and sort them into `Rows`. A NaN or a masked value in y passes."""
-    processes = options.processes_from(spec.process)
-    response = from_arrays.checked_response(y)
-    n = len(response)
-    labels = from_arrays.checked_subjects(subject, n)
-    if processes and time is None:
-        raise ModelError("a model with a process needs time")
-    fixed_columns = from_arrays.checked_numbers(X, "X", (n, None))
-    effect_columns = from_arrays.optional_matrix(D, "D", n)
-    S = from_arrays.noise_terms(spec.noise_scale, spec.weights, n)
-    side = from_arrays.censored_sides(spec.left_censored, spec.right_censored, n)
-    check_size(n, fixed=fixed_columns.shape[1] + S.shape[1], effects=effect_columns.shape[1])
-    times = np.zeros(n) if time is None else from_arrays.checked_numbers(time, "time", (n,))
-    rows = arrange(
-        y=response, X=fixed_columns, D=effect_columns, labels=labels, time=times, position=np.arange(n), S=S, side=side
-    )
-
-    origin = options.origin_of(processes)
-    if origin is None:
-        return rows
-    return rows.with_origin(float(from_arrays.checked_numbers(np.asarray(origin), "origin", ())))
+def _in_order(given: Any, names: list[str], what: str) -> dict[str, Any]:
+    """Return the outcomes or the causes to predict from, in the order of the fit's, which have these names."""
+    by_name = dict(given) if isinstance(given, Mapping) else named_outcomes(given)
+    if by_name.keys() != set(names):
+        had = "no names" if names in ([""], [ONLY_CAUSE]) else f"the names {listed(names)}"
+        raise DataError(f"the fit's {what} had {had}, and these must have the same")
+    return {name: by_name[name] for name in names}
 
 
-def _with_event(
-    rows: Rows, event: Any, *, time: ArrayLike | None, X_rate: ArrayLike | None, D_rate: ArrayLike | None
-) -> Rows:
-    rates = from_arrays.checked_rates(rows, X_rate, D_rate, needed_for="an event")
-    if not isinstance(event, Event) or time is None:
-        raise ModelError("a joint model needs time, and an ngme.arrays.Event")
-    return from_arrays.with_outcomes(
-        rows, entry=event.entry, end=event.end, happened=event.happened, covariates=event.covariates, rates=rates
-    )
-
-
-def _check_columns_match(rows: Rows, model: Model, weighted: bool) -> None:
+def _check_columns_match(inputs: ArrayInputs, model: Model) -> None:
     """Check that rows to predict have as many columns of each kind as the fit had."""
-    scale_count = len(model.scale_names)
-    if weighted != model.weighted or from_arrays.count_scale_columns(rows, weighted) != scale_count:
-        weights = "weights" if model.weighted else "no weights"
-        raise DataError(f"the fit had {scale_count} columns in noise_scale, and {weights}")
-    fixed_count = len(model.fixed_names)
-    effect_count = len(model.effect_names)
-    if rows.X.shape[1] != fixed_count or rows.D.shape[1] != effect_count:
-        raise DataError(f"the fit had {fixed_count} columns in X and {effect_count} in D")
+    for outcome, columns in zip(model.outcomes, inputs.column_names().values(), strict=True):
+        given = Outcome.of(outcome.name, columns, outcome.processes, outcome.noise)
+        with naming(outcome.name):
+            if given.scale_columns != outcome.scale_columns:
+                weights = "weights" if outcome.weighted else "no weights"
+                raise DataError(f"the fit had {len(outcome.scale_names)} columns in noise_scale, and {weights}")
+            if given != outcome:
+                fixed = len(outcome.fixed_names)
+                raise DataError(f"the fit had {fixed} columns in X and {len(outcome.effect_names)} in D")
+
+
+def _check_covariates_match(rows: Rows, model: Model) -> None:
+    for hazard, history in zip(model.causes, follow_up_of(rows).covariates, strict=True):
+        if len(from_arrays.covariate_names(history)) != len(hazard.covariates):
+            raise DataError(f"the fit's {hazard.name} had {len(hazard.covariates)} covariates")
 
 
 def _threshold(below: float | None, above: float | None) -> float:

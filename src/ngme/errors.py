@@ -3,7 +3,8 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 MANY_CHOICES = 20  # how many levels or names a message lists, where the user has to pick one
 
@@ -62,6 +63,21 @@ def _callers_level() -> int:
         frame = frame.f_back
         level += 1
     return level
+
+
+def about(outcome: str, message: str) -> str:
+    """Return a message that says which outcome it is about. That of a plain formula has no name, and needs none."""
+    return f"outcome {outcome!r}: {message}" if outcome else message
+
+
+@contextmanager
+def naming(outcome: str) -> Iterator[None]:
+    """Let any error within say which outcome it is about."""
+    try:
+        yield
+    except NgmeError as error:
+        error.args = (about(outcome, str(error)),)
+        raise
 
 
 def did_you_mean(name: object, choices: Iterable[object]) -> str:

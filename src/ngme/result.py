@@ -14,21 +14,19 @@ from ngme.errors import ModelError, did_you_mean
 from ngme.model.model import Model
 from ngme.prediction import predictor
 from ngme.prediction.diagnostics import marginal_fit
-from ngme.prediction.event_scores import cross_validate_event
 from ngme.prediction.monitor import Monitor
-from ngme.prediction.query import PARTICLES, Query
+from ngme.prediction.query import PARTICLES
 from ngme.prediction.validation import cross_validate
 from ngme.reports import wald
 from ngme.reports.anova import anova
 from ngme.reports.covariance import errors_of
-from ngme.reports.covariates import covariates_of
-from ngme.reports.hypotheses import hypotheses_from
+from ngme.reports.hypotheses import hypotheses_about
 from ngme.reports.intervals import intervals
 from ngme.reports.marginal import Marginal, marginal
 from ngme.reports.summarising import summarise
 from ngme.reports.summary import Summary
-from ngme.spec import whole_number
-from ngme.state import FitState
+from ngme.spec import ONLY_OUTCOME, whole_number
+from ngme.state import FitState, event_scores_of
 from ngme.storage.archive import load_state, save_state
 
 if TYPE_CHECKING:
@@ -43,7 +41,8 @@ class Fit:
 
     def __repr__(self) -> str:
         status = "converged" if self.converged else "NOT converged"
-        return f"<ngme.Fit {self._state.encoder.text!r}: {self.nobs:,} rows, {status}>"
+        formulas = ", ".join(repr(encoder.text) for encoder in self._state.design.outcomes.values())
+        return f"<ngme.Fit {formulas}: {self.nobs:,} rows, {status}>"
 
     @property
     def _model(self) -> Model:
@@ -100,7 +99,7 @@ class Fit:
 
     @property
     def nobs(self) -> int:
-        """The number of rows that the fit used."""
+        """The number of rows that the fit used. With several outcomes, a row counts once for each that it has."""
         return self._state.estimate.counts.rows
 
     @property
@@ -149,33 +148,37 @@ class Fit:
         errors.warn_of_collapse()
         return intervals(errors, alpha)
 
-    def wald_test(self, contrasts: Any, kind: str = "observed") -> wald.WaldTest:
+    def wald_test(self, contrasts: Any, kind: str = "observed", *, outcome: str | None = None) -> wald.WaldTest:
         """Test linear contrasts of the parameters.
 
         Args:
             contrasts: Text such as `"fu + pwl = 0, sex = 0"`, a matrix R, or a pair (R, values).
             kind: Of the standard errors; see `cov_params`.
+            outcome: With several, let the contrasts name this one's parameters without its name.
 
         Examples:
             >>> round(fit.wald_test("years = 0.15").pvalue, 3)
             0.037
         """
         errors = errors_of(self._state, kind)
-        hypotheses = hypotheses_from(contrasts, self._model.names, fixed=len(self._model.fixed_names))
+        number = None if outcome is None else self._state.design.outcome_named(outcome)
+        hypotheses = hypotheses_about(self._model, contrasts, number)
         return wald.wald_test(errors, hypotheses)
 
-    def anova(self, kind: str = "observed") -> pd.DataFrame:
+    def anova(self, kind: str = "observed", *, outcome: str | None = None) -> pd.DataFrame:
         """A Wald test of each term, after all others that do not contain it (type II).
 
         Args:
             kind: Of the standard errors; see `cov_params`.
+            outcome: With several, test only this one's terms. By default all are tested.
 
         Examples:
             >>> fit.anova()["pvalue"].round(2).to_dict()
             {'years': 0.0, 'sex': 0.28}
         """
         errors = errors_of(self._state, kind)
-        return anova(self._state.encoder, errors, covariates_of(self._state))
+        number = None if outcome is None else self._state.design.outcome_named(outcome)
+        return anova(self._state, errors, number)
 
     def marginal_means(
         self,
@@ -184,6 +187,7 @@ class Fit:
         *,
         kind: str = "observed",
         alpha: float = 0.05,
+        outcome: str | None = None,
     ) -> Marginal:
         """The mean response for each level of `by`.
 
@@ -193,12 +197,13 @@ class Fit:
                 levels of other factors are weighted equally.
             kind: Of the standard errors; see `cov_params`.
             alpha: One less the level of the intervals.
+            outcome: Which one, if there are several.
 
         Examples:
             >>> fit.marginal_means("sex", at={"years": 5}).table["estimate"].round(2).to_dict()
             {'f': 1.36, 'm': 1.55}
         """
-        return marginal(self._state, by=by, at=at, kind=kind, alpha=alpha)
+        return marginal(self._state, by=by, at=at, kind=kind, alpha=alpha, outcome=outcome)
 
     def marginal_slopes(
         self,
@@ -209,6 +214,7 @@ class Fit:
         between: Sequence[Any] | None = None,
         kind: str = "observed",
         alpha: float = 0.05,
+        outcome: str | None = None,
     ) -> Marginal:
         """The derivative of `marginal_means` in a column, or their mean slope over a span.
 
@@ -219,12 +225,14 @@ class Fit:
             between: Two values of the column, for the mean slope between them.
             kind: Of the standard errors; see `cov_params`.
             alpha: One less the level of the intervals.
+            outcome: Which one, if there are several.
 
         Examples:
             >>> fit.marginal_slopes("years").table["estimate"].round(3).tolist()
             [0.177]
         """
-        return marginal(self._state, by=by, at=at, kind=kind, alpha=alpha, slope=column, between=between)
+        state = self._state
+        return marginal(state, by=by, at=at, kind=kind, alpha=alpha, outcome=outcome, slope=column, between=between)
 
     def summary(self, kind: str = "observed", alpha: float = 0.05) -> Summary:
         """The fit's report.
@@ -266,8 +274,8 @@ class Fit:
         """
         if not (isinstance(error, Real) and error > 0):
             raise ModelError(f"error must be a positive number, not {error!r}")
-        self._state.refine_likelihood(error)
-        return self.llf
+        value, _ = self._state.likelihood(error)
+        return value
 
     @property
     def aic(self) -> float:
@@ -303,6 +311,8 @@ class Fit:
         processes: str | Sequence[str] | None = None,
         scale: str = "model",
         uncertainty: bool = False,
+        outcome: str | None = None,
+        event_data: Any = None,
     ) -> pd.DataFrame:
         """Each row's predictive distribution, given rows of the same subject.
 
@@ -328,6 +338,8 @@ class Fit:
             scale: `"original"` undoes the left side's log or the like. Thresholds, the `median` and the interval are
                 then in the response's own unit.
             uncertainty: Allow for that of the parameters. It takes two more predictions for each.
+            outcome: Which one, if there are several. The rows of all of them are conditioned on.
+            event_data: For a joint model, the event's own table for `data`, as `Event` takes it.
 
         Examples:
             >>> patient = data[data["id"] == 3]
@@ -337,6 +349,8 @@ class Fit:
         return self._state.predict(
             data,
             client,
+            event_data,
+            outcome=outcome,
             kind=kind,
             target=target,
             below=below,
@@ -359,18 +373,22 @@ class Fit:
         data: Any = None,
         horizon: float | Sequence[float] | None = None,
         *,
+        cause: str | None = None,
         particles: int = PARTICLES,
         seed: int = 0,
         client: Any = None,
+        event_data: Any = None,
     ) -> pd.DataFrame:
         """Each row's `probability` of the event within the horizon, given survival so far and the rows up to it.
 
         Args:
-            data: By default the fit's rows. It needs the event's covariates, but not the outcome.
+            data: By default the fit's rows. It needs the event's covariates, but not how follow-up ended.
             horizon: A length of time. Several give a column each, such as `probability_2`.
+            cause: Give the chance that this cause strikes first: its cumulative incidence. By default, that of any.
             particles: The Monte Carlo effort.
             seed: Of that Monte Carlo.
             client: A Dask client, whose workers then predict.
+            event_data: The event's own table for `data`, as `Event` takes it.
 
         Examples:
             >>> death = ngme.Event("status == 2 ~ age", end="futime / 365.25")
@@ -378,7 +396,7 @@ class Fit:
             >>> joint.predict_event(data[data["id"] == 3], horizon=[1, 5]).columns.tolist()
             ['probability_1', 'probability_5']
         """
-        return self._state.predict_event(data, horizon, client, particles=particles, seed=seed)
+        return self._state.predict_event(data, horizon, client, event_data, cause=cause, particles=particles, seed=seed)
 
     def monitor(self, history: Any = None, target: str = "rate", **options: Any) -> Monitor:
         """An object whose `update` nowcasts each new result.
@@ -386,7 +404,8 @@ class Fit:
         Args:
             history: Results to take in first.
             target: As for `predict`.
-            **options: Those of `predict`. For a joint model, `horizon` adds the `event_probability` within it.
+            **options: Those of `predict`. For a joint model, `horizon` adds the `event_probability` within it, of any
+                `cause` or of one.
 
         Examples:
             >>> monitor = fit.monitor(data[data["id"] == 3], above=0.1)
@@ -395,7 +414,7 @@ class Fit:
             0.94
         """
         query = self._state.query(kind="nowcast", target=target, **options)
-        self._state.encoder.refuse_pooled()
+        self._state.design.refuse_pooled()
         monitor = Monitor(self._state.predictor(query), query)
         if history is not None:
             monitor.update(history)
@@ -404,13 +423,13 @@ class Fit:
     def simulate(self, data: Any = None, seed: int | None = None, *, events: bool = False) -> pd.Series | pd.DataFrame:
         """A new response, on the scale of the formula's left side, with new random effects, process and noise.
 
-        It is not censored.
+        It is not censored. With several outcomes, the result has a column for each.
 
         Args:
             data: The design. By default the fit's rows.
             seed: By default each call draws anew.
             events: For a joint model, also draw each subject's event, up to their `end` in `data`. The result is then
-                a frame of the response, which is NaN after the event, the event, and the new end.
+                a frame of the responses, which are NaN after the event, of each cause, and of the new end.
 
         Examples:
             >>> fit.simulate(seed=1).shape
@@ -419,20 +438,25 @@ class Fit:
         state = self._state
         if seed is not None:
             seed = whole_number(seed, "seed", least=0)
-        if events and not self._model.event:
+        if events and not self._model.causes:
             raise ModelError("the model has no event to simulate; fit it with event=ngme.Event(...)")
         source = state.source_for(data)
         are_fit_rows = data is None
         simulated = source.by_row(predictor.simulate, state.predictor(), seed, are_fit_rows, events)
-        if events:
+        if events or state.design.has_named_outcomes:
             return simulated
-        (response,) = state.encoder.names["response"]
-        return simulated[response]
+        return simulated[simulated.columns[0]]
 
     # Diagnostics
 
     def diagnostics(
-        self, data: Any = None, *, time: str | None = None, particles: int = PARTICLES, seed: int = 0
+        self,
+        data: Any = None,
+        *,
+        time: str | None = None,
+        particles: int = PARTICLES,
+        seed: int = 0,
+        outcome: str | None = None,
     ) -> pd.DataFrame:
         """`pit`, `log_score` (higher is better) and `crps` (lower is better) of each row's one-step forecast.
 
@@ -441,43 +465,58 @@ class Fit:
             time: The time column, for a model with no process.
             particles: The Monte Carlo effort.
             seed: Of that Monte Carlo.
+            outcome: Which one, if there are several. Its forecasts use the past of all.
 
         Examples:
             >>> print(fit.diagnostics()["log_score"].mean().round(2))
             -0.78
         """
-        return self._state.diagnostics(data, time=time, particles=particles, seed=seed)
+        return self._state.diagnostics(data, time=time, particles=particles, seed=seed, outcome=outcome)
 
-    def cross_validate(self, folds: int = 5, *, time: str | None = None, seed: int = 0) -> pd.DataFrame:
+    def cross_validate(
+        self, folds: int = 5, *, time: str | None = None, seed: int = 0, outcome: str | None = None
+    ) -> pd.DataFrame:
         """`diagnostics` and `fold` for each row, from a fit that has not seen the row's subject.
 
         Args:
             folds: How many groups the subjects are dealt into. The model is fitted once without each.
             time: The time column, for a model with no process.
             seed: Of the dealing and the forecasts.
+            outcome: Which one, if there are several.
 
         Examples:
             >>> print(fit.cross_validate(folds=3)["log_score"].mean().round(1))
             -0.8
         """
         state = self._state
-        state.encoder.refuse_pooled()
-        query = Query(kind="forecast", target="response", time=time, seed=seed)
+        state.design.refuse_pooled()
+        query = state.query(kind="forecast", target="response", time=time, seed=seed, outcome=outcome)
         return with_row_labels(state.table(), cross_validate, state.predictor(query), query, state.recipe, folds)
 
     def cross_validate_event(
-        self, horizon: float, at: float | Sequence[float] | None = None, folds: int = 5, *, seed: int = 0
+        self,
+        horizon: float,
+        at: float | Sequence[float] | None = None,
+        folds: int = 5,
+        *,
+        seed: int = 0,
+        cause: str | None = None,
+        versus: "Fit | None" = None,
     ) -> pd.DataFrame:
-        """How well the risks predict, from fits that have not seen the subject. The scores allow for censoring.
+        """How well the risks predict, from fits that have not seen the subject.
 
         Each landmark gets a row: the subjects `at_risk`, their `events` within the horizon, the mean risk `predicted`
-        and `observed`, `brier` (lower is better), `brier_null` for one risk for all, and `auc`.
+        and `observed`, `brier` (lower is better), `brier_null` for one risk for all, and `auc`. The scores allow for
+        censoring and for competing causes. Columns such as `auc_lower` and `auc_upper` have their 95% intervals.
 
         Args:
             horizon: A length of time.
             at: The landmarks, at which the risks are given. By default the quartiles of the visits' times.
             folds: How many groups the subjects are dealt into. The model is fitted once without each.
-            seed: Of the dealing and the risks.
+            seed: Of the dealing, the risks and the intervals.
+            cause: Score the risks of this one. By default those of any.
+            versus: Another joint fit of the same subjects. It adds `brier_gain` and `auc_gain`, with their intervals,
+                which are positive where this fit does better.
 
         Examples:
             >>> death = ngme.Event("status == 2 ~ age", end="futime / 365.25")
@@ -485,35 +524,78 @@ class Fit:
             >>> joint.cross_validate_event(horizon=2, at=3, folds=2)["at_risk"].tolist()
             [245]
         """
-        state = self._state
-        query = state.risk_query(horizon, seed=seed)
-        landmarks = state.lengths(at, "at")
-        return cross_validate_event(state.table(), state.predictor(query), query, state.recipe, folds, landmarks)
+        folds = whole_number(folds, "folds", least=2)
+        return event_scores_of(self._with_rival(versus), horizon, at, folds, seed=seed, cause=cause)
 
-    def _fixed_effects_by_row(self) -> pd.DataFrame:
-        """Return the columns `fitted` and `resid`, from the fixed effects alone."""
+    def score_event(
+        self,
+        data: Any,
+        horizon: float,
+        at: float | Sequence[float] | None = None,
+        *,
+        seed: int = 0,
+        cause: str | None = None,
+        versus: "Fit | None" = None,
+        event_data: Any = None,
+    ) -> pd.DataFrame:
+        """The scores of `cross_validate_event` on an outside cohort, with the fit as it is.
+
+        Args:
+            data: That cohort's rows, with how each follow-up ended.
+            horizon: A length of time.
+            at: The landmarks. By default the quartiles of that cohort's visits.
+            seed: Of the risks and the intervals.
+            cause: Score the risks of this one. By default those of any.
+            versus: Another joint fit, over which to give the gains.
+            event_data: The event's own table for `data`, as `Event` takes it.
+
+        Examples:
+            >>> death = ngme.Event("status == 2 ~ age", end="futime / 365.25")
+            >>> joint = ngme.fit("log(bili) ~ years + (years | id)", data[data["trt"] == 0], event=death)
+            >>> joint.score_event(data[data["trt"] == 1], horizon=2, at=3)["at_risk"].tolist()
+            [126]
+        """
+        if data is None:
+            raise ModelError("score_event needs another cohort's data; for the fit's own, use cross_validate_event")
+        states = self._with_rival(versus)
+        return event_scores_of(states, horizon, at, None, data=data, event_data=event_data, seed=seed, cause=cause)
+
+    def _with_rival(self, versus: "Fit | None") -> list[FitState]:
+        if versus is None:
+            return [self._state]
+        if not isinstance(versus, Fit):
+            raise ModelError(f"versus must be another fit, not {type(versus).__name__}")
+        return [self._state, versus._state]
+
+    def _by_outcome(self, frame: pd.DataFrame) -> Any:
+        """Return a frame that has a column for each outcome, as a Series if the fit is of a plain formula."""
+        if self._state.design.has_named_outcomes:
+            return frame.copy()
+        return frame[ONLY_OUTCOME].rename(None)
+
+    def _by_fixed_effects(self, residuals: bool) -> Any:
         source = self._state.source_for()
-        return source.by_row(marginal_fit, self._state.predictor())
+        return self._by_outcome(source.by_row(marginal_fit, self._state.predictor(), residuals))
 
     @property
-    def fittedvalues(self) -> pd.Series:
-        """The posterior mean of the signal, for the rows that the fit used."""
-        return self._state.latent().rows["fitted"].rename(None)
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The posterior mean of the signal, for the rows that the fit used. Several outcomes have a column each."""
+        return self._by_outcome(self._state.latent().of_rows("fitted"))
 
     @property
-    def resid(self) -> pd.Series:
+    def resid(self) -> pd.Series | pd.DataFrame:
         """The response less `fittedvalues`."""
-        return self._state.latent().rows["resid"].rename(None)
+        return self._by_outcome(self._state.latent().of_rows("resid"))
 
     @property
-    def marginal_fittedvalues(self) -> pd.Series:
+    def marginal_fittedvalues(self) -> pd.Series | pd.DataFrame:
         """The fixed effects alone."""
-        return self._fixed_effects_by_row()["fitted"].rename(None)
+        return self._by_fixed_effects(residuals=False)
 
     @property
-    def marginal_resid(self) -> pd.Series:
+    def marginal_resid(self) -> pd.Series | pd.DataFrame:
         """The response less the fixed effects."""
-        return self._fixed_effects_by_row()["resid"].rename(None)
+        return self._by_fixed_effects(residuals=True)
 
     @property
     def random_effects(self) -> pd.DataFrame:
@@ -527,7 +609,8 @@ class Fit:
 
         Args:
             part: For `"noise"` it is by row, and for `"effects"` by subject. For `"process"`, or in a sum
-                `"process1"` and so on, it is by stretch between two visits.
+                `"process1"` and so on, it is by stretch between two visits. With several outcomes, a part has
+                its name in `families`, such as `"bili.noise"`.
 
         Examples:
             >>> robust = ngme.fit("albumin ~ years + (1 | id)", data, noise="t")
@@ -537,9 +620,11 @@ class Fit:
         model = self._model
         if part not in model.parts:
             raise ModelError(f"the model has no part {part!r}; {did_you_mean(part, model.parts)}")
-        rows, subjects, stretches = self._state.latent()
-        if part == "noise":
-            return rows["V"].rename("V")
+        latent = self._state.latent()
+        _, subjects, stretches = latent
+        if part in model.noise_parts:
+            outcome = model.outcomes[list(model.noise_parts).index(part)]
+            return latent.of_rows("V")[outcome.name].dropna().rename("V")
         if part == "effects":
             return subjects.iloc[:, -1].rename("V")
         of_part = stretches[stretches["part"] == part]
@@ -553,7 +638,8 @@ class Fit:
         Args:
             what: `"trace"`, `"qq"`, `"pit"`, `"density"`, `"patient"` or, for a joint model, `"survival"`.
             **options: For `"qq"` and `"pit"`, those of `diagnostics`. For `"patient"`, `subject` and those of
-                `predict`. For `"survival"`, `subject`, `horizon`, `data`, `level` and `scale`.
+                `predict`. For `"survival"`, `subject`, `horizon`, `data`, `level`, `scale` and `cause`. With several
+                outcomes these four need `outcome`, and the first and `"density"` may have it.
 
         Examples:
             >>> figure = fit.plot("patient", subject=3, above=0.1)

@@ -2,11 +2,23 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
-from ngme.errors import ModelError
+from ngme.errors import ModelError, did_you_mean, listed
+
+T = TypeVar("T")
+ByOutcome: TypeAlias = T | Mapping[str, T]
+
+# The options of which each outcome may have its own. Each is one value for all, or a dict by the outcomes' names.
+OUTCOME_OPTIONS = ("noise_scale", "weights", "left_censored", "right_censored", "process", "noise")
+
+ONLY_OUTCOME = ""  # the name of a plain formula's outcome, whose parameters have no prefix
+ONLY_CAUSE = "event"  # the name of a plain event's cause
+
+# Each already stands for a group of parameters.
+_RESERVED_NAMES = ("effects", "noise", "process", "shared", "fixed", "scale", "loading")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +72,7 @@ class Spec:
 
     # The model
     process: Any = None
+    shared: Any = None
     effects: Any = "normal"
     noise: Any = "normal"
     reml: bool = False
@@ -78,6 +91,74 @@ class Spec:
         """Make the record from those of a call's arguments that have the name of an option."""
         names = [option.name for option in fields(cls)]
         return cls(**{name: arguments[name] for name in names if name in arguments})
+
+    @property
+    def causes(self) -> dict[str, Any]:
+        """Each cause of the event, by its name."""
+        if self.event is None:
+            return {}
+        if isinstance(self.event, Mapping):
+            return dict(self.event)
+        return {ONLY_CAUSE: self.event}
+
+    def by_outcome(self, names: list[str]) -> dict[str, "Spec"]:
+        """Return, for each of these outcomes, the record with that outcome's own options."""
+        defaults = Spec()
+        options: dict[str, dict[str, Any]] = {name: {} for name in names}
+        for option in OUTCOME_OPTIONS:
+            values = for_each_outcome(getattr(self, option), names, option, default=getattr(defaults, option))
+            for name in names:
+                options[name][option] = values[name]
+        return {name: replace(self, **options[name]) for name in names}
+
+
+def prefixed(outcome: str, label: str) -> str:
+    """Return the name of one of an outcome's parameters or parts."""
+    return f"{outcome}.{label}" if outcome else label
+
+
+def named_outcomes(given: Any) -> dict[str, Any]:
+    """Return the user's formula, or responses, by the names of the outcomes."""
+    if not isinstance(given, Mapping):
+        return {ONLY_OUTCOME: given}
+    check_names(given, "outcome")
+    return dict(given)
+
+
+def outcome_number(name: str | None, names: list[str]) -> int:
+    """Return the place among a fit's outcomes of the one that the user asks for. An only one need not be named."""
+    if name is None and len(names) > 1:
+        raise ModelError(f"say which outcome: give outcome=, one of {listed(names, len(names))}")
+    if name is None:
+        return 0
+    if names == [ONLY_OUTCOME]:
+        raise ModelError("the fit has one outcome, with no name; leave out outcome=")
+    if name not in names:
+        raise ModelError(f"the fit has no outcome {name!r}; {did_you_mean(name, names)}")
+    return names.index(name)
+
+
+def check_names(named: Mapping[Any, Any], what: str) -> None:
+    """Check the keys of a dict of outcomes or of causes."""
+    if not named:
+        raise ModelError(f"a dict of {what}s needs at least one")
+    for name in named:
+        if not isinstance(name, str) or not name.strip():
+            raise ModelError(f"the name of each {what} must be text, and {name!r} is not a name")
+        if name in _RESERVED_NAMES:
+            raise ModelError(f"no {what} can be named {name!r}, as parameters already are; choose another name")
+
+
+def for_each_outcome(given: Any, names: list[str], option: str, default: Any = None) -> dict[str, Any]:
+    """Return an option's value for each outcome, from one value for all or a dict that may leave some out."""
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(names, given)
+    if given and names == [ONLY_OUTCOME]:
+        raise ModelError(f"{option} is a dict by outcome, so the outcomes need names: give them in a dict too")
+    for name in given:
+        if name not in names:
+            raise ModelError(f"{option} names {name!r}, which is not an outcome; {did_you_mean(name, names)}")
+    return {name: given.get(name, default) for name in names}
 
 
 def whole_number(value: object, name: str, least: int) -> int:

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from ngme.design.assembly import rows_of
-from ngme.design.encoder import Encoder
+from ngme.design.design import Design
 from ngme.design.learning import possible_times
 from ngme.design.rows import Rows
 from ngme.engine.distributed import DaskSource
-from ngme.engine.partitions import open_data
+from ngme.engine.partitions import LazyTable, open_data, with_event_table
 from ngme.engine.pool import Pool
 from ngme.engine.sources import LocalSource, TableSource
 from ngme.errors import DataError, ModelError
@@ -20,9 +20,11 @@ from ngme.inference.estimate import Estimate
 from ngme.inference.fitting import Recipe
 from ngme.inference.likelihood import log_likelihood
 from ngme.prediction.diagnostics import one_step_scores
+from ngme.prediction.landmarks import Contender, score_risks
 from ngme.prediction.latent import Latent, join_latent, latent_means
 from ngme.prediction.predictor import Predictor, predict, predict_event, varying_columns_of
-from ngme.prediction.query import Query
+from ngme.prediction.query import Asks, Query, cause_named
+from ngme.spec import whole_number
 from ngme.tables.readers import as_table
 from ngme.tables.table import Table
 from ngme.tables.times import lengths_of_time
@@ -39,14 +41,14 @@ class FitState:
 
     def __init__(
         self,
-        encoder: Encoder,
+        design: Design,
         estimate: Estimate,
         source: TableSource | None,
         recipe: Recipe,
         progress: bool | None = None,
         known: Mapping[str, Any] | None = None,
     ) -> None:
-        self.encoder = encoder
+        self.design = design
         self.estimate = estimate
         self.source = source
         self.recipe = recipe
@@ -64,39 +66,55 @@ class FitState:
         if not isinstance(self.source, LocalSource):
             return self.__dict__ | {"source": None}
         table = self.source.table
-        typed_table = self.encoder.typed_table(table)
-        frame = typed_table.frame.assign(**possible_times(self.encoder, table))
+        typed_table = self.design.typed_table(table)
+        frame = typed_table.frame.assign(**possible_times(self.design, table))
         source = LocalSource(replace(typed_table, frame=frame))
         return self.__dict__ | {"source": source}
 
     # Rows
 
-    def source_for(self, data: Any = None, client: Any = None, query: Query | None = None) -> TableSource:
-        """Return the source of these data, or by default of the fit's rows, on the cluster if there is a `client`."""
+    def source_for(
+        self, data: Any = None, client: Any = None, query: Query | None = None, event_data: Any = None
+    ) -> TableSource:
+        """Return the source of these data, or by default of the fit's rows, on the cluster if there is a `client`.
+
+        `event_data` is the event's own table for them.
+        """
         if data is None:
+            if event_data is not None:
+                raise ModelError("event_data= goes with new data; the fit's own rows have their events already")
             if self.source is None:
                 raise DataError("this fit holds no rows. Pass the data, or save the fit with include_data=True")
             if client is None or not isinstance(self.source, LocalSource):
                 return self.source
             data = self.source.table
-        encoder = self.encoder
-        encoder.refuse_pooled()
-        time = encoder.time
+
+        design = self.design
+        design.refuse_pooled()
+        time = design.time
         if not time and query:
             time = query.time
-        if client is not None:
-            return self._source_on_cluster(data, client, query, time)
-        table = as_table(data).for_model([*encoder.columns, time])
-        return LocalSource(table)
-
-    def _source_on_cluster(self, data: Any, client: Any, query: Query | None, time: str | None) -> DaskSource:
-        """Send the workers only the columns that the model and `query` need, if the query can tell."""
-        group = self.encoder.group
-        sort_keys = [group, time]
-        model_columns = [*self.encoder.columns, time]
-        table = open_data(data)
+        model_columns = [*design.columns, time]
+        table = as_table(data) if client is None else open_data(data)
         if isinstance(table, Table):
             table = table.for_model(model_columns)
+        if event_data is not None:
+            if not design.causes:
+                raise ModelError("the model has no event, so it takes no event_data")
+            event_table = as_table(event_data).for_model(model_columns)
+            table = with_event_table(client, table, event_table, design, may_have_others=True)
+
+        if client is None and isinstance(table, Table):
+            return LocalSource(table)
+        return self._source_on_cluster(table, client, query, time)
+
+    def _source_on_cluster(
+        self, table: Table | LazyTable, client: Any, query: Query | None, time: str | None
+    ) -> DaskSource:
+        """Send the workers only the columns that the model and `query` need, if the query can tell."""
+        group = self.design.group
+        sort_keys = [group, time]
+        model_columns = [*self.design.columns, time]
 
         kept = None
         query_columns = query.columns_used(table.names) if query else None
@@ -114,35 +132,27 @@ class FitState:
         return source.table
 
     def rows(self) -> Pool[Rows]:
-        return self.source_for().tables.derive(rows_of, self.encoder)
+        return self.source_for().tables.derive(rows_of, self.design)
 
     def varying(self) -> list[str]:
         """Return the columns that change within subjects."""
         if "varying" not in self.known and self.source is not None:
-            by_shard = self.source.tables.map(varying_columns_of, self.encoder)
+            by_shard = self.source.tables.map(varying_columns_of, self.design)
             self.known["varying"] = sorted(set().union(*by_shard))
         return list(self.known.get("varying", []))
 
     # Likelihood
 
-    def likelihood(self) -> tuple[float, float]:
-        """Return the log-likelihood and its Monte Carlo error, and compute them if need be."""
-        if "likelihood" not in self.known:
-            if self.source is None:
+    def likelihood(self, wanted_error: float | None = None) -> tuple[float, float]:
+        """Return the log-likelihood and its Monte Carlo error. It is computed if it is not yet known well enough."""
+        _, error = self.known.get("likelihood", (None, None))
+        if error is None or (wanted_error is not None and error > wanted_error):
+            if self.source is None and wanted_error is None:
                 raise DataError("the likelihood was not computed before this fit was saved; ask for llf, then save")
-            value_and_error = log_likelihood(self.rows(), self.estimate, self.recipe.engine, self.progress)
-            self.known["likelihood"] = list(value_and_error)
+            computed = log_likelihood(self.rows(), self.estimate, self.recipe.engine, self.progress, wanted_error)
+            self.known["likelihood"] = list(computed)
         value, error = self.known["likelihood"]
         return value, error
-
-    def refine_likelihood(self, wanted_error: float) -> None:
-        """Compute the log-likelihood again, unless its Monte Carlo error is small enough already."""
-        _, error = self.known.get("likelihood", (None, None))
-        if error is None or error > wanted_error:
-            value_and_error = log_likelihood(
-                self.rows(), self.estimate, self.recipe.engine, self.progress, wanted_error
-            )
-            self.known["likelihood"] = list(value_and_error)
 
     def has_likelihood(self) -> bool:
         """Return whether the likelihood is known. It is computed first, if that is cheap."""
@@ -165,20 +175,22 @@ class FitState:
 
     def lengths(self, given: Any, what: str) -> Any:
         """Return lengths of time that the user gave, in the unit of the model's time."""
-        return lengths_of_time(given, self.encoder.time_kind, what)
+        return lengths_of_time(given, self.design.time_kind, what)
 
-    def query(self, **options: Any) -> Query:
+    def query(self, outcome: str | None = None, cause: str | None = None, **options: Any) -> Query:
         """Make the query for a prediction's options, among which lengths of time may be durations."""
         for name in ("window", "horizon"):
             if name in options:
                 options[name] = self.lengths(options[name], name)
-        return Query(**options)
+        if options.get("asks", Asks.OUTCOME) == Asks.OUTCOME:
+            options["outcome"] = self.design.outcome_named(outcome)
+        return Query(cause=cause_named(self.estimate.model, cause), **options)
 
     def risk_query(self, horizon: Any, **options: Any) -> Query:
         """Make the query for the risk of the event alone."""
         if horizon is None:
             raise ModelError("say how far ahead to look: give horizon=, in the unit of the time")
-        return self.query(kind="nowcast", level=None, horizon=horizon, recheck=False, **options)
+        return self.query(kind="nowcast", level=None, horizon=horizon, recheck=False, asks=Asks.RISK, **options)
 
     def predictor(self, query: Query | None = None, source: TableSource | None = None) -> Predictor:
         """Check `query`, and return a predictor that can answer it where `source` is."""
@@ -193,11 +205,11 @@ class FitState:
         else:
             threads = self.recipe.engine.thread_count
             progress = self.progress
-        return Predictor(self.encoder, self.estimate, threads, progress, varying)
+        return Predictor(self.design, self.estimate, threads, progress, varying)
 
-    def predict(self, data: Any, client: Any = None, **options: Any) -> pd.DataFrame:
+    def predict(self, data: Any, client: Any = None, event_data: Any = None, **options: Any) -> pd.DataFrame:
         query = self.query(**options)
-        source = self.source_for(data, client, query)
+        source = self.source_for(data, client, query, event_data)
         are_fit_rows = data is None
         predictions = source.by_row(predict, self.predictor(query, source), query, are_fit_rows)
         note = query.note(self.estimate.model)
@@ -205,16 +217,26 @@ class FitState:
             predictions.attrs["note"] = note
         return predictions
 
-    def predict_event(self, data: Any, horizon: Any, client: Any = None, **options: Any) -> pd.DataFrame:
+    def predict_event(
+        self, data: Any, horizon: Any, client: Any = None, event_data: Any = None, **options: Any
+    ) -> pd.DataFrame:
         query = self.risk_query(horizon, **options)
-        source = self.source_for(data, client, query)
+        source = self.source_for(data, client, query, event_data)
         are_fit_rows = data is None
         return source.by_row(predict_event, self.predictor(query, source), query, are_fit_rows)
 
     def diagnostics(self, data: Any, **options: Any) -> pd.DataFrame:
-        query = Query(kind="forecast", target="response", **options)
+        query = self.query(kind="forecast", target="response", **options)
         source = self.source_for(data)
         return source.by_row(one_step_scores, self.predictor(query, source), query)
+
+    def contender(self, horizon: Any, data: Any = None, event_data: Any = None, **options: Any) -> Contender:
+        """Return the fit for the scoring of its risks, on these data or by default on its own rows."""
+        query = self.risk_query(horizon, **options)
+        predictor = self.predictor(query)
+        source = self.source_for(data, event_data=event_data)
+        table = source.table if isinstance(source, LocalSource) else self.table()
+        return Contender(table, predictor, query, self.recipe)
 
     def latent(self) -> Latent:
         """Return the posterior means of all that is not observed, for the fit's rows."""
@@ -223,3 +245,13 @@ class FitState:
             by_shard = source.tables.map(latent_means, self.predictor(source=source))
             self._latent = join_latent(by_shard)
         return self._latent
+
+
+def event_scores_of(
+    states: list[FitState], horizon: Any, at: Any, folds: int | None, **contender_options: Any
+) -> pd.DataFrame:
+    """Return the scores of the first fit's risks, with its gains over any second. `folds` cross-validates them."""
+    if folds is not None:
+        folds = whole_number(folds, "folds", least=2)
+    contenders = [state.contender(horizon, **contender_options) for state in states]
+    return score_risks(contenders, states[0].lengths(at, "at"), folds)

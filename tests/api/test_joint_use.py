@@ -19,7 +19,6 @@ import ngme
 from ngme.cli import main
 from ngme.design.assembly import rows_of
 from ngme.model.quadrature import over_follow_up
-from ngme.prediction.event_scores import censoring_weights, event_scores
 from ngme.tables.readers import as_table
 
 FORMULA = "log(bili) ~ years * x + (years | id)"
@@ -135,12 +134,12 @@ def test_the_nodes_tile_each_follow_up(seed):
     rng = np.random.default_rng(seed)
     fit = rich()
     data = deaths().assign(end=lambda d: d["end"] + rng.exponential(3, 313)[d["id"]])
-    rows = rows_of(as_table(data[data["id"].isin(rng.choice(312, 5) + 1)]), fit._state.encoder)
+    rows = rows_of(as_table(data[data["id"].isin(rng.choice(312, 5) + 1)]), fit._state.design)
     nodes = over_follow_up(rows, rng.uniform(0.1, 30))
     assert ((nodes.low < nodes.time) & (nodes.time <= nodes.high * (1 + 1e-12))).all()
-    np.testing.assert_allclose(np.bincount(nodes.subject, nodes.high - nodes.low), rows.outcome[rows.starts[:-1], 2])
-    np.testing.assert_array_equal(np.bincount(nodes.subject, nodes.events), rows.outcome[rows.starts[:-1], 3])
-    assert (rows.time[nodes.carrier] < nodes.time).all()
+    np.testing.assert_allclose(np.bincount(nodes.subject, nodes.high - nodes.low), rows.follow_up.end)
+    np.testing.assert_array_equal(np.bincount(nodes.subject, nodes.events[:, 0]), rows.follow_up.happened[:, 0])
+    assert (nodes.known_at < nodes.time).all()
 
 
 def test_compare():
@@ -236,28 +235,6 @@ def test_cross_validation():
     assert len(joint().cross_validate(folds=2)) == 1945
 
 
-@given(st.integers(0, 1000))
-def test_the_weights_give_kaplan_and_meier(seed):
-    rng = np.random.default_rng(seed)
-    left = np.append(rng.integers(1, 8, 30), 9.0)
-    happened = rng.integers(0, 2, 31)
-    alive = np.prod([1 - ((left == t) * happened).sum() / (left >= t).sum() for t in range(1, 6)])
-    assert event_scores(rng.random(31), left, happened, 5.5)["observed"] == pytest.approx(1 - alive)
-    assert censoring_weights(left, happened, 5.5).mean() == pytest.approx(1)
-
-
-def test_censoring_does_not_bias_the_scores():
-    rng = np.random.default_rng(0)
-    hazard = np.exp(rng.normal(-1, 1, 100_000))
-    time = rng.exponential(1 / hazard)
-    censoring = rng.exponential(1.5, len(hazard))
-    risk = -np.expm1(-hazard)
-    whole = event_scores(risk, time, np.ones(len(time)), 1.0)
-    found = event_scores(risk, np.minimum(time, censoring), (time < censoring) * 1.0, 1.0)
-    assert whole["brier"] == pytest.approx(np.mean(((time < 1) - risk) ** 2))
-    assert all(found[name] == pytest.approx(whole[name], abs=0.005) for name in ("brier", "brier_null", "auc"))
-
-
 def subjects(change=lambda frame: frame):
     return change(deaths().groupby("id", as_index=False)[["died", "end", "x"]].first())
 
@@ -273,7 +250,6 @@ def subjects(change=lambda frame: frame):
         ({"entry": lambda d: d["end"] + (d["id"] == 3)}, {"entry": "entry"}, "must end after it starts"),
         ({"entry": -1}, {"entry": "entry"}, "starts at time 0"),
         ({"end": pd.Timestamp("2020-01-01")}, {}, "both be dates"),
-        ({}, {"formula": "died ~ bili"}, "covariate 'bili' must be constant"),
         ({}, {"formula": "died ~ x + I(2 * x)"}, "collinear"),
         ({}, {"formula": "died ~ 0 + x"}, "event.Intercept"),
         ({}, {"formula": "Surv(end, died) ~ x"}, "end='futime'"),
@@ -281,7 +257,7 @@ def subjects(change=lambda frame: frame):
         ({}, {"end": "ends"}, "did you mean 'end'"),
         ({}, {"data": subjects()[2:]}, "subject 1, 2 has measurements, but is missing"),
         ({}, {"data": subjects(lambda s: pd.concat([s, s[:1].assign(id=999)]))}, "subject 999 is in the event's data"),
-        ({}, {"data": subjects(lambda s: pd.concat([s, s[:1]]))}, "repeat subject 1$"),
+        ({}, {"data": subjects(lambda s: pd.concat([s, s[:1]]))}, "repeat subject 1\\. For start-stop"),
         ({}, {"data": subjects(lambda s: s.assign(x=1 - s["x"]))}, "'x' differs between the two tables"),
     ],
 )

@@ -79,6 +79,16 @@ SAVED_MODELS = {
             "status == 2 ~ age", end="futime / 365.25", entry="start", association=["value", "rate"], baseline="weibull"
         ),
     },
+    "several": {
+        "formula": {"bili": "log(bili) ~ years + (1 | id)", "albumin": "albumin ~ years + (1 | id)"},
+        "shared": ngme.RandomWalk("years"),
+        "noise": {"bili": ngme.Normal(skew=False), "albumin": ngme.StudentT(skew=False)},
+        "weights": {"bili": "age", "albumin": None},
+        "event": {
+            "death": ngme.Event("status == 2 ~ age", end="futime / 365.25", strata="sex"),
+            "transplant": ngme.Event("status == 1 ~ 1", end="futime / 365.25", association={"bili": "value"}),
+        },
+    },
 }
 
 
@@ -110,6 +120,6 @@ def test_the_spec_of_a_saved_fit_gives_that_fit_again(name, tmp_path):
 )
 def test_a_fit_of_any_format_has_a_spec(path):
     saved = archive.load(path)
-    assert saved.spec.formula == saved.encoder.text
+    assert saved.spec.formula == saved.design.first.text
     assert tuple(saved.spec.fixed) == saved.estimate.held
     assert tuple(saved.spec.process) == saved.estimate.model.processes

@@ -26,7 +26,7 @@ def fibrosis():
 @pytest.fixture(scope="module")
 def rows(fibrosis):
     fit = ngme.fit(FORMULA, fibrosis)
-    return rows_of(fit._state.table(), fit._state.encoder)
+    return rows_of(fit._state.table(), fit._state.design)
 
 
 def test_every_grouped_batch_has_full_rank_and_a_simple_one_may_not(rows):

@@ -39,7 +39,7 @@ def test_tempered_and_plain_chains_have_the_same_mean_score(name):
     options = {"process": cases.process("irw", "nig"), "noise": "nig"} | options
     fit = ngme.fit("y ~ 0 + (1 | id)", frame, **options, fixed=values)
     estimate = fit._state.estimate
-    rows = rows_of(fit._state.table(), fit._state.encoder)
+    rows = rows_of(fit._state.table(), fit._state.design)
     basis = check_and_scale(LocalPool(rows), estimate.model, {})[2]
     coords = Coordinates(estimate.model, estimate.units, basis, {})
     theta, jacobian = coords.theta_and_jacobian(coords.encode(np.zeros(coords.size), values)[None])
@@ -61,7 +61,7 @@ def test_tempering_frees_chains_that_both_took_two_gross_errors_for_a_jump():
     values |= {"process.sigma": 0.06, "process.mu": 0.0, "process.nu": 0.28}
     fit = cases.held_model(frame, "rw", values, driver="nig", noise="t")
     estimate = fit._state.estimate
-    rows = rows_of(fit._state.table(), fit._state.encoder)
+    rows = rows_of(fit._state.table(), fit._state.design)
     chain = chain_of(rows, estimate.model, estimate.units, Engine(), estimate.centred(rows), rows.X, rows.D)
 
     def share_of_outliers(run):

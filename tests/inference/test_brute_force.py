@@ -31,7 +31,7 @@ def compare(name, step=0.1, shared=False, extra=None, solver=None, **families):
     assert abs(fit.llf / COPIES - expected) < 4 * np.hypot(error, fit.llf_se / COPIES) + mesh_error
 
     estimate = fit._state.estimate
-    rows = rows_of(fit._state.table(), fit._state.encoder)
+    rows = rows_of(fit._state.table(), fit._state.design)
     model = estimate.model
     units = estimate.units
     chain = chain_of(rows, model, units, fit._state.recipe.engine, estimate.centred(rows), rows.X, rows.D)

@@ -126,7 +126,7 @@ def test_the_coordinates_and_their_inverse_agree(held, seed):
     held = {name: values[name] for name in held}
     model = fit._state.estimate.model
     coords = Coordinates(
-        model, *check_and_scale(LocalPool(rows_of(fit._state.table(), fit._state.encoder)), model, held)[1:], held
+        model, *check_and_scale(LocalPool(rows_of(fit._state.table(), fit._state.design)), model, held)[1:], held
     )
     z = np.random.default_rng(seed).uniform(0.05, 1, coords.size)
     natural = dict(zip(model.names, coords.natural(z[None])[0], strict=True))

@@ -112,7 +112,7 @@ def joint_model(process, families, died, links=("value",), copies=1, **options):
 def cohort_of(fit):
     """With every parameter free, and its point."""
     estimate = fit._state.estimate
-    rows = LocalPool(rows_of(fit._state.table(), fit._state.encoder))
+    rows = LocalPool(rows_of(fit._state.table(), fit._state.design))
     basis = check_and_scale(rows, estimate.model, {})[2]
     coords = Coordinates(estimate.model, estimate.units, basis, {})
     cohort = Cohort(rows.derive(Shard, estimate.model, estimate.units, basis, Engine()), np.random.default_rng(0), True)
@@ -200,7 +200,7 @@ def test_with_no_association_the_likelihood_is_a_sum():
     plain = ngme.fit(formula, data, fixed=fit.params.drop(own.index), **censoring)
 
     subjects = data.groupby("id").first()
-    knots = np.array([0, *fit._state.estimate.model.event.knots, np.inf])
+    knots = np.array([0, *fit._state.estimate.model.causes[0].knots[0], np.inf])
     died = (subjects["status"] == 2).to_numpy()
     levels = np.append(0, own.filter(like="baseline"))
     linear = (own["event.Intercept"] + own["event.age"] * subjects["age"]).to_numpy()[:, None] + levels

@@ -19,7 +19,7 @@ def test_a_vague_shape_is_tried_at_its_limit_unless_the_skew_is_clear(skew_in_er
     values = VALUES | {"noise.sigma": 0.5}
     fit = ngme.fit("log(bili) ~ (1 | id)", cases.pbc(), effects="nig", fixed=values)
     estimate = fit._state.estimate
-    basis = check_and_scale(LocalPool(rows_of(fit._state.table(), fit._state.encoder)), estimate.model, {})[2]
+    basis = check_and_scale(LocalPool(rows_of(fit._state.table(), fit._state.design)), estimate.model, {})[2]
     coords = Coordinates(estimate.model, estimate.units, basis, {})
     z = coords.encode(np.zeros(coords.size), values)
     (skew,) = coords.index(["effects.mu[Intercept]"])

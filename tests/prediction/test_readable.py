@@ -39,7 +39,7 @@ def test_the_original_scale_maps_back_to_the_model_s(left):
     assert ((found["lower"] < found["q0.2"]) & (found["q0.2"] < found["median"])).all()
 
     def forward(column):
-        return fit._state.encoder.matrix("response", data.assign(y=found[column]), None)[:, 0]
+        return fit._state.design.first.matrix("response", data.assign(y=found[column]), None)[:, 0]
 
     np.testing.assert_allclose(forward("median"), plain["mean"], atol=1e-9)
     np.testing.assert_allclose(np.sort([forward("lower"), forward("upper")], axis=0).T, plain[["lower", "upper"]])
@@ -104,7 +104,7 @@ def test_heavy_tails_agree_with_a_mixture_over_drawn_parameters():
         params = (fit.params + step).mask(positive, fit.params * np.exp(step / fit.params))
         params["effects.corr[Intercept,years]"] = np.clip(params["effects.corr[Intercept,years]"], -1, 1)
         estimate = replace(fit._state.estimate, params=params.to_numpy())
-        other = ngme.Fit(FitState(fit._state.encoder, estimate, None, fit._state.recipe))
+        other = ngme.Fit(FitState(fit._state.design, estimate, None, fit._state.recipe))
         chances.append([other.predict(rows, **options, below=found[end])["probability"] for end in ("lower", "upper")])
     inside = np.diff(chances, axis=1)[:, 0]
     assert (np.abs(inside.mean(axis=0) - 0.95) < 0.004 + 3 * stats.sem(inside)).all()

@@ -65,7 +65,7 @@ def test_the_audit_sees_code_that_is_run(d):
 def test_no_formula_of_a_saved_fit_runs_code(d):
     """Even without the check on loading, as the evaluator itself can reach nothing else."""
     ngme.fit("y ~ bs(t, df=4) + age + arm + (1 | id)", d).save("a.ngme")
-    loaded = ngme.load("a.ngme")._state.encoder
+    loaded = ngme.load("a.ngme")._state.design.first
     rng = random.Random(0)
     parsed = 0
     frame = loaded.frame(Table(d), loaded.kinds)
@@ -101,7 +101,7 @@ def test_no_formula_of_a_saved_fit_runs_code(d):
 )
 def test_text_that_is_no_term_is_refused_on_loading(d, term):
     record = record_of(ngme.fit("y ~ t + (1 | id)", d), "a.ngme")
-    record["design"]["text"] = f"y ~ t + {term} + (1 | id)"
+    record["design"]["outcomes"][""]["text"] = f"y ~ t + {term} + (1 | id)"
     with pytest.raises(ngme.NgmeError):
         ngme.load(written(record, "a.ngme"))
 
@@ -132,6 +132,15 @@ MODELS = {
     "joint": lambda j: ngme.fit(
         "y ~ t + arm + (1 | id)", j, process=ngme.RandomWalk("t"), event=ngme.Event("died ~ age", end="stop")
     ),
+    "several": lambda j: ngme.fit(
+        {"a": "y ~ t + arm + (1 | id)", "b": "sin(7 * y) ~ t"},
+        j,
+        shared=ngme.RandomWalk("t"),
+        event={
+            "early": ngme.Event("died * (id % 3 == 0) ~ age", end="stop", strata="arm"),
+            "late": ngme.Event("died * (id % 3 > 0) ~ 1", end="stop", association={"b": "value"}, baseline="weibull"),
+        },
+    ),
 }
 
 
@@ -142,11 +151,12 @@ def test_an_edited_record_is_refused_or_usable(j, name, seed=0):
     rng = random.Random(seed)
     record = record_of(fit, "a.ngme")
     failures = []
+    outcome = "a" if name == "several" else None
     uses = [
         lambda own: str(own.summary("robust")),
         lambda own: own.anova("small-sample"),
-        lambda own: own.marginal_means("arm").table,
-        lambda own: own.predict(j[:6], "nowcast", "response", particles=32),
+        lambda own: own.marginal_means("arm", outcome=outcome).table,
+        lambda own: own.predict(j[:6], "nowcast", "response", particles=32, outcome=outcome),
         lambda own: ngme.compare(own, fit),
     ]
     for path in list(places(record))[1:]:

@@ -148,7 +148,8 @@ def test_a_formula_beyond_the_list_is_not_saved(tmp_path):
 def test_loading_never_runs_code_from_the_file(term, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cases.albumin_fit().save("fit.ngme")
-    altered("fit.ngme", "bad.ngme", lambda record: record["design"].update(text=f"albumin ~ {term} + (1 | id)"))
+    text = f"albumin ~ {term} + (1 | id)"
+    altered("fit.ngme", "bad.ngme", lambda record: record["design"]["outcomes"][""].update(text=text))
     with pytest.raises(ngme.NgmeError):
         ngme.load("bad.ngme")
     assert sorted(os.listdir()) == ["bad.ngme", "fit.ngme"]
@@ -214,4 +215,4 @@ def test_whatever_is_saved_is_loaded(d, options):
 def test_a_term_that_has_lost_its_state_is_refused(d, term):
     ngme.fit(f"y ~ {term} + (1 | id)", d).save("a.ngme")
     with pytest.raises(ngme.NgmeError, match="design.states"):
-        ngme.load(altered("a.ngme", "a.ngme", lambda record: record["design"]["states"][term].clear()))
+        ngme.load(altered("a.ngme", "a.ngme", lambda record: record["design"]["outcomes"][""]["states"][term].clear()))

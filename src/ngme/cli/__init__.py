@@ -35,6 +35,7 @@ _COMMANDS = {
     "predict": _LazyCommand("predicting", "predict", "Predict each row of a file."),
     "diagnostics": _LazyCommand("predicting", "diagnostics", "Score each row's one-step forecast."),
     "predict-event": _LazyCommand("predicting", "predict_event", "Give each row of a file its risk of the event."),
+    "score-event": _LazyCommand("predicting", "score_event", "Score those risks against what happened."),
     "r": _LazyCommand("r", "serve", help=""),  # It is for the R package alone, and so is not listed.
 }
 

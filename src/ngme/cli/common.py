@@ -23,6 +23,7 @@ Options = dict[str, Any]  # a command's options, by click's names for them
 ERRORS_OPTION = click.option(
     "--errors", type=click.Choice(list(ERROR_KINDS)), default="observed", help="Kind of standard error."
 )
+OUTCOME_OPTION = click.option("--outcome", metavar="NAME", help="Which one, if the fit has several.")
 _READING_OPTIONS = ("encoding", "decimal", "dayfirst")  # which hold for the event's file too
 
 
@@ -61,13 +62,24 @@ def reading(command: Command) -> Command:
     @functools.wraps(command)
     def run(data: str, **options: Any) -> None:
         if options["out"]:
-            _check_output(options["out"], inputs=[data, options.get("saved"), options.get("event_data")])
+            other_inputs = [options.get(name) for name in ("saved", "event_data", "versus")]
+            _check_output(options["out"], inputs=[data, *other_inputs])
         if "event_data" in options:
             options["event_data"] = read_event_table(data, options)
+            del options["event_table"]
         settings = {name: options.pop(name) for name in ("table", *_READING_OPTIONS)}
         command(data=read_table(data, **settings), **options)
 
     return run
+
+
+def with_event_file(command: Command) -> Command:
+    """Add the options by which `reading` finds the event's own table."""
+    sheet = click.option("--event-table", help="Their sheet or data frame, in that file or else in DATA.")
+    file = click.option(
+        "--event-data", metavar="FILE", help="For the event's columns: one row a subject, or start-stop rows."
+    )
+    return file(sheet(command))
 
 
 def _check_output(out: str, inputs: list[str | None]) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 from ngme.reports.covariance import errors_of
 from ngme.reports.summarising import summarise
 from ngme.result import Fit
+from ngme.state import FitState
 
 JSON_VERSION = 1
 _FORMULA_STARTS = ("=", "+", "-", "@")  # A spreadsheet would run a cell that starts with one of these.
@@ -37,7 +38,7 @@ def _json_value(value: Any) -> Any:
 def fit_content(fit: Fit, kind: str, alpha: float) -> dict[str, Any]:
     """Return the content of a fit's JSON, with this `kind` of standard errors."""
     state = fit._state
-    encoder = state.encoder
+    design = state.design
     model = state.estimate.model
     counts = state.estimate.counts
     errors = errors_of(state, kind)
@@ -46,10 +47,11 @@ def fit_content(fit: Fit, kind: str, alpha: float) -> dict[str, Any]:
     if state.has_likelihood():
         likelihood = {name: getattr(fit, name) for name in likelihood}
     return {
-        "formula": encoder.text,
-        "response": encoder.names["response"][0],
-        "group": encoder.group,
-        "time": encoder.time,
+        "formula": design.first.text,
+        "response": design.first.names["response"][0],
+        "outcomes": _outcomes(state) if design.has_named_outcomes else None,
+        "group": design.group,
+        "time": design.time,
         "families": fit.families,
         "converged": fit.converged,
         "message": fit.message,
@@ -57,14 +59,15 @@ def fit_content(fit: Fit, kind: str, alpha: float) -> dict[str, Any]:
         "nobs": fit.nobs,
         "nsubjects": fit.nsubjects,
         "dropped": counts.dropped,
-        "left_censored": counts.left,
-        "right_censored": counts.right,
+        "left_censored": sum(outcome.left for outcome in counts.outcomes),
+        "right_censored": sum(outcome.right for outcome in counts.outcomes),
         "time_unit": summary.facts.get("Time unit"),
         **likelihood,
         "errors": kind,
         "reml": model.reml,
         "clusters": counts.clusters or None,
-        "events": counts.events if model.event else None,
+        "events": sum(counts.events) if model.causes else None,
+        "causes": _causes(state) or None,
         "hazard_ratios": _records(summary.hazard_ratios, index_name="name"),
         "covariance": errors.covariance.tolist(),
         "collapse": errors.collapse_note(),
@@ -74,6 +77,19 @@ def fit_content(fit: Fit, kind: str, alpha: float) -> dict[str, Any]:
         "cauchy_scales": _records(summary.cauchy_scales, index_name="name"),
         "parameters": _records(summary.table, index_name="name"),
     }
+
+
+def _outcomes(state: FitState) -> list[dict[str, Any]]:
+    outcomes = []
+    for (name, encoder), counts in zip(state.design.outcomes.items(), state.estimate.counts.outcomes, strict=True):
+        response = encoder.names["response"][0]
+        outcomes.append({"name": name, "formula": encoder.text, "response": response, "nobs": counts.rows})
+    return outcomes
+
+
+def _causes(state: FitState) -> list[dict[str, Any]]:
+    by_cause = zip(state.design.causes, state.estimate.counts.events, strict=True)
+    return [{"name": name, "events": events} for name, events in by_cause]
 
 
 def _records(table: pd.DataFrame, index_name: str) -> list[dict[Any, Any]]:

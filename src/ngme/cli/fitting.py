@@ -1,6 +1,7 @@
 """The commands that make a fit or show one."""
 
 import sys
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import click
@@ -8,8 +9,9 @@ import click
 import ngme
 from ngme.api import fit_table
 from ngme.cli import NOT_CONVERGED, export
-from ngme.cli.common import ERRORS_OPTION, number_or_text, reading, reporting
-from ngme.cli.spec import spec_of
+from ngme.cli.by_name import NamedChoice
+from ngme.cli.common import ERRORS_OPTION, Command, number_or_text, reading, reporting, with_event_file
+from ngme.cli.spec import NO_LINK, spec_of
 from ngme.inference.options import SOLVERS
 from ngme.model.event import BASELINES, LINKS
 from ngme.model.families import FAMILIES
@@ -17,7 +19,15 @@ from ngme.model.processes import PROCESSES
 from ngme.reports.covariance import errors_of
 from ngme.tables.table import Table
 
-_FAMILY = click.Choice(list(FAMILIES), case_sensitive=False)
+_PROCESS_KINDS = [*PROCESSES, "causal-matern"]
+_SKEWED_PARTS = ["effects", "process", "shared", "noise", "none"]
+
+
+def _by_name(flag: str, words: Iterable[str] | str, help: str) -> Callable[[Command], Command]:
+    """Return an option that may be given for each outcome or cause. `words` are its choices, or say what it takes."""
+    if isinstance(words, str):
+        return click.option(flag, multiple=True, metavar=f"[NAME=]{words}", help=help)
+    return click.option(flag, multiple=True, type=NamedChoice(words), help=help)
 
 
 def _show(fit: ngme.Fit, *, errors: str, as_json: bool, alpha: float = 0.05) -> None:
@@ -29,35 +39,39 @@ def _show(fit: ngme.Fit, *, errors: str, as_json: bool, alpha: float = 0.05) -> 
 
 @click.command("fit")
 @click.argument("data")
-@click.argument("formula")
+@click.argument("formula", nargs=-1, required=True)
 @click.option("--time", help="The time column, for a process or an event.")
+@_by_name("--process", _PROCESS_KINDS, help="Repeat it for a sum of processes.")
+@click.option("--shared", type=click.Choice(_PROCESS_KINDS, case_sensitive=False), help="One behind all outcomes.")
+@_by_name("--driver", FAMILIES, help="Family of the increments: once for all, or once for each. NAME may be shared.")
 @click.option(
-    "--process",
-    multiple=True,
-    type=click.Choice([*PROCESSES, "causal-matern"], case_sensitive=False),
-    help="Repeat it for a sum of processes.",
+    "--effects",
+    type=click.Choice(list(FAMILIES), case_sensitive=False),
+    default="normal",
+    help="Family of the random effects.",
 )
-@click.option("--driver", multiple=True, type=_FAMILY, help="Family of the increments: once for all, or once for each.")
-@click.option("--effects", type=_FAMILY, default="normal", help="Family of the random effects.")
-@click.option("--noise", type=_FAMILY, default="normal", help="Family of the noise.")
-@click.option(
-    "--skew", multiple=True, type=click.Choice(["effects", "process", "noise", "none"]), help="Skew only these parts."
-)
+@_by_name("--noise", FAMILIES, help="Family of the noise.")
+@_by_name("--skew", _SKEWED_PARTS, help="Skew only these parts.")
 @click.option("--per-subject", is_flag=True, help="Give the noise one V a subject.")
+@click.option("--per-subject-in", multiple=True, metavar="NAME", help="Likewise, only in this outcome.")
 @click.option("--groups", help="The column of subjects, if the formula has no random effects.")
-@click.option("--noise-scale", metavar="TERMS", help="Terms of the log of the noise's scale, such as '~ sex + time'.")
-@click.option("--weights", metavar="COLUMN", help="It divides the noise's variance.")
-@click.option("--left-censored", metavar="COLUMN", help="Where it is true, the response lies below its value.")
-@click.option("--right-censored", metavar="COLUMN", help="Where it is true, the response lies above its value.")
+@_by_name("--noise-scale", "TERMS", help="Terms of the log of the noise's scale, such as '~ sex + time'.")
+@_by_name("--weights", "COLUMN", help="It divides the noise's variance.")
+@_by_name("--left-censored", "COLUMN", help="Where it is true, the response lies below its value.")
+@_by_name("--right-censored", "COLUMN", help="Where it is true, the response lies above its value.")
 @click.option("--reml", is_flag=True, help="Fit a Gaussian model by restricted maximum likelihood.")
 @click.option("--cluster", metavar="COLUMN", help="Robust errors sum over these, such as hospitals.")
-@click.option("--event", metavar="FORMULA", help="For a joint model, such as 'died ~ age'. It needs --end.")
+@_by_name("--event", "FORMULA", help="For a joint model, such as 'died ~ age'; or one for each cause. It needs --end.")
 @click.option("--end", metavar="COLUMN", help="The time at which the event's follow-up ended.")
 @click.option("--entry", metavar="COLUMN", help="The time at which it began; by default 0.")
-@click.option("--association", multiple=True, type=click.Choice(LINKS), help="What the hazard depends on; the value.")
-@click.option("--baseline", type=click.Choice(BASELINES), help="Of the hazard; by default piecewise.")
-@click.option("--event-data", metavar="FILE", help="With one row a subject, for the event's columns.")
-@click.option("--event-table", help="Their sheet or data frame, in that file or else in DATA.")
+@_by_name(
+    "--association",
+    [*LINKS, NO_LINK],
+    help="What the hazard depends on; by default the value. NAME is a cause, an outcome, or CAUSE.OUTCOME.",
+)
+@_by_name("--baseline", BASELINES, help="Of the hazard; by default piecewise.")
+@_by_name("--strata", "COLUMN", help="Each of its values has its own baseline.")
+@with_event_file
 @click.option("--origin", type=number_or_text, help="The time or date at which a walk is zero.")
 @click.option("--max-step", type=float, help="The widest mesh cell.")
 @click.option("--fixed", multiple=True, metavar="NAME=VALUE", help="Hold a parameter.")
@@ -76,8 +90,14 @@ def _show(fit: ngme.Fit, *, errors: str, as_json: bool, alpha: float = 0.05) -> 
 @ERRORS_OPTION
 @reporting
 @reading
-def fit_command(data: Table, formula: str, out: str | None, errors: str, as_json: bool, **options: Any) -> None:
-    """Fit FORMULA, such as "y ~ x + (1 | id)", to the file DATA."""
+def fit_command(
+    data: Table, formula: tuple[str, ...], out: str | None, errors: str, as_json: bool, **options: Any
+) -> None:
+    """Fit FORMULA, such as "y ~ x + (1 | id)", to the file DATA.
+
+    For several outcomes give a formula each, as "NAME = y ~ x + (1 | id)". An option that shows [NAME=] then holds for
+    all of them, or with a name in front for that one. Competing causes have names in the same way.
+    """
     fit = fit_table(spec_of(formula, options), data)
     try:
         # What is computed here is shown and saved with the fit.

@@ -8,7 +8,7 @@ import click
 import pandas as pd
 
 from ngme.cli import export
-from ngme.cli.common import ERRORS_OPTION, Command, Options, load_for_use, named_values, reporting
+from ngme.cli.common import ERRORS_OPTION, OUTCOME_OPTION, Command, Options, load_for_use, named_values, reporting
 from ngme.reports.marginal import Marginal
 
 
@@ -39,11 +39,12 @@ def _number_or_level(text: str) -> float | str:
 
 @click.command()
 @click.argument("saved", metavar="FIT")
+@OUTCOME_OPTION
 @ERRORS_OPTION
 @reporting
-def anova(saved: str, errors: str, as_json: bool) -> None:
+def anova(saved: str, outcome: str | None, errors: str, as_json: bool) -> None:
     """Test each term of a saved fit."""
-    table = load_for_use(saved).anova(errors)
+    table = load_for_use(saved).anova(errors, outcome=outcome)
     if as_json:
         click.echo(export.as_json("anova", {"terms": _records(table)}))
     else:
@@ -53,11 +54,12 @@ def anova(saved: str, errors: str, as_json: bool) -> None:
 @click.command("test")
 @click.argument("saved", metavar="FIT")
 @click.argument("contrasts")
+@OUTCOME_OPTION
 @ERRORS_OPTION
 @reporting
-def wald_test(saved: str, contrasts: str, errors: str, as_json: bool) -> None:
+def wald_test(saved: str, contrasts: str, outcome: str | None, errors: str, as_json: bool) -> None:
     """Test CONTRASTS, such as "t:x = 0, x = 0", in a saved fit."""
-    test = load_for_use(saved).wald_test(contrasts, errors)
+    test = load_for_use(saved).wald_test(contrasts, errors, outcome=outcome)
     joint_test = {name: getattr(test, name) for name in ("statistic", "df", "df_denom", "pvalue")}
     table = test.contrasts.rename_axis("contrast")
     if as_json:
@@ -77,6 +79,7 @@ def _marginal_options(command: Command) -> Command:
         click.option("--control", multiple=True, help="Add the differences from this level, one for each --by."),
         click.option("--adjust", help="For multiplicity: bonferroni, holm, tukey or dunnett."),
         click.option("--alpha", type=float, default=0.05, help="One less the level of the intervals."),
+        OUTCOME_OPTION,
         ERRORS_OPTION,
         reporting,
     ]
@@ -90,7 +93,9 @@ def _show_marginal(json_type: str, compute: Callable[..., Marginal], options: Op
     at = {}
     for name, values in named_values(options["at"], "--at").items():
         at[name] = [_number_or_level(value) for value in values.split(",")]
-    result = compute(by=options["by"], at=at, kind=options["errors"], alpha=options["alpha"])
+    result = compute(
+        by=options["by"], at=at, kind=options["errors"], alpha=options["alpha"], outcome=options["outcome"]
+    )
 
     contrasts = None
     if options["contrasts"] or options["control"] or options["adjust"]:

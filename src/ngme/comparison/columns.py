@@ -6,7 +6,7 @@ import numpy as np
 
 from ngme.comparison.sketch import Sketch
 from ngme.inference.estimate import Estimate
-from ngme.model.model import Role
+from ngme.model.parameters import Role
 from ngme_core.codes import Floats
 
 DIFFERENT = 1e-6  # of a column's variation: more than single precision in a file explains
@@ -52,21 +52,25 @@ def mean_predictor(estimate: Estimate, sketch: Sketch) -> LinearPredictor:
 
 
 def scale_predictor(estimate: Estimate, sketch: Sketch) -> LinearPredictor:
-    """Return that of the noise's log scale, whose intercept is log sigma."""
+    """Return that of the noises' log scales, whose intercepts are their log sigmas."""
     model = estimate.model
-    is_held = [name in estimate.held for name in model.named("scale")]
-    if model.weighted:
-        is_held.append(True)
-    terms = LinearPredictor.of(sketch.S, model.scale_coefficients(estimate.values), np.array(is_held, dtype=bool))
-    (sigma,) = model.named("noise", Role.SD)
-    if sigma in estimate.held:
-        return terms
-    return terms._replace(free=np.column_stack([terms.free, sketch.ones]))
+    is_held = np.array([name is None or name in estimate.held for name in model.scale_columns], dtype=bool)
+    terms = LinearPredictor.of(sketch.S, model.scale_coefficients(estimate.values), is_held)
+    has_free_sigma = [model.named(part, Role.SD)[0] not in estimate.held for part in model.noise_parts]
+    return terms._replace(free=np.column_stack([terms.free, sketch.outcomes[:, has_free_sigma]]))
 
 
-def hazard_predictor(estimate: Estimate, sketch: Sketch) -> LinearPredictor:
-    """Return that of the log hazard's intercept and covariates."""
-    columns = np.column_stack([sketch.ones, sketch.W])
-    names = estimate.model.named("event")[: columns.shape[1]]
+def hazard_terms(estimate: Estimate, cause: int) -> list[str]:
+    """Return the names of the parameters of a cause's first intercept and of its covariates."""
+    hazard = estimate.model.causes[cause]
+    names = estimate.model.named(hazard.name)
+    return [names[0], *names[hazard.of_covariates]]
+
+
+def hazard_predictor(estimate: Estimate, sketch: Sketch, cause: int) -> LinearPredictor:
+    """Return that of the `hazard_terms` in a cause's log hazard."""
+    names = hazard_terms(estimate, cause)
+    first = sum(len(hazard.covariates) for hazard in estimate.model.causes[:cause])
+    columns = np.column_stack([sketch.ones, sketch.W[:, first : first + len(names) - 1]])
     coefficients = np.array([estimate.values[name] for name in names])
     return LinearPredictor.of(columns, coefficients, np.isin(names, estimate.held))

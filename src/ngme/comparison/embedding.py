@@ -7,7 +7,7 @@ from ngme.comparison.nesting import Pairing, valid_pairings
 from ngme.comparison.sketch import Sketch
 from ngme.inference.estimate import Estimate
 from ngme.model.families import NIG, Cauchy, Normal
-from ngme.model.model import Parameter, Role
+from ngme.model.parameters import Parameter, Role
 from ngme_core.codes import Floats
 
 _LIMIT = 1e8  # a nu, or its inverse, that stands for the limit of a family
@@ -19,7 +19,7 @@ def embedded(small: Estimate, large: Estimate, small_sketch: Sketch, large_sketc
     None means that their meshes or clocks differ, or the columns of anything but their fixed effects.
     """
     pairing, _ = valid_pairings(small, large)[0]
-    uses_clock = small.model.processes or small.model.event
+    uses_clock = small.model.processes or small.model.causes
     if uses_clock and not is_same_column(small_sketch.time, large_sketch.time):
         return None
     if not _has_same_meshes(small, large, pairing):
@@ -43,13 +43,12 @@ def _has_same_meshes(small: Estimate, large: Estimate, pairing: Pairing) -> bool
 def _columns_by_name(estimate: Estimate, sketch: Sketch) -> dict[tuple[str, str], Floats]:
     """Return the columns of the effects, the noise's scale and the hazard, by their block and their name."""
     model = estimate.model
-    scale_names = list(model.scale_names)
-    if model.weighted:
-        scale_names.append("(weights)")
+    scale_names = [name or f"weights of {own.name}" for own in model.outcomes for name in own.scale_columns]
+    covariates = [name for hazard in model.causes for name in model.named(hazard.name)[hazard.of_covariates]]
     blocks = [
         ("effects", model.effect_names, sketch.D),
         ("scale", scale_names, sketch.S),
-        ("event", model.event.covariates if model.event else (), sketch.W),
+        ("event", covariates, sketch.W),
     ]
     columns = {}
     for block, names, matrix in blocks:

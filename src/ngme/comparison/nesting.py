@@ -3,13 +3,17 @@
 Throughout, `small` is the fit that may be a special case of `large`.
 """
 
+from collections.abc import Callable
+from functools import partial
 from itertools import permutations
 
 import numpy as np
 
 from ngme.comparison.columns import (
     DIFFERENT,
+    LinearPredictor,
     hazard_predictor,
+    hazard_terms,
     is_in_span,
     is_same_column,
     mean_predictor,
@@ -18,7 +22,9 @@ from ngme.comparison.columns import (
 from ngme.comparison.sketch import Sketch
 from ngme.inference.estimate import Estimate
 from ngme.model.families import NIG, Cauchy, Family, Normal, StudentT
-from ngme.model.model import Role
+from ngme.model.model import SHARED
+from ngme.model.parameters import Role
+from ngme.model.processes import Process
 from ngme_core.codes import Floats
 
 _SAME_VOLUME = 1e-4  # in logs, which is also the shift of the restricted log-likelihood
@@ -31,6 +37,8 @@ def boundary_count(small: Estimate, large: Estimate, sketches: tuple[Sketch, Ske
 
     Without `sketches` only the columns' names can tell.
     """
+    if list(small.model.noise_parts) != list(large.model.noise_parts):  # which have the outcomes' names
+        return None
     if not _hazards_nest(small, large, by_name=sketches is None):
         return None
     counts = valid_pairings(small, large)
@@ -59,18 +67,25 @@ def _pairings(small: Estimate, large: Estimate) -> list[Pairing]:
     """Return each way to give every part of the smaller model a part of its kind in the larger."""
     small_processes = small.model.process_parts
     large_processes = large.model.process_parts
-    by_name = {part: part for part in ("effects", "noise") if part in small.model.parts}
+    by_name = {part: part for part in ("effects", *small.model.noise_parts) if part in small.model.parts}
     pairings = []
     for large_parts in permutations(large_processes, len(small_processes)):
         pairing = dict(zip(large_parts, small_processes, strict=True))
-        if all(large_processes[part].identity == small_processes[pairing[part]].identity for part in pairing):
+        if all(_kind_of(large, part) == _kind_of(small, pairing[part]) for part in pairing):
             pairings.append(pairing | by_name)
     return pairings
+
+
+def _kind_of(estimate: Estimate, part: str) -> tuple[Process, int | None]:
+    """Return what a process must have in common with its partner: its dynamics and its outcome."""
+    return estimate.model.process_parts[part].identity, estimate.model.owners[part]
 
 
 def _boundary_count_of(small: Estimate, large: Estimate, pairing: Pairing) -> int | None:
     """Return the number of vanished scales and of families at a limit, or None if the paired parts do not nest."""
     blocks = {part: pairing.get(part) for part in large.model.parts}
+    if SHARED in pairing:
+        blocks["loading"] = "loading"
     if not _keeps_held(small, large, blocks):
         return None
     count = 0
@@ -136,10 +151,9 @@ def _keeps_held(small: Estimate, large: Estimate, blocks: dict[str, str | None])
 
 def _hazards_nest(small: Estimate, large: Estimate, by_name: bool) -> bool:
     """Return whether they nest in their links and baselines, and `by_name` in their covariates too."""
-    if small.model.event is None or large.model.event is None:
-        return small.model.event is large.model.event
-    if small.model.event.knots != large.model.event.knots:
+    if _baselines(small) != _baselines(large):
         return False
+
     small_names = _hazard_names(small, by_name)
     large_names = _hazard_names(large, by_name)
     small_free = set(small_names) - set(small.held)
@@ -150,11 +164,17 @@ def _hazards_nest(small: Estimate, large: Estimate, by_name: bool) -> bool:
     return small_free <= large_free and keeps_held and extras_are_zero
 
 
+def _baselines(estimate: Estimate) -> list[tuple[object, ...]]:
+    return [(hazard.name, hazard.strata, hazard.knots) for hazard in estimate.model.causes]
+
+
 def _hazard_names(estimate: Estimate, with_covariates: bool) -> list[str]:
-    """Return the names of the event's parameters, with or without its intercept and covariates."""
-    assert estimate.model.event
-    names = estimate.model.named("event")
-    return names if with_covariates else names[1 + len(estimate.model.event.covariates) :]
+    """Return the names of the event's parameters, with or without the `hazard_terms`."""
+    names = estimate.model.event_names
+    if with_covariates:
+        return names
+    terms = {name for cause in range(len(estimate.model.causes)) for name in hazard_terms(estimate, cause)}
+    return [name for name in names if name not in terms]
 
 
 # The designs
@@ -163,12 +183,12 @@ def _hazard_names(estimate: Estimate, with_covariates: bool) -> list[str]:
 def _columns_nest(small: Estimate, large: Estimate, small_sketch: Sketch, large_sketch: Sketch) -> bool:
     """Return whether the groups, the linear predictors, the random effects' columns and the clocks nest."""
     model = small.model
-    uses_groups = model.effect_names or model.processes or model.noise.per_subject
+    has_v_by_subject = any(noise.per_subject for noise in model.noise_parts.values())
+    uses_groups = model.effect_names or model.processes or has_v_by_subject
     if uses_groups and small_sketch.groups != large_sketch.groups:
         return False
-    predictors = [mean_predictor, scale_predictor]
-    if model.event:
-        predictors.append(hazard_predictor)
+    predictors: list[Callable[[Estimate, Sketch], LinearPredictor]] = [mean_predictor, scale_predictor]
+    predictors += [partial(hazard_predictor, cause=cause) for cause in range(len(model.causes))]
     for predictor_of in predictors:
         if not predictor_of(small, small_sketch).is_within(predictor_of(large, large_sketch), small_sketch.ones):
             return False
@@ -214,7 +234,7 @@ def _names_nest(small: Estimate, large: Estimate) -> bool:
     has_subsets = (
         set(inner.fixed_names) <= set(outer.fixed_names)
         and set(inner.effect_names) <= set(outer.effect_names)
-        and set(inner.scale_names) <= set(outer.scale_names)
+        and set(inner.named("scale")) <= set(outer.named("scale"))
         and {process.time for process in inner.processes} <= {process.time for process in outer.processes}
     )
     if not has_subsets or inner.weighted != outer.weighted:

@@ -36,7 +36,8 @@ class Sketch(NamedTuple):
     X: Floats
     D: Floats
     S: Floats
-    W: Floats  # the covariates of an event
+    W: Floats  # the covariates of one cause after another
+    outcomes: Floats  # for each, a column that is 1 in its rows
 
     @property
     def buckets(self) -> int:
@@ -49,7 +50,7 @@ class Sketch(NamedTuple):
 
     def folded(self, buckets: int) -> "Sketch":
         """Return the sketch with fewer buckets, by a power of two."""
-        arrays = [self.ones, self.time, self.age, self.X, self.D, self.S, self.W]
+        arrays = [self.ones, self.time, self.age, self.X, self.D, self.S, self.W, self.outcomes]
         layers = self.buckets // buckets
         sums = [array.reshape(layers, buckets, *array.shape[1:]).sum(axis=0) for array in arrays]
         return Sketch(self.rows, self.groups, *sums)
@@ -73,7 +74,17 @@ def _subject_keys(rows: Rows, keys: Keys) -> Keys:
     return _scrambled(np.add.reduceat(keys, rows.starts[:-1]))
 
 
-def _sketch(rows: Rows, keys: Keys) -> Sketch:
+def _hazard_covariates(rows: Rows) -> Floats:
+    """Return for each row the mean of the covariates at its time and at its subject's end, which may be far later."""
+    blocks = [rows.X[:, :0]]
+    for history in rows.follow_up.covariates if rows.follow_up else ():
+        now = history.at(history.latest(rows.subject, rows.time), rows.time)
+        at_end = history.just_before(np.arange(len(rows.ids)), follow_up_of(rows).end)
+        blocks.append((now + at_end[rows.subject]) / 2)
+    return np.hstack(blocks)
+
+
+def _sketch(rows: Rows, keys: Keys, outcomes: int) -> Sketch:
     """Return the sketch in which each key's low bits give its row's bucket, and its top 53 a weight in [-1, 1)."""
     bucket = (keys % np.uint64(_BUCKETS)).astype(np.intp)
     weight = (keys >> np.uint64(11)) / 2.0**52 - 1
@@ -86,7 +97,6 @@ def _sketch(rows: Rows, keys: Keys) -> Sketch:
         return columns.reshape(-1, _BUCKETS).T
 
     start = rows.time[rows.starts[:-1]] if rows.origin is None else rows.origin
-    W = rows.X[:, :0] if rows.outcome is None else follow_up_of(rows).W[rows.subject]
     return Sketch(
         rows=int(keys.sum()),
         groups=int(_subject_keys(rows, keys).sum()),
@@ -96,23 +106,24 @@ def _sketch(rows: Rows, keys: Keys) -> Sketch:
         X=of_matrix(rows.X),
         D=of_matrix(rows.D),
         S=of_matrix(rows.S),
-        W=of_matrix(W),
+        W=of_matrix(_hazard_covariates(rows)),
+        outcomes=of_matrix(rows.outcome[:, None] == np.arange(outcomes)),
     )
 
 
-def _sketches_of_shard(rows: Rows) -> Sketches:
+def _sketches_of_shard(rows: Rows, outcomes: int) -> Sketches:
     by_response = _scrambled(response_keys(rows.y))
-    rank_in_table = np.argsort(np.argsort(rows.position)).astype(np.uint64)
+    rank_in_table = np.argsort(np.argsort(outcomes * rows.position + rows.outcome)).astype(np.uint64)
     keys = {
         "place": by_response + _scrambled(rank_in_table),
         "subject": by_response + _subject_keys(rows, by_response)[rows.subject],
         "response": by_response,
     }
-    return {way: _sketch(rows, _scrambled(keys[way])) for way in WAYS}
+    return {way: _sketch(rows, _scrambled(keys[way]), outcomes) for way in WAYS}
 
 
-def _sketches_of_all(pool: Pool[Rows]) -> Sketches:
-    shards = pool.map(_sketches_of_shard)
+def _sketches_of_all(pool: Pool[Rows], outcomes: int) -> Sketches:
+    shards = pool.map(_sketches_of_shard, outcomes)
     sketches = {}
     for way in WAYS:
         total = Sketch(*sum_by_field(shard[way] for shard in shards))
@@ -123,7 +134,7 @@ def _sketches_of_all(pool: Pool[Rows]) -> Sketches:
 def sketches_of(state: FitState) -> Sketches:
     """Return a fit's sketches: from its rows, or else the smaller ones that were saved with it."""
     if not state.sketches and state.source is not None:
-        state.sketches = _sketches_of_all(state.rows())
+        state.sketches = _sketches_of_all(state.rows(), len(state.design.outcomes))
     return state.sketches or from_record(state.known.get("sketch", {}))
 
 

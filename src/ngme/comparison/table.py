@@ -45,7 +45,11 @@ def _label(estimate: Estimate) -> str:
     pieces = []
     for part, family in estimate.model.parts.items():
         process = estimate.model.process_parts.get(part)
-        pieces.append(f"{family.title} {process.name if process else part}")
+        name = part
+        if process:
+            owner = estimate.model.owners[part]
+            name = f"shared {process.name}" if owner is None else estimate.model.outcomes[owner].prefixed(process.name)
+        pieces.append(f"{family.title} {name}")
     return ", ".join(pieces)
 
 
@@ -56,7 +60,7 @@ def _check_same_rows(first: Estimate, other: Estimate, number: int) -> None:
     has_same_count = first.counts.rows == other.counts.rows
     if has_same_count and first.counts.fingerprint == other.counts.fingerprint:
         return
-    if has_same_count and (first.model.event or other.model.event):
+    if has_same_count and (first.model.causes or other.model.causes):
         raise ModelError(
             f"fits 1 and {number} are not of the same responses and events, so their likelihoods cannot be "
             "compared. To test the association, compare with a joint fit that has fixed={'event.value': 0}"

@@ -1,5 +1,6 @@
 """Putting a table's matrices together into the `Rows` of a model."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -7,39 +8,58 @@ import numpy as np
 import pandas as pd
 
 from ngme.design.between import FromFormula
+from ngme.design.causes import FOLLOW_UP_PARTS, CauseReader
+from ngme.design.design import Design
 from ngme.design.encoder import CENSORING, Encoder
-from ngme.design.follow_up import outcomes
+from ngme.design.follow_up import with_follow_up
+from ngme.design.history import History
 from ngme.design.limits import check_size
-from ngme.design.rows import Rows, arrange
-from ngme.errors import DataError
+from ngme.design.rows import Measurements, Rows, arrange
+from ngme.errors import DataError, naming
 from ngme.tables.censoring import transformed_sides
 from ngme.tables.columns import sides_in
 from ngme.tables.ids import id_keys, ids_in
 from ngme.tables.table import Table
-from ngme.tables.times import is_date
 from ngme_core.codes import Floats
 
 
-def rows_of(table: Table, encoder: Encoder) -> Rows:
-    """Return the table's rows that have every value that the model needs, sorted by subject and time."""
-    frame, subjects = encoder.complete(table)
-    check_size(len(frame), fixed=len(encoder.names["fixed"]), effects=len(encoder.names["effects"]))
-    y = encoder.vector("response", frame, table)
-    X = encoder.matrix("fixed", frame, table)
-    D = encoder.matrix("effects", frame, table)
-    time = frame[encoder.time].to_numpy() if encoder.time else np.zeros(len(frame))
-    S = noise_terms(encoder, frame, table)
-    side = censored_sides(encoder, frame, table)
-    rows = arrange(y, X, D, labels=subjects, time=time, position=frame.index.to_numpy(), S=S, side=side)
+def rows_of(table: Table, design: Design) -> Rows:
+    """Return the table's measurements that have every value that the model needs, sorted by subject and time."""
+    screened = design.screened(table)
+    is_visit = screened.is_visit
+    if not is_visit.any():
+        design.refuse_empty(screened, table, outcome=0)
+    encoders = design.outcomes.values()
+    check_size(
+        int(np.count_nonzero(screened.is_complete)),
+        fixed=sum(len(encoder.names["fixed"]) for encoder in encoders),
+        effects=sum(len(encoder.names["effects"]) for encoder in encoders),
+    )
 
-    if encoder.cluster:
-        clusters = id_keys(ids_in(table, encoder.cluster))
-        rows = rows.with_clusters(clusters)
-    if "event" in encoder.options:
-        rows = with_outcomes(encoder, rows, frame, table)
-    dropped = len(table.frame) - len(frame)
-    rows = replace(rows, dropped=dropped, shard=table.shard)
-    return rows.with_origin(encoder.origin)
+    outcomes = []
+    for number, (name, encoder) in enumerate(design.outcomes.items()):
+        with naming(name):
+            outcomes.append(_measurements(encoder, screened.complete(number), table))
+    rows = arrange(outcomes, screened.labels, design.times_in(table))
+
+    if design.cluster:
+        clusters = id_keys(ids_in(table, design.cluster))
+        rows = rows.with_clusters(clusters, rows.subject_in(screened.labels))
+    if design.causes:
+        rows = with_event(design, rows, table, screened.labels, FOLLOW_UP_PARTS)
+    rows = replace(rows, dropped=int(np.count_nonzero(~is_visit)), shard=table.shard)
+    return rows.with_origin(design.origin)
+
+
+def _measurements(encoder: Encoder, frame: pd.DataFrame, table: Table) -> Measurements:
+    return Measurements(
+        y=encoder.vector("response", frame, table),
+        X=encoder.matrix("fixed", frame, table),
+        D=encoder.matrix("effects", frame, table),
+        S=noise_terms(encoder, frame, table),
+        side=censored_sides(encoder, frame, table),
+        position=frame.index.to_numpy(),
+    )
 
 
 def noise_terms(encoder: Encoder, frame: pd.DataFrame, table: Table) -> Floats:
@@ -102,33 +122,37 @@ def _response_with(encoder: Encoder, frame: pd.DataFrame, table: Table, column: 
     return encoder.vector("response", frame, table, strict=False)
 
 
-def with_outcomes(encoder: Encoder, rows: Rows, frame: pd.DataFrame, table: Table) -> Rows:
-    """Add what a joint model needs to `rows`.
+def with_event(design: Design, rows: Rows, table: Table, labels: pd.Series, parts: Iterable[str]) -> Rows:
+    """Add what a joint model needs to the rows of this table, each of whose rows has its subject in `labels`.
 
-    `frame` has the event's covariates and its entry. Its end and the event itself may be missing.
+    `parts` are those of the entry, the end and the event that are to be read.
     """
-    encoder.refuse_pooled()
-    frame = frame.loc[rows.position]
-    columns = []
-    names = []  # for messages
-    for part in ("entry", "end", "event"):
-        columns.append(_outcome_column(encoder, part, frame, table))
-        names.append(repr(encoder.options.get(part, part).strip()))
-    columns.append(encoder.matrix("event_terms", frame, table)[:, 1:])
-    names += [f"the event's covariate {name!r}" for name in encoder.names["event_terms"][1:]]
+    design.refuse_pooled()
+    causes = {}
+    for name, encoder in design.causes.items():
+        reader = CauseReader(encoder, table, labels)
+        strata = np.full(len(rows.ids), "", object)
+        if encoder.strata:
+            stratum_labels = id_keys(ids_in(table, encoder.strata))
+            strata = rows.label_of_subjects(stratum_labels, rows.subject_in(labels), "stratum")
+        subjects = reader.subject[rows.position[rows.first_rows]]
+        causes[name] = reader.recorded(subjects, parts, strata)
 
-    outcome = outcomes(rows, np.column_stack(columns), names, encoder.time_kind)
+    signals = [_signal_history(encoder, rows, table, number) for number, encoder in enumerate(design.outcomes.values())]
+    return with_follow_up(rows, causes, tuple(signals), design.time_kind)
+
+
+def _signal_history(encoder: Encoder, rows: Rows, table: Table, outcome: int) -> History:
+    """Return an outcome's X beside D at any time, from each visit that has its covariates, measured or not."""
     between = FromFormula(encoder)
-    return replace(rows, outcome=outcome, carried=between.carried(frame), between=between)
+    frame = encoder.frame(table, [*encoder.variables(*between.parts), str(encoder.time)])
 
+    is_entry = rows.outcome == outcome
+    others = np.flatnonzero(~np.isin(rows.position, rows.position[is_entry], kind="table"))
+    others = others[encoder.has_values(frame.iloc[rows.position[others]], *between.parts)]
+    candidates = frame.iloc[rows.position[others]]
+    matrices = [encoder.matrix(part, candidates, table, strict=False) for part in between.parts]
+    is_entry[others] = np.isfinite(np.hstack(matrices)).all(axis=1)
 
-def _outcome_column(encoder: Encoder, part: str, frame: pd.DataFrame, table: Table) -> Floats:
-    """Return each row's entry, end or event, with NaN where it is not known."""
-    variables = encoder.variables(part)
-    if part not in encoder.options or not set(variables) <= set(frame):
-        return np.full(len(frame), np.nan)
-    is_time_column = part != "event" and encoder.names[part] == variables
-    if is_time_column and is_date(encoder.kinds[variables[0]]) != is_date(encoder.time_kind):
-        text = encoder.options[part].strip()
-        raise DataError(f"the event's {part} {text!r} and the time {encoder.time!r} must both be dates, or neither")
-    return encoder.vector_with_blanks(part, frame, table)
+    carried = between.carried(frame.iloc[rows.position[is_entry]])
+    return History.of(rows.subject[is_entry], rows.time[is_entry], carried, between, len(rows.ids))

@@ -12,7 +12,11 @@ from ngme.tables.table import Table
 from ngme_core.codes import Floats
 
 _RELATIVE_STEP = 2.0**-20  # of the time's range, for a finite difference. As a power of 2, it adds no rounding.
-_PARTS = ("fixed", "effects")
+
+
+def held(carried: np.ndarray, time: Floats, derivative: int = 0) -> Floats:
+    """A `Between` for columns that stay as they are until the next entry, which carries just those."""
+    return np.zeros_like(carried) if derivative else carried
 
 
 def extrapolated(carried: np.ndarray, time: Floats, derivative: int = 0) -> Floats:
@@ -31,6 +35,7 @@ class FromFormula(NamedTuple):
     """A `Between` that evaluates the formula at the new time. A row carries the other columns, as a record."""
 
     encoder: Encoder
+    parts: tuple[str, ...] = ("fixed", "effects")  # of the formula
 
     def carried(self, frame: pd.DataFrame) -> np.ndarray:
         """Return the record that each row of `frame` carries."""
@@ -40,6 +45,8 @@ class FromFormula(NamedTuple):
         frame = self._frame_of(carried)
         design = self._derivative_at(frame, time) if derivative else self._design_at(frame, time)
         self._refuse_undefined(design, frame, time)
+        if "event_terms" in self.parts:  # whose intercept belongs to the baseline
+            return design[:, 1:]
         return design
 
     @property
@@ -48,7 +55,7 @@ class FromFormula(NamedTuple):
 
     @property
     def _columns(self) -> list[str]:
-        names = [*self.encoder.variables(*_PARTS), self._time_name]
+        names = [*self.encoder.variables(*self.parts), self._time_name]
         return list(dict.fromkeys(names))
 
     def _frame_of(self, carried: np.ndarray) -> pd.DataFrame:
@@ -61,10 +68,10 @@ class FromFormula(NamedTuple):
         return frame
 
     def _design_at(self, frame: pd.DataFrame, time: Floats) -> Floats:
-        """Return X beside D, with NaN in any row that has no value at its time."""
+        """Return the parts side by side, with NaN in any row that has no value at its time."""
         frame = frame.assign(**{self._time_name: time})
         table = Table(frame)
-        matrices = [self.encoder.matrix(part, frame, table, strict=False) for part in _PARTS]
+        matrices = [self.encoder.matrix(part, frame, table, strict=False) for part in self.parts]
         return np.hstack(matrices)
 
     def _derivative_at(self, frame: pd.DataFrame, time: Floats) -> Floats:
@@ -83,10 +90,11 @@ class FromFormula(NamedTuple):
         if not undefined.size:
             return
         row, column = undefined[0]
-        names = [*self.encoder.names["fixed"], *self.encoder.names["effects"]]
+        names = [name for part in self.parts for name in self.encoder.names[part]]
         term = self._factor_without_level(frame.iloc[[row]], time[row]) or names[column]
+        needed = "its covariates" if "event_terms" in self.parts else "the signal"
         raise DataError(
-            f"the hazard needs the signal between visits, but {term} is undefined at "
+            f"the hazard needs {needed} between visits, but {term} is undefined at "
             f"{self._time_name} = {time[row]:.6g}. Use a term that has a value at every time"
         )
 
@@ -94,7 +102,7 @@ class FromFormula(NamedTuple):
         """Find a factor, such as C(t), that has no level at this time. It makes all of the row's columns undefined."""
         encoder = self.encoder
         row = row.assign(**{self._time_name: time})
-        for expression in encoder.formula.expressions_of(*_PARTS):
+        for expression in encoder.formula.expressions_of(*self.parts):
             levels = encoder.levels.get(expression.text)
             if not levels:
                 continue

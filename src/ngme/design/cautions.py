@@ -104,8 +104,6 @@ def _side_of_flagged(flagged: np.ndarray, values: Floats) -> float:
 
 def warn_of_certain_event(encoder: Encoder, frame: pd.DataFrame, table: Table) -> None:
     """Warn if the event's expression is always true, as a comparison with a value that no row has may be."""
-    if "event" not in encoder.options:
-        return
     (expression,) = encoder.formula.expressions_of("event")
     if expression.is_column:
         return

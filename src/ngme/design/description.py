@@ -29,7 +29,8 @@ def describe(
     `names` are the table's columns, `namespace` has the caller's variables, and `options` has the text of each further
     part of the formula, or None.
     """
-    text = normalised(text, names)
+    if "event" not in options:  # a cause has no text
+        text = normalised(text, names)
     options = {option: _option_text(option, code, names) for option, code in options.items() if code is not None}
     formula = parse(text, tuple(options.items()))
     _check_groups(formula, groups)

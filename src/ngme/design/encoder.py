@@ -16,14 +16,13 @@ from ngme.design.blanks import blank_rows, may_fill, undefined_rows
 from ngme.design.caller import CallerScope
 from ngme.design.evaluation import Scope
 from ngme.design.expression import Expression
-from ngme.design.formula import EVENT_PARTS, OPTIONS, MixedFormula, parse
+from ngme.design.formula import MixedFormula, parse
 from ngme.design.terms import Values, as_values, columns_by_term, model_matrix
 from ngme.design.vocabulary import Declared
-from ngme.errors import MANY_CHOICES, DataError, FormulaError, ModelError, NoRows, listed
+from ngme.errors import MANY_CHOICES, DataError, FormulaError, listed
 from ngme.tables import EXACT_INTEGER_LIMIT
 from ngme.tables.censoring import with_marks
 from ngme.tables.columns import Use, sides_in, type_of, typed
-from ngme.tables.ids import ids_in
 from ngme.tables.levels import with_levels
 from ngme.tables.table import Table
 from ngme.tables.times import YEAR, is_date
@@ -38,13 +37,13 @@ _REFERENCE_YEAR = 2000  # from whose start calendar years are counted
 
 @dataclass(frozen=True)
 class Encoder:
-    """A formula, and all that a fit has learnt of its columns. `learning.py` makes one.
+    """The formula of one outcome or one cause, and all that a fit has learnt of its columns.
 
     Its methods take rows through three forms: a `Table`, as the source has it; a `frame` of numbers and factors,
     indexed by position in that table; and the `matrix` of each part of the formula.
     """
 
-    text: str  # the formula
+    text: str  # the formula of an outcome, or "" for a cause
     group: str | None  # the column of subjects
     time: str | None  # the process's column of times
     # The type of each column in use: "number", "factor", "duration", or the date from which it counts.
@@ -57,8 +56,6 @@ class Encoder:
     states: dict[str, Any] = field(default_factory=dict)
     # The names of the columns of each part's matrix.
     names: dict[str, list[str]] = field(default_factory=dict)
-    # The process's origin, on the scale of the time column.
-    origin: float | None = None
     # The levels of each column that is a factor within code, and which of those columns are ordered.
     categories: dict[str, list[Any]] = field(default_factory=dict)
     ordered: list[str] = field(default_factory=list)
@@ -70,8 +67,8 @@ class Encoder:
     counting: bool = True
     # The text of each further part of the formula. See `formula.OPTIONS` and `formula.EVENT_PARTS`.
     options: dict[str, str] = field(default_factory=dict)
-    # The column over which robust errors sum.
-    cluster: str | None = None
+    # The column of the strata of a cause's baseline.
+    strata: str | None = None
     # Whether the formula may run any code. It is never saved, and so is false once loaded.
     from_caller: bool = False
 
@@ -94,9 +91,13 @@ class Encoder:
         return parse(self.text, tuple(self.options.items()))
 
     @property
+    def is_cause(self) -> bool:
+        return "event" in self.options
+
+    @property
     def columns(self) -> list[str]:
-        """Every column that the model needs."""
-        id_columns = [name for name in (self.group, self.cluster) if name]
+        """Every column that it needs."""
+        id_columns = [name for name in (self.group, self.strata) if name]
         return list(dict.fromkeys([*self.kinds, *id_columns]))
 
     @property
@@ -123,13 +124,6 @@ class Encoder:
         for expression in self.formula.expressions_of(*parts):
             names += expression.names
         return [name for name in dict.fromkeys(names) if name in self.kinds]
-
-    def slope_column(self) -> str:
-        """Return the column of the one random slope, which serves as the time in a model with no process."""
-        slopes = [name for name in self.variables("effects") if self.kinds[name] != "factor"]
-        if len(slopes) != 1:
-            raise ModelError("the model has no process, so say which column is the time: give time=")
-        return slopes[0]
 
     @property
     def time_kind(self) -> str:
@@ -173,17 +167,12 @@ class Encoder:
         columns = {name: _times_in_years(self.column(table, name), self.kinds[name]) for name in names}
         return pd.DataFrame(columns, index=pd.RangeIndex(len(table.frame)), copy=False)
 
-    def typed_table(self, table: Table) -> Table:
-        """Return only the model's columns, typed, so that they need nothing else of their source."""
-        columns = {name: self.column(table, name) for name in self.kinds}
+    def typed_columns(self, table: Table, names: Iterable[str]) -> dict[str, pd.Series]:
+        """Return these columns, typed, so that they need nothing else of their source."""
+        columns = {name: self.column(table, name) for name in names}
         for name in self.marked_columns(table):
             columns[name] = with_marks(columns[name], sides_in(table, name))
-        if self.group:
-            columns[self.group] = ids_in(table, self.group)
-        if self.cluster and self.cluster not in columns:
-            columns[self.cluster] = ids_in(table, self.cluster)
-        frame = pd.DataFrame(columns).set_axis(table.frame.index)
-        return Table(frame)
+        return columns
 
     def marked_columns(self, table: Table) -> list[str]:
         """Return the columns of the response that have cells such as <0.5."""
@@ -233,60 +222,6 @@ class Encoder:
             if by_value:
                 return undefined_rows(expression.tree, scope)
             return blank_rows(expression.tree, scope)
-
-    def spread_over_subjects(self, frame: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:
-        """Fill the blanks in columns that only the event uses, as one of a subject's rows may give them for all."""
-        varying = self._columns_that_may_vary()
-        for name in self.variables(*EVENT_PARTS):
-            if name in varying or name not in frame:
-                continue
-            column = frame[name]
-            if column.isna().any():
-                subject, _ = pd.factorize(labels)
-                first_value = column.groupby(subject).transform("first")
-                frame = frame.assign(**{name: column.fillna(first_value)})
-        return frame
-
-    def _columns_that_may_vary(self) -> set[str | None]:
-        """Return the measurements' columns, and any that share an expression of the event's with one of them."""
-        names = {*self.variables("response", "fixed", "effects", *OPTIONS), self.time}
-        for expression in self.formula.expressions_of(*EVENT_PARTS):
-            if names.intersection(expression.names):
-                names.update(expression.names)
-        return names
-
-    def screened(self, table: Table) -> tuple[pd.DataFrame, pd.Series, np.ndarray]:
-        """Return the frame of all rows, their subjects, and whether each has every value that the model needs."""
-        frame = self.frame(table, self.kinds)
-        if self.group:
-            labels = ids_in(table, self.group)
-        else:
-            labels = pd.Series(frame.index)  # Each row is a subject.
-        frame = self.spread_over_subjects(frame, labels)
-
-        is_complete = self.has_values(frame, *self.formula.parts)
-        is_complete &= ~pd.isna(labels.array)
-        if self.time:
-            is_complete &= frame[self.time].notna().to_numpy()
-        return frame, labels, is_complete
-
-    def complete(self, table: Table) -> tuple[pd.DataFrame, pd.Series]:
-        """Return the frame of the rows that have every value that the model needs, and their subjects."""
-        frame, labels, is_complete = self.screened(table)
-        if not is_complete.any():
-            raise NoRows(f"no row has every value that the model needs{self._note_on_empty_columns(frame, labels)}")
-        if is_complete.all():
-            return frame, labels
-        return frame[is_complete], labels[is_complete]
-
-    def _note_on_empty_columns(self, frame: pd.DataFrame, labels: pd.Series) -> str:
-        columns = dict(frame.items())
-        if self.group:
-            columns.setdefault(self.group, labels)
-        empty = [name for name, column in columns.items() if column.isna().all()]
-        if empty and len(frame):
-            return f": column {listed(empty)} is empty"
-        return ""
 
     # From a frame to matrices
 

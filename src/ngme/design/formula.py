@@ -20,7 +20,7 @@ from ngme.errors import FormulaError
 
 # The arguments of `fit` that add a part to the formula. All but the first are one column or expression.
 OPTIONS = ("noise_scale", "weights", "left_censored", "right_censored")
-# The parts that an `Event` adds. The first are its covariates.
+# The parts of an `Event`, which has no others. The first are its covariates.
 EVENT_PARTS = ("event_terms", "entry", "end", "event")
 
 _MODULES = ("np", "numpy", "math", "contr")  # whose attributes a formula is likely to mean
@@ -39,17 +39,20 @@ _R_SPELLINGS = {
     "relevel": "C(x, Treatment('level'))",
     "offset": "y - x as the response",
     "lag": "a column made beforehand, because the order of the rows must not matter",
-    "strata": "the factor as a covariate; the baseline hazard has no strata",
+    "strata": "Event(..., strata='column')",
     "cluster": "cluster='column'",
     "frailty": "random effects in the measurements' formula, which reach the hazard through the signal",
-    "tt": "a covariate that is constant within a subject",
+    "tt": "a term with the time column in it, such as x:years",
     "Q": "`a name` in backticks",
 }
 
 
 @dataclass(frozen=True)
 class MixedFormula:
-    """A parsed formula. Its parts are "response", "fixed" and "effects", and any of `OPTIONS` and `EVENT_PARTS`."""
+    """A parsed formula. An outcome's parts are "response", "fixed", "effects" and any of `OPTIONS`.
+
+    Those of a cause are `EVENT_PARTS`.
+    """
 
     parts: dict[str, FormulaPart]
     group: str | None
@@ -117,16 +120,22 @@ def possible_columns(text: str) -> list[str]:
 
 @lru_cache(maxsize=64)
 def parse(text: str, options: tuple[tuple[str, str], ...] = ()) -> MixedFormula:
-    """Parse a formula, and evaluate nothing in it. `options` are pairs of a further part's name and its text."""
+    """Parse a formula, and evaluate nothing in it. `options` are pairs of a further part's name and its text.
+
+    A cause has no `text`, and only such parts.
+    """
     for name, code in options:
         if name in ("weights", "entry", "end") and code.lstrip().startswith("~"):
             without_tilde = code.lstrip(" ~")
             raise FormulaError(f"{name} is a column or arithmetic on columns, and takes no tilde: {without_tilde!r}")
 
-    left, right = two_sides(text, "response")
-    fixed, random_terms = _separate_random_terms(right)
-    effects, group = _effects_and_group(random_terms)
-    parts = {"response": _one_column(left), "fixed": expand_terms(fixed), "effects": expand_terms(effects)}
+    parts = {}
+    group = None
+    if "event" not in dict(options):
+        left, right = two_sides(text, "response")
+        fixed, random_terms = _separate_random_terms(right)
+        effects, group = _effects_and_group(random_terms)
+        parts = {"response": _one_column(left), "fixed": expand_terms(fixed), "effects": expand_terms(effects)}
     for name, code in options:
         parts[name] = _option_part(name, code)
 

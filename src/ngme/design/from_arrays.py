@@ -1,20 +1,21 @@
 """Checking the arrays that a wrapper gives in place of a formula and a table. Each has n rows, in any order."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ngme.design.between import extrapolated
-from ngme.design.follow_up import follow_up_of, outcomes
+from ngme.design.between import extrapolated, held
+from ngme.design.follow_up import Recorded, carried_forward, one_per_subject
+from ngme.design.history import History
 from ngme.design.limits import check_size
-from ngme.design.rows import Rows
+from ngme.design.rows import Measurements, Rows
 from ngme.errors import DataError, ModelError, listed
 from ngme.tables.ids import as_ids, id_keys
 from ngme.tables.readers.frames import as_column
 from ngme_core.checks import floats
-from ngme_core.codes import Floats
+from ngme_core.codes import Floats, Ints
 
 
 def checked_numbers(value: ArrayLike, name: str, shape: tuple[int | None, ...]) -> Floats:
@@ -92,73 +93,77 @@ def _checked_flags(value: ArrayLike | None, name: str, n: int) -> np.ndarray:
     return flags.astype(bool)
 
 
-def with_clusters(rows: Rows, cluster: ArrayLike) -> Rows:
-    if np.shape(cluster) != rows.y.shape:
-        raise DataError(f"cluster must have one label for each of the {len(rows.y)} values of y")
-    return rows.with_clusters(id_keys(_as_ids(cluster, "cluster")))
+def checked_labels(labels: ArrayLike, name: str, n: int) -> pd.Series:
+    """Return clusters or strata as a factor."""
+    if np.shape(labels) != (n,):
+        raise DataError(f"{name} must have one label for each of the {n} values of y")
+    return id_keys(_as_ids(labels, name))
 
 
 def checked_rates(
-    rows: Rows, X_rate: ArrayLike | None, D_rate: ArrayLike | None, needed_for: str
+    outcome: Measurements, X_rate: ArrayLike | None, D_rate: ArrayLike | None, needed_for: str
 ) -> tuple[Floats, Floats]:
-    """Return the rates of change of X and D, in the order of `rows`."""
-    if D_rate is None and rows.D.shape[1] == 0:
-        D_rate = rows.D
+    """Return the rates of change of an outcome's X and D."""
+    if D_rate is None and outcome.D.shape[1] == 0:
+        D_rate = outcome.D
     if X_rate is None or D_rate is None:
         raise ModelError(f"{needed_for} needs X_rate and D_rate, the rates of change of X and D")
-    X_rate = checked_numbers(X_rate, "X_rate", rows.X.shape)
-    D_rate = checked_numbers(D_rate, "D_rate", rows.D.shape)
-    return X_rate[rows.position], D_rate[rows.position]
+    return checked_numbers(X_rate, "X_rate", outcome.X.shape), checked_numbers(D_rate, "D_rate", outcome.D.shape)
 
 
-def with_outcomes(
+def signal_history(rows: Rows, outcome: Measurements, rates: tuple[Floats, Floats]) -> History:
+    """Return an outcome's X beside D at any time, from each of `rows`. `outcome` has all n rows, in the given order."""
+    at_rows = [matrix[rows.position] for matrix in (outcome.X, outcome.D, *rates)]
+    return History(rows.starts, rows.time, np.column_stack([rows.time, *at_rows]), extrapolated)
+
+
+def recorded_cause(
     rows: Rows,
+    subject: Ints,
+    time: Floats,
     *,
     entry: ArrayLike | None,
     end: ArrayLike | None,
     happened: ArrayLike | None,
     covariates: ArrayLike | None,
-    rates: tuple[Floats, Floats],
-) -> Rows:
-    """Add what a joint model needs to `rows`. `rates` come from `checked_rates`."""
-    n = len(rows.y)
+    strata: ArrayLike | None,
+) -> Recorded:
+    """Check the arrays of one cause. `subject` comes from `Rows.subject_in`, and `time` is in the given order."""
+    n = len(subject)
+    is_used = subject >= 0
     given = {"entry": entry, "end": end, "happened": happened}
-    columns = []
+    by_subject = {}
     for name, values in given.items():
-        if values is None:
-            columns.append(np.full(n, np.nan))
-        else:
-            columns.append(checked_numbers(values, name, (n,)))
+        column = np.full(n, np.nan) if values is None else checked_numbers(values, name, (n,))
+        by_subject[name] = one_per_subject(column[is_used], subject[is_used], rows.ids, name)
+
     W = optional_matrix(covariates, "covariates", n)
     check_size(n, fixed=W.shape[1], effects=0)
+    carried = carried_forward(W, subject, time)
+    changes = carried.is_change
+    history = History.of(carried.subject[changes], carried.time[changes], carried.values[changes], held, len(rows.ids))
 
-    names = [*given, *_numbered("the covariate w", W.shape[1])]
-    in_given_order = np.column_stack([*columns, W])
-    outcome = outcomes(rows, in_given_order[rows.position], names)
-    carried = np.column_stack([rows.time, rows.X, rows.D, *rates])
-    return replace(rows, outcome=outcome, carried=carried, between=extrapolated)
-
-
-def count_scale_columns(rows: Rows, weighted: bool) -> int:
-    """Count the columns of S that came from `noise_scale`."""
-    columns = rows.S.shape[1]
-    return columns - 1 if weighted else columns
+    labels = np.full(len(rows.ids), "", object)
+    if strata is not None:
+        labels = rows.label_of_subjects(checked_labels(strata, "strata", n), subject, "stratum")
+    return Recorded(**by_subject, names=tuple(given), strata=labels, covariates=history)
 
 
-def column_names(rows: Rows, weighted: bool) -> dict[str, list[str]]:
-    """Make up names for the columns of each part of the design, in the form of `Encoder.names`."""
-    scale_names = _numbered("s", count_scale_columns(rows, weighted))
+def column_names(outcome: Measurements, weighted: bool) -> dict[str, list[str]]:
+    """Make up names for the columns of each part of an outcome's design, in the form of `Encoder.names`."""
+    scale_columns = outcome.S.shape[1] - 1 if weighted else outcome.S.shape[1]
     names = {
-        "fixed": _numbered("x", rows.X.shape[1]),
-        "effects": _numbered("d", rows.D.shape[1]),
-        "noise_scale": ["Intercept", *scale_names],
+        "fixed": _numbered("x", outcome.X.shape[1]),
+        "effects": _numbered("d", outcome.D.shape[1]),
+        "noise_scale": ["Intercept", *_numbered("s", scale_columns)],
     }
     if weighted:
         names["weights"] = []
-    if rows.outcome is not None:
-        W = follow_up_of(rows).W
-        names["event_terms"] = ["Intercept", *_numbered("w", W.shape[1])]
     return names
+
+
+def covariate_names(covariates: History) -> Sequence[str]:
+    return _numbered("w", covariates.carried.shape[1])
 
 
 def _numbered(prefix: str, count: int) -> list[str]:

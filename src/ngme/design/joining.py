@@ -1,13 +1,14 @@
-"""Giving each row the columns that a second table has for its subject."""
+"""Giving the visits what the event's own table has for each subject: one row, or start-stop rows."""
 
 import re
 from collections.abc import Collection
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ngme.design.encoder import Encoder
+from ngme.design.design import Design
 from ngme.design.learning import typed_column
 from ngme.design.limits import MAX_COLUMNS
 from ngme.errors import DataError, listed
@@ -19,29 +20,95 @@ from ngme.tables.table import Table
 _PADDED_INTEGER = re.compile(r"0*(?P<digits>\d+)(?:\.0+)?")
 
 
-def subject_columns(table: Table, encoder: Encoder, names: Collection[str]) -> pd.DataFrame:
-    """Return these columns of a table with one row a subject, typed as the visits' are, and indexed by `id_key`."""
-    keys = _subject_keys(table, str(encoder.group))
-    columns = {name: typed_column(encoder, table, name) for name in names}
+class EventTable(NamedTuple):
+    """What the visits get from the event's table."""
+
+    subjects: pd.DataFrame  # the columns that are joined to them, indexed by `id_key`
+    shared: list[str]  # those of these columns that the visits have too, and keep. The two must agree.
+    periods: Table | None  # `Table.periods`
+
+
+def read_event_table(table: Table, design: Design, visit_names: list[str], measured: pd.Index) -> EventTable:
+    """Type and check the event's table. The visits have the columns `visit_names`, and the subjects `measured`."""
+    group = str(design.group)
+    keys = _matching_keys(_subject_keys(table, group), measured)
+    columns = _typed_columns(table, design, visit_names)
+    of_outcomes = {name for encoder in design.outcomes.values() for name in encoder.kinds}
+
+    periods = None
+    if keys.duplicated().any():
+        _check_start_stop(design, keys)
+        of_causes = {name for encoder in design.causes.values() for name in encoder.kinds}
+        frame = pd.DataFrame({name: columns[name] for name in columns if name in of_causes}, keys.index)
+        periods = Table(frame.assign(**{group: keys}))
+
+        strata = {encoder.strata for encoder in design.causes.values()}
+        lacking = of_outcomes.difference(visit_names)
+        columns = {name: column for name, column in columns.items() if name in strata | lacking}
+
+    shared = [name for name in columns if name in of_outcomes and name in visit_names]
+    return EventTable(_one_row_a_subject(pd.DataFrame(columns, keys.index), keys), shared, periods)
+
+
+def only_subjects(table: Table, group: str, measured: pd.Index) -> Table:
+    """Return the event's table without the subjects that the visits lack, however either file pads their ids."""
+    wanted = {_without_padding(key) for key in measured}
+    is_wanted = _subject_keys(table, group).map(_without_padding).isin(wanted)
+    return table.take(np.flatnonzero(is_wanted)) if is_wanted.any() else table
+
+
+def _typed_columns(table: Table, design: Design, visit_names: list[str]) -> dict[str, pd.Series]:
+    """Return the table's columns that the event uses, or that an outcome does and the visits lack."""
+    columns = {}
+    for encoder in [*design.causes.values(), *design.outcomes.values()]:
+        wanted = encoder.variables(*encoder.formula.parts)
+        if not encoder.is_cause:
+            wanted = [name for name in encoder.kinds if name not in visit_names]
+        elif encoder.time not in encoder.variables("entry", "end"):
+            wanted = [name for name in wanted if name != encoder.time]
+        for name in wanted:
+            if name in table.names and name != design.group and name not in columns:
+                columns[name] = typed_column(encoder, table, name)
+
     for column in columns.values():
         if type_of(column) == Use.FACTOR and len(column.cat.categories) <= MAX_COLUMNS:
             warn_of_typos(column, table.is_from_grid)
-    frame = pd.DataFrame(columns, keys.index)
-    return frame.set_axis(pd.Index(keys.astype(object)))
+    for encoder in design.causes.values():
+        if encoder.strata in table.names and encoder.strata not in columns:
+            columns[encoder.strata] = ids_in(table, encoder.strata)
+    return columns
 
 
 def _subject_keys(table: Table, group: str) -> pd.Series:
-    """Return each row's `id_key`, and check that each row has a different one."""
+    """Return each row's `id_key`."""
     if group not in table.names:
         raise DataError(f"the event's data need the column of subjects, {group!r}")
     keys = id_keys(ids_in(table, group))
     blank = np.flatnonzero(keys.isna())
     if len(blank):
         raise DataError(f"the event's data have no subject in {table.where(blank)}")
-    repeated = keys[keys.duplicated()].unique()
-    if len(repeated):
-        raise DataError(f"the event's data must have one row a subject, and repeat subject {_listed_ids(repeated)}")
-    return keys
+    return keys.astype(object)
+
+
+def _check_start_stop(design: Design, keys: pd.Series) -> None:
+    """Refuse several rows of one subject, unless each has its start."""
+    if not all("entry" in encoder.options for encoder in design.causes.values()):
+        repeated = _listed_ids(keys[keys.duplicated()].unique())
+        raise DataError(
+            f"the event's data must have one row a subject, and repeat subject {repeated}. "
+            "For start-stop rows, give the start as entry="
+        )
+
+
+def _one_row_a_subject(frame: pd.DataFrame, keys: pd.Series) -> pd.DataFrame:
+    by_subject = frame.groupby(keys.to_numpy(), sort=False)
+    for name, counts in by_subject.nunique().items():
+        if (counts > 1).any():
+            ids = _listed_ids(counts.index[counts > 1])
+            raise DataError(
+                f"only the hazard's covariates may change between start-stop rows, but {name!r} does for subject {ids}"
+            )
+    return by_subject.first()
 
 
 def _listed_ids(keys: Collection[str]) -> str:
@@ -53,25 +120,27 @@ def _listed_ids(keys: Collection[str]) -> str:
     return listed(ids)
 
 
-def match_subjects(measured: pd.Index, subjects: pd.DataFrame) -> pd.DataFrame:
-    """Check that `subjects` has just the `measured` keys, which are those of the visits, and index it by them."""
+def _matching_keys(keys: pd.Series, measured: pd.Index) -> pd.Series:
+    """Check that the event's `keys` are just the `measured` ones, of the visits, and return them spelt as those."""
     if not len(measured):
         raise DataError("the visits' data have no rows")
-    if not len(subjects):
+    if not len(keys):
         raise DataError("the event's data have no rows")
-    respelled = _respelled_as(subjects.index, measured)
-    if respelled is not None:
-        return subjects.set_axis(respelled)
 
-    without_event = measured[~measured.isin(subjects.index)]
+    distinct = pd.Index(keys.unique(), dtype=object)
+    respelled = _respelled_as(distinct, measured)
+    if respelled is not None:
+        return pd.Series(respelled[distinct.get_indexer(keys)], keys.index, dtype=object)
+
+    without_event = measured[~measured.isin(distinct)]
     if len(without_event):
         raise DataError(f"subject {_listed_ids(without_event)} has measurements, but is missing from the event's data")
-    without_visits = subjects.index[~subjects.index.isin(measured)]
+    without_visits = distinct[~distinct.isin(measured)]
     if len(without_visits):
         raise DataError(
             f"subject {_listed_ids(without_visits)} is in the event's data, but has no measurements; leave such out"
         )
-    return subjects
+    return keys
 
 
 def _respelled_as(keys: pd.Index, measured: pd.Index) -> pd.Index | None:
@@ -96,8 +165,9 @@ def subject_keys_in(table: Table, group: str) -> pd.Index:
     return pd.Index(keys.dropna().unique().astype(object))
 
 
-def join_subjects(table: Table, subjects: pd.DataFrame, group: str, shared: Collection[str]) -> Table:
-    """Add the columns of `subjects` to a table of visits. The `shared` ones are in both, and must agree."""
+def join_subjects(table: Table, event_table: EventTable, group: str) -> Table:
+    """Add what the event's table has to a table of visits."""
+    subjects, shared, periods = event_table
     keys = id_keys(ids_in(table, group))
     subject_of_key = subjects.index.get_indexer(keys.cat.categories)
     subject_of_row = np.append(subject_of_key, -1)[keys.cat.codes]  # A row with no id has the code -1.
@@ -114,6 +184,7 @@ def join_subjects(table: Table, subjects: pd.DataFrame, group: str, shared: Coll
         value_labels={name: labels for name, labels in table.value_labels.items() if name not in added},
         counted={name: count for name, count in table.counted.items() if name not in added},
         joined=frozenset(added),
+        periods=periods,
     )
 
 

@@ -1,23 +1,26 @@
-"""The second step to a fit's encoder: learning the types, levels and knots from the table's rows."""
+"""The second step to a fit's encoders: learning the types, levels and knots from the table's rows."""
 
 import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ngme.design.algebra import FormulaPart
+from ngme.design.causes import FOLLOW_UP_PARTS, CauseReader, in_periods
 from ngme.design.cautions import warn_of_certain_event, warn_of_response_in_scale, warn_of_reversed_flags
+from ngme.design.design import Design, Screened
 from ngme.design.encoder import CENSORING, Encoder, pooled_problem
 from ngme.design.expression import Expression
 from ngme.design.limits import MAX_COLUMNS, check_size
 from ngme.design.portability import beyond_vocabulary
 from ngme.design.terms import Numbers, Values, take
 from ngme.design.vocabulary import Declared
-from ngme.errors import DataError, FormulaError, listed, warn
+from ngme.errors import DataError, FormulaError, listed, naming, warn
 from ngme.tables.cells import tidied
 from ngme.tables.columns import Use, content_of, type_of, typed
 from ngme.tables.ids import ids_in
@@ -34,34 +37,86 @@ _RELATIVE_TOLERANCE = 1e-9
 _ABSOLUTE_TOLERANCE = 1e-12
 
 
-def learn(encoder: Encoder, table: Table) -> Encoder:
-    """Return `encoder` with the types, levels, knots and centres of this table. Every term is computed on all rows."""
-    encoder = _with_types(encoder, table)
-    frame, _ = encoder.complete(table)
-    values = _learn_expressions(encoder, frame)
-    _check_widths(encoder, values, len(frame))
+def learn(design: Design, table: Table) -> Design:
+    """Return `design` with the types, levels, knots and centres of this table.
+
+    An outcome learns from the rows that measure it, as it would in a fit of its own.
+    """
+    design = _with_types(design, table)
+    screened = design.screened(table)
+    for number in range(len(design.outcomes)):
+        design.refuse_empty(screened, table, number)
+
+    frames = [screened.complete(number) for number in range(len(design.outcomes))]
+    rows = sum(map(len, frames))
+    widths = _Widths(rows)
+    outcomes = {}
+    for (name, encoder), frame in zip(design.outcomes.items(), frames, strict=True):
+        with naming(name):
+            _learn_parts(encoder, list(encoder.formula.parts), frame, table, widths)
+            warn_of_response_in_scale(encoder, frame, table)
+            warn_of_reversed_flags(encoder, frame, table)
+        outcomes[name] = replace(encoder, ranges=_ranges(encoder, frame))
+
+    for encoder in design.causes.values():
+        _learn_cause(encoder, table, screened, widths)
+    for encoder in design.encoders:
+        for text in encoder.pooled:
+            warn(pooled_problem(text))
+    return replace(design, outcomes=outcomes)
+
+
+class _Widths:
+    """The columns of the parts that have been learnt so far, which together must stay within the limits."""
+
+    def __init__(self, rows: int) -> None:
+        self._rows = rows
+        self._fixed = 0
+        self._effects = 0
+
+    def add(self, sizes: dict[str, int], hint: str) -> None:
+        self._fixed += sum(sizes.get(name, 0) for name in ("fixed", "noise_scale", "event_terms"))
+        self._effects += sizes.get("effects", 0)
+        check_size(self._rows, fixed=self._fixed, effects=self._effects, hint=hint)
+
+
+def _learn_parts(encoder: Encoder, parts: list[str], frame: pd.DataFrame, table: Table, widths: _Widths) -> None:
+    """Fill in the encoder for these parts of its formula. Every term is computed on all rows of the frame."""
+    values = _learn_expressions(encoder, parts, frame)
+    _check_widths(encoder, parts, values, widths)
     _warn_of_typos(encoder, frame, table)
-    _learn_column_names(encoder, values)
-
-    for text in encoder.pooled:
-        warn(pooled_problem(text))
-    warn_of_response_in_scale(encoder, frame, table)
-    warn_of_reversed_flags(encoder, frame, table)
-    warn_of_certain_event(encoder, frame, table)
-    return replace(encoder, ranges=_ranges(encoder, frame))
+    _learn_column_names(encoder, parts, values)
 
 
-def possible_times(encoder: Encoder, table: Table) -> dict[str, Any]:
+def _learn_cause(encoder: Encoder, table: Table, screened: Screened, widths: _Widths) -> None:
+    reader = CauseReader(encoder, table, screened.labels)
+    is_visit = screened.is_visit
+    _learn_parts(encoder, ["event_terms"], reader.rows_to_learn_from(is_visit), table, widths)
+
+    is_kept = np.isin(np.arange(len(reader.ids)), reader.subject[is_visit])
+    for part in FOLLOW_UP_PARTS:
+        if part not in encoder.options:
+            continue
+        frame, subject = reader.follow_up_frame(part)
+        frame = frame[(subject >= 0) & is_kept[subject] & encoder.has_values(frame, part)]
+        if not len(frame):
+            raise DataError(f"no row has a value of {encoder.options[part].strip()!r}")
+        _learn_parts(encoder, [part], frame, table, widths)
+        if part == "event" and table.periods is None:
+            warn_of_certain_event(encoder, frame, table)
+
+
+def possible_times(design: Design, table: Table) -> dict[str, Any]:
     """For a model with no time, return the other columns that a prediction's time= might name.
 
     Such a column has numbers or dates, and changes within subjects.
     """
-    if encoder.time or not encoder.group:
+    if design.time or not design.group:
         return {}
-    subject, _ = pd.factorize(ids_in(table, encoder.group))
+    subject, _ = pd.factorize(ids_in(table, design.group))
     columns = {}
     for name in table.names:
-        if name in encoder.columns:
+        if name in design.columns:
             continue
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -79,10 +134,25 @@ def possible_times(encoder: Encoder, table: Table) -> dict[str, Any]:
 # Types
 
 
-def _with_types(encoder: Encoder, table: Table) -> Encoder:
+def _with_types(design: Design, table: Table) -> Design:
+    """Return the design with the kinds of all columns. Their dates count from one day."""
+    typed_columns: list[dict[str, pd.Series]] = []
+    for encoder in design.encoders:
+        columns = {}
+        for name in encoder.kinds:
+            holder = table.periods if table.periods and in_periods(encoder, table, name) else table
+            columns[name] = typed_column(encoder, holder, name)
+        typed_columns.append(columns)
+    date_origin = _date_origin([item for columns in typed_columns for item in columns.items()], design.time)
+
+    encoders = map(_with_kinds, design.encoders, typed_columns, repeat(date_origin))
+    outcomes = {name: next(encoders) for name in design.outcomes}
+    causes = {name: next(encoders) for name in design.causes}
+    return replace(design, outcomes=outcomes, causes=causes)
+
+
+def _with_kinds(encoder: Encoder, columns: dict[str, pd.Series], date_origin: str) -> Encoder:
     """Return an encoder that knows each column's kind, and the levels of the factors that code works on."""
-    columns = {name: typed_column(encoder, table, name) for name in encoder.kinds}
-    date_origin = _date_origin(columns, encoder.time)
     kinds = {}
     for name, column in columns.items():
         column_type = type_of(column)
@@ -105,16 +175,17 @@ def _with_types(encoder: Encoder, table: Table) -> Encoder:
     return replace(encoder, kinds=kinds, levels={}, states={}, names={}, categories=categories, ordered=ordered)
 
 
-def _date_origin(columns: dict[str, pd.Series], time: str | None) -> str:
+def _date_origin(columns: list[tuple[str, pd.Series]], time: str | None) -> str:
     """Return the day from which all dates count: the earliest of the time, or else of the first column of dates.
 
     Columns of dates that are all empty count as numbers.
     """
-    dated = [name for name, column in columns.items() if type_of(column) == Use.DATE and column.notna().any()]
+    dated = [(name, column) for name, column in columns if type_of(column) == Use.DATE and column.notna().any()]
     if not dated:
         return "number"
-    name = time if time in dated else dated[0]
-    return str(columns[name].min().date())
+    of_time = [column for name, column in dated if name == time]
+    column = of_time[0] if of_time else dated[0][1]
+    return str(column.min().date())
 
 
 def typed_column(encoder: Encoder, table: Table, name: str) -> pd.Series:
@@ -188,10 +259,10 @@ def _factor_in_numeric_role(table: Table, name: str, factor: pd.Series, role: st
 # Values
 
 
-def _learn_expressions(encoder: Encoder, frame: pd.DataFrame) -> dict[str, Values]:
-    """Compute every expression, and fill in the encoder's `states`, `levels` and `pooled`."""
+def _learn_expressions(encoder: Encoder, parts: list[str], frame: pd.DataFrame) -> dict[str, Values]:
+    """Compute every expression of these parts, and fill in the encoder's `states`, `levels` and `pooled`."""
     values_by_text = {}
-    for expression in encoder.formula.expressions:
+    for expression in dict.fromkeys(encoder.formula.expressions_of(*parts)):
         values = encoder.evaluate(expression, frame, learning=True)
         if _depends_on_other_rows(encoder, expression, frame, values):
             encoder.pooled.append(expression.text)
@@ -209,9 +280,9 @@ def _levels_of(factor: Declared) -> list[Any]:
     return list(occurring.cat.categories.tolist())
 
 
-def _learn_column_names(encoder: Encoder, values: dict[str, Values]) -> None:
+def _learn_column_names(encoder: Encoder, parts: list[str], values: dict[str, Values]) -> None:
     """Fill in the encoder's `names`. A matrix of one row is enough for that."""
-    for part in encoder.formula.parts:
+    for part in parts:
         sample = {}
         for expression in encoder.formula.expressions_of(part):
             text = expression.text
@@ -228,8 +299,9 @@ def _one_row(values: Values, levels: list[Any] | None) -> Values:
 
 
 def _warn_of_typos(encoder: Encoder, frame: pd.DataFrame, table: Table) -> None:
-    for name, kind in encoder.kinds.items():
-        if kind != "factor" or name == encoder.group or name in table.joined:
+    for name in map(str, frame):
+        was_checked = name in table.joined or in_periods(encoder, table, name)
+        if encoder.kinds[name] != "factor" or name == encoder.group or was_checked:
             continue
         if len(frame[name].cat.categories) <= MAX_COLUMNS:
             warn_of_typos(frame[name], table.is_from_grid)
@@ -246,20 +318,19 @@ def _ranges(encoder: Encoder, frame: pd.DataFrame) -> dict[str, list[float]]:
     return ranges
 
 
-def _check_widths(encoder: Encoder, values: dict[str, Values], rows: int) -> None:
+def _check_widths(encoder: Encoder, parts: list[str], values: dict[str, Values], total: _Widths) -> None:
     """Check the number of columns that each part will have, before any matrix is made."""
     widths = {text: _width_of(encoder, text, values[text]) for text in values}
     for name, expression in _one_column_parts(encoder).items():
-        if expression.text in encoder.levels or widths[expression.text] > 1:
+        if name in parts and (expression.text in encoder.levels or widths[expression.text] > 1):
             raise FormulaError(f"the {name} must be one column of numbers, and {expression.text} is not")
 
-    sizes = {name: _width_of_part(part, widths) for name, part in encoder.formula.parts.items()}
-    fixed = sum(sizes.get(name, 0) for name in ("fixed", "noise_scale", "event_terms"))
-    widest = max(widths, key=lambda text: widths[text])
+    sizes = {name: _width_of_part(encoder.formula.parts[name], widths) for name in parts}
     hint = ""
-    if widths[widest] > _WIDE_EXPRESSION:
+    if max(widths.values(), default=0) > _WIDE_EXPRESSION:
+        widest = max(widths, key=lambda text: widths[text])
         hint = f". {widest} alone gives {widths[widest]:,}"
-    check_size(rows, fixed=fixed, effects=sizes["effects"], hint=hint)
+    total.add(sizes, hint)
 
 
 def _width_of(encoder: Encoder, text: str, values: Values) -> int:

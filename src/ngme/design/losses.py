@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from ngme.design.causes import FOLLOW_UP_PARTS, CauseReader
+from ngme.design.design import Design, Screened
 from ngme.design.encoder import CENSORING, Encoder
-from ngme.design.follow_up import refuse_varying
-from ngme.errors import DataError, warn
+from ngme.errors import DataError, about, naming, warn
 from ngme.tables.table import Table
 from ngme_core.codes import Floats, Ints
 
@@ -79,109 +80,109 @@ class _Contrast(NamedTuple):
 
 
 class _Losses(NamedTuple):
-    """What one shard drops."""
+    """What one shard drops of one outcome or one cause."""
 
-    contrasts: dict[tuple[str, str], _Contrast]  # by the outcome, "response" or "event", and the column with blanks
-    counts: Counter[str]  # of the blanks in the outcomes themselves
-
-
-class _ShardRows(NamedTuple):
-    """A shard's rows that have a subject, whether or not they are complete."""
-
-    encoder: Encoder
-    table: Table
-    frame: pd.DataFrame
-    is_complete: np.ndarray
-    subject: Ints  # of each row
-    ids: pd.Index  # of each subject
-
-    def values(self, part: str) -> Floats:
-        """Return a part of the formula that is one column, with NaN where it has no value."""
-        return self.encoder.vector_with_blanks(part, self.frame, self.table, strict=False)
-
-    def any_in_subject(self, row_flags: np.ndarray) -> np.ndarray:
-        return np.bincount(self.subject, row_flags) > 0
-
-    def dropped_for(self, name: str) -> np.ndarray:
-        """Return whether each row is dropped with a blank in this column that the formula does not fill."""
-        blank = self.frame[name].isna().to_numpy()
-        if name != self.encoder.time:
-            blank = blank & self.encoder.blank_where_used(self.frame, name)
-        return blank & ~self.is_complete
-
-    def values_by_subject(self, part: str) -> Floats:
-        """Return each subject's value of a part. A kept subject's dropped rows must agree with the rest."""
-        groups = pd.Series(self.values(part)).groupby(self.subject)
-        lowest = groups.min().to_numpy()
-        highest = groups.max().to_numpy()
-        varies = (lowest < highest) & self.any_in_subject(self.is_complete)
-        refuse_varying(repr(self.encoder.options[part]), self.ids[varies])
-        return highest
+    contrasts: dict[str, _Contrast]  # of the response or the event, by the column with blanks
+    counts: Counter[str]  # of the blanks in the response's flags, or in the follow-up
 
 
-def warn_of_losses(tables: _Tables, encoder: Encoder) -> None:
-    """Warn of blanks in the outcomes, and of blanks in other columns whose rows have unusual outcomes."""
-    blank_columns = sorted(set().union(*tables.map(_columns_with_blanks, encoder)))
+def warn_of_losses(tables: _Tables, design: Design) -> None:
+    """Warn of blanks in flags and follow-ups, and of other blanks whose rows have unusual responses or events."""
+    blank_columns = sorted(set().union(*tables.map(_columns_with_blanks, design)))
     if not blank_columns:
         return
-    shards: list[_Losses] = tables.map(_losses_in, encoder, blank_columns)
-    counts: Counter[str] = Counter()
-    for shard in shards:
-        counts.update(shard.counts)
-    problems = _blank_event_problems(encoder, counts, blank_columns)
-    problems += _blank_censoring_problems(encoder, counts, blank_columns)
+    by_shard = tables.map(_losses_in, design, blank_columns)
 
-    already_reported = encoder.variables("entry", "end", "event", *CENSORING)
-    for outcome, name in shards[0].contrasts:
-        contrast = _Contrast.total([shard.contrasts[outcome, name] for shard in shards])
-        means = contrast.differing_means()
-        if means is not None and name not in already_reported:
-            problems.append(_selection_problem(outcome, name, *means))
-    for problem in problems:
+    already_reported = set()
+    for encoder in design.encoders:
+        already_reported.update(encoder.variables("entry", "end", "event", *CENSORING))
+    problems = []
+    names = [*design.outcomes, *design.causes]
+    for name, encoder, shards in zip(names, design.encoders, zip(*by_shard, strict=True), strict=True):
+        counts: Counter[str] = sum((shard.counts for shard in shards), Counter())
+        outcome = "" if encoder.is_cause else name
+        with naming(outcome):
+            found = _blank_event_problems(encoder, counts, blank_columns)
+            found += _blank_censoring_problems(encoder, counts, blank_columns)
+        for column in blank_columns:
+            means = _Contrast.total([shard.contrasts[column] for shard in shards]).differing_means()
+            if means is not None and column not in already_reported:
+                found.append(_selection_problem(encoder.is_cause, column, *means))
+        problems += [about(outcome, problem) for problem in found]
+
+    for problem in dict.fromkeys(problems):  # causes share their follow-up
         warn(problem)
 
 
 # On each shard
 
 
-def _columns_with_blanks(table: Table, encoder: Encoder) -> set[str]:
-    """Return the columns that have a blank in some row that is dropped."""
-    frame, _, is_complete = encoder.screened(table)
-    if is_complete.all():
-        return set()
-    dropped = frame[~is_complete]
-    return {str(name) for name, column in dropped.items() if column.isna().any()}
+def _dropped_for_blanks(table: Table, design: Design) -> tuple[Screened, list[dict[str, np.ndarray]]]:
+    """Return, for each outcome and each column, the rows that are dropped with a blank there that nothing fills."""
+    screened = design.screened(table)
+    if all(is_complete.all() for is_complete in screened.is_complete):
+        return screened, [{} for _ in design.outcomes]
+
+    of_causes: dict[str, np.ndarray] = {}
+    for encoder in design.causes.values():
+        reader = CauseReader(encoder, table, screened.labels)
+        for name, subjects in reader.blank_columns().items():
+            of_causes[name] = np.append(subjects, False)[reader.subject] | of_causes.get(name, False)
+
+    by_outcome = []
+    for encoder, frame, is_complete in zip(
+        design.outcomes.values(), screened.frames, screened.is_complete, strict=True
+    ):
+        dropped = dict(of_causes)
+        for name in encoder.kinds:
+            blank = frame[name].isna().to_numpy() & ~is_complete
+            if blank.any() and name != encoder.time:
+                blank = blank & encoder.blank_where_used(frame, name)
+            if blank.any():
+                dropped[name] = blank | dropped.get(name, False)
+        by_outcome.append(dropped)
+    return screened, by_outcome
 
 
-def _losses_in(table: Table, encoder: Encoder, blank_columns: list[str]) -> _Losses:
-    frame, labels, is_complete = encoder.screened(table)
-    has_subject = labels.notna().to_numpy()
-    subject, ids = pd.factorize(labels[has_subject])
-    rows = _ShardRows(
-        encoder=encoder,
-        table=table,
-        frame=frame[has_subject],
-        is_complete=is_complete[has_subject],
-        subject=subject,
-        ids=pd.Index(ids),
-    )
-    dropped = {name: rows.dropped_for(name) for name in blank_columns}
-    response = rows.values("response")
-    contrasts = {("response", name): _Contrast.of(response, dropped[name], subject) for name in blank_columns}
-    counts = _censoring_counts(rows, response)
-    if "event" in encoder.options:
-        event_losses = _event_losses(rows, dropped)
-        contrasts.update(event_losses.contrasts)
-        counts.update(event_losses.counts)
-    return _Losses(contrasts, counts)
+def _columns_with_blanks(table: Table, design: Design) -> set[str]:
+    """Return the columns that have a blank for which some row is dropped."""
+    _, by_outcome = _dropped_for_blanks(table, design)
+    return set().union(*by_outcome)
 
 
-def _censoring_counts(rows: _ShardRows, response: Floats) -> Counter[str]:
+def _losses_in(table: Table, design: Design, blank_columns: list[str]) -> list[_Losses]:
+    """Return those of each outcome, and then of each cause."""
+    screened, by_outcome = _dropped_for_blanks(table, design)
+    subject, _ = pd.factorize(screened.labels)
+    has_subject = subject >= 0
+    subject = subject[has_subject]
+    none = np.zeros(len(has_subject), bool)
+
+    losses = []
+    for encoder, frame, dropped in zip(design.outcomes.values(), screened.frames, by_outcome, strict=True):
+        frame = frame[has_subject]
+        response = encoder.vector_with_blanks("response", frame, table, strict=False)
+        contrasts = {}
+        for name in blank_columns:
+            contrasts[name] = _Contrast.of(response, dropped.get(name, none)[has_subject], subject)
+        losses.append(_Losses(contrasts, _censoring_counts(encoder, frame, table, response)))
+
+    is_kept = np.bincount(subject, screened.is_visit[has_subject]) > 0
+    is_lost = {}
+    for name in blank_columns:
+        dropped_rows = np.any([dropped.get(name, none) for dropped in by_outcome], axis=0)
+        is_lost[name] = ~is_kept & (np.bincount(subject, dropped_rows[has_subject]) > 0)
+    for encoder in design.causes.values():
+        losses.append(_event_losses(encoder, CauseReader(encoder, table, screened.labels), is_kept, is_lost))
+    return losses
+
+
+def _censoring_counts(encoder: Encoder, frame: pd.DataFrame, table: Table, response: Floats) -> Counter[str]:
     """Count the rows with a response but no flag, those with a flag but no limit, and those flagged as exact."""
-    parts = [part for part in CENSORING if part in rows.encoder.options]
+    parts = [part for part in CENSORING if part in encoder.options]
     if not parts:
         return Counter()
-    flags = np.array([rows.values(part) for part in parts])
+    flags = np.array([encoder.vector_with_blanks(part, frame, table, strict=False) for part in parts])
     has_response = ~np.isnan(response)
     lacks_flag = np.isnan(flags).any(axis=0)
     is_censored = (flags == 1).any(axis=0)
@@ -193,23 +194,18 @@ def _censoring_counts(rows: _ShardRows, response: Floats) -> Counter[str]:
     )
 
 
-def _event_losses(rows: _ShardRows, dropped: dict[str, np.ndarray]) -> _Losses:
+def _event_losses(
+    encoder: Encoder, reader: CauseReader, is_kept: np.ndarray, is_lost: dict[str, np.ndarray]
+) -> _Losses:
     """Count the subjects with no entry, end or event, and compare the events of the subjects lost to each column."""
-    end = rows.values_by_subject("end")
-    event = rows.values_by_subject("event")
-    has_entry = rows.any_in_subject(rows.encoder.has_values(rows.frame, "entry"))
-    counts = Counter(
-        no_entry=int(np.sum(~has_entry)),
-        no_end=int(np.sum(np.isnan(end))),
-        no_event=int(np.sum(np.isnan(event))),
-    )
-    is_kept = rows.any_in_subject(rows.is_complete)
-    subjects = np.arange(len(rows.ids))
-    contrasts = {}
-    for name, dropped_rows in dropped.items():
-        is_lost = ~is_kept & rows.any_in_subject(dropped_rows)
-        contrasts["event", name] = _Contrast.of(event, is_lost, subjects)
-    return _Losses(contrasts, counts)
+    counts: Counter[str] = Counter()
+    for part in FOLLOW_UP_PARTS:
+        if part in encoder.options:
+            counts[f"no_{part}"] = int(np.sum(~reader.subjects_that_have(part)))
+
+    event = reader.values("event", is_kept, strict=False)
+    subjects = np.arange(len(event))
+    return _Losses({name: _Contrast.of(event, lost, subjects) for name, lost in is_lost.items()}, counts)
 
 
 # Messages. Nothing can show whether a blank in an outcome goes with that outcome, and it usually does.
@@ -274,8 +270,8 @@ def _blank_censoring_problems(encoder: Encoder, counts: Counter[str], blank_colu
     return problems
 
 
-def _selection_problem(outcome: str, column: str, dropped_mean: float, kept_mean: float) -> str:
-    if outcome == "event":
+def _selection_problem(of_event: bool, column: str, dropped_mean: float, kept_mean: float) -> str:
+    if of_event:
         difference = f"subjects differ from the rest: {dropped_mean:.0%} had the event, against {kept_mean:.0%}"
     else:
         difference = f"rows differ from the rest: their mean response is {dropped_mean:.4g}, against {kept_mean:.4g}"

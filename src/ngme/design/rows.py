@@ -1,28 +1,40 @@
 """The arrays of a model, sorted once by subject and time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
+from ngme.design.history import FollowUp, entries_of
 from ngme.errors import DataError, listed
 from ngme.tables.times import SAME_TIME
 from ngme_core._subjects import sort_rows, take_rows
 from ngme_core.codes import Floats, Ints
 
-_FIELDS_BY_ROW = ("y", "X", "D", "S", "side", "time", "position", "outcome", "carried")  # of `Rows`
+_FIELDS_BY_ROW = ("y", "X", "D", "S", "side", "time", "outcome", "position")  # of `Rows`
 
 
-class Between(Protocol):
-    """Gives X beside D at any time, or their derivative in time, from what an earlier row has `carried`."""
+class Measurements(NamedTuple):
+    """The rows of one outcome, in any order. The fields are those of `Rows`."""
 
-    def __call__(self, carried: np.ndarray, time: Floats, derivative: int = 0) -> Floats: ...
+    y: Floats
+    X: Floats
+    D: Floats
+    S: Floats
+    side: Floats
+    position: Ints
 
 
 @dataclass(frozen=True)
 class Rows:
-    """The rows of all subjects. Subject i has those from starts[i] to starts[i + 1], in the order of time."""
+    """The rows of all subjects. Subject i has those from starts[i] to starts[i + 1], in the order of time.
+
+    A row is one measurement of one outcome. X, D and S have the columns of one outcome after another, and are zero in
+    those of the other outcomes.
+    """
 
     y: Floats  # (rows,) the response, which is NaN in a row to predict
     X: Floats  # (rows, fixed effects)
@@ -30,18 +42,16 @@ class Rows:
     S: Floats  # (rows, any) the terms of the noise's log scale, and then any -log(weight) / 2
     side: Floats  # (rows,) -1 or 1 where the response lies below or above y, else 0
     time: Floats  # (rows,)
+    outcome: Ints  # (rows,) counted from 0
     starts: Ints  # (subjects + 1,)
     ids: pd.Index  # (subjects,)
-    position: Ints  # (rows,) in the user's table
+    position: Ints  # (rows,) in the user's table, one of whose rows may have several outcomes
     origin: Floats | None = None  # (subjects,) of the process, if the user gave one
     cluster: np.ndarray | None = None  # (subjects,) as text, if the user gave clusters
     resumed: bool = False  # whether every process, not only a walk, goes on from a known state at the origin
-    dropped: int = 0  # the number of the table's rows that had a missing value
+    dropped: int = 0  # the number of the table's rows that gave no measurement
     shard: int = 0  # which shard of a cohort this is
-    # With an event:
-    outcome: Floats | None = None  # (rows, any) the `FollowUp` of each row's subject
-    carried: np.ndarray | None = None  # what `between` takes from each row
-    between: Between | None = None
+    follow_up: FollowUp | None = None  # with an event
 
     @property
     def counts(self) -> Ints:
@@ -66,8 +76,7 @@ class Rows:
         return np.where(np.isfinite(first), first, self.time[self.first_rows])
 
     def _arrays_by_row(self) -> dict[str, Any]:
-        arrays = {name: getattr(self, name) for name in _FIELDS_BY_ROW}
-        return {name: array for name, array in arrays.items() if array is not None}
+        return {name: getattr(self, name) for name in _FIELDS_BY_ROW}
 
     def select(self, rows: np.ndarray, starts: Ints) -> "Rows":
         """Return these rows of the same subjects, who now start at `starts`."""
@@ -79,37 +88,67 @@ class Rows:
         arrays: dict[str, Any] = {}
         for name, array in self._arrays_by_row().items():
             arrays[name] = np.concatenate([getattr(earlier, name), array])
+        if self.follow_up and earlier.follow_up:
+            arrays["follow_up"] = self.follow_up.after(earlier.follow_up)
         return replace(self, **arrays, starts=np.array([0, len(arrays["y"])]))
 
     def take(self, subjects: Ints) -> "Rows":
         """Return the rows of these subjects, who may repeat."""
-        rows, starts = _rows_of_subjects(self.starts, subjects)
-        origin = None if self.origin is None else self.origin[subjects]
-        cluster = None if self.cluster is None else self.cluster[subjects]
-        return replace(self.select(rows, starts), ids=self.ids[subjects], origin=origin, cluster=cluster)
+        return self.regrouped(*entries_of(self.starts, subjects), subjects)
 
-    def with_clusters(self, labels: pd.Series) -> "Rows":
-        """Give each subject a cluster. `labels` is a factor over the user's table, and one row a subject is enough."""
+    def regrouped(self, rows: np.ndarray, starts: Ints, subjects: Ints) -> "Rows":
+        """Return these rows as new subjects, who start at `starts`. Each takes after one of the old `subjects`."""
+        return replace(
+            self.select(rows, starts),
+            ids=self.ids[subjects],
+            origin=None if self.origin is None else self.origin[subjects],
+            cluster=None if self.cluster is None else self.cluster[subjects],
+            follow_up=self.follow_up and self.follow_up.take(subjects),
+        )
+
+    def only(self, is_kept: np.ndarray) -> "Rows":
+        """Return some of the rows, without the subjects who are left with none."""
+        counts = np.bincount(self.subject[is_kept], minlength=len(self.ids))
+        subjects = np.flatnonzero(counts)
+        return self.regrouped(is_kept, np.append(0, np.cumsum(counts[subjects])), subjects)
+
+    def with_clusters(self, labels: pd.Series, subject: Ints) -> "Rows":
+        """Give each subject a cluster. `labels` and `subject` are as for `label_of_subjects`."""
+        return replace(self, cluster=self.label_of_subjects(labels, subject, "cluster"))
+
+    def subject_in(self, labels: pd.Series) -> Ints:
+        """Return the subject of each row of the user's table, from its `labels`. It is -1 for one that is not here."""
+        codes, ids = pd.factorize(labels)
+        numbers = np.full(len(ids) + 1, -1)  # the last is for the code -1, of a blank
+        numbers[codes[self.position[self.first_rows]]] = np.arange(len(self.ids))
+        return numbers[codes]
+
+    def label_of_subjects(self, labels: pd.Series, subject: Ints, what: str) -> np.ndarray:
+        """Return each subject's cluster or the like, which `what` names. One of a subject's rows is enough to give it.
+
+        `labels` is a factor over the user's table, and `subject` comes from `subject_in`.
+        """
         names = labels.cat.categories.to_numpy(object)
-        row_cluster = labels.cat.codes.to_numpy()[self.position]  # -1 where it is blank
-        subject_cluster = np.maximum.reduceat(row_cluster, self.first_rows)
-        lacks_cluster = subject_cluster < 0
-        if lacks_cluster.any():
-            raise DataError(f"subject {listed(self.ids[lacks_cluster])} has no cluster")
+        codes = labels.cat.codes.to_numpy()  # -1 where it is blank
+        is_labelled = (codes >= 0) & (subject >= 0)
+        codes = codes[is_labelled]
+        subject = subject[is_labelled]
 
-        subject = self.subject
-        is_labelled = row_cluster >= 0
-        disagrees = is_labelled & (row_cluster != subject_cluster[subject])
+        subject_code = np.full(len(self.ids), -1)
+        subject_code[subject] = codes
+        lacks_label = subject_code < 0
+        if lacks_label.any():
+            raise DataError(f"subject {listed(self.ids[lacks_label])} has no {what}")
+
+        disagrees = codes != subject_code[subject]
         if disagrees.any():
             first, *others = np.unique(subject[disagrees])
-            clusters = np.unique(row_cluster[is_labelled & (subject == first)])
-            message = (
-                f"a subject must lie in one cluster, but subject {self.ids[first]} is in {listed(names[clusters])}"
-            )
+            of_first = names[np.unique(codes[subject == first])]
+            message = f"a subject must lie in one {what}, but subject {self.ids[first]} is in {listed(of_first)}"
             if others:
                 message += f"; subject {listed(self.ids[others])} too are in several"
             raise DataError(message)
-        return replace(self, cluster=names[subject_cluster])
+        return names[subject_code]
 
     def with_origin(self, origin: float | None) -> "Rows":
         """Start every subject's process at `origin`, which no row may precede by more than rounding."""
@@ -123,48 +162,39 @@ class Rows:
         return replace(self, origin=np.minimum(first_time, origin))
 
 
-def arrange(
-    y: Floats,
-    X: Floats,
-    D: Floats,
-    labels: pd.Series | np.ndarray,
-    time: Floats,
-    position: Ints,
-    S: Floats | None = None,
-    side: Floats | None = None,
-) -> Rows:
-    """Sort arrays with a row for each measurement into `Rows`. `labels` has each row's subject."""
-    order, starts, ids = _sort_subjects(y, X, labels, time)
-    if side is not None and side.any():
-        side = side[order]
-    else:
-        side = np.zeros(len(y))
+def arrange(outcomes: Sequence[Measurements], labels: pd.Series | np.ndarray, time: Floats) -> Rows:
+    """Sort the measurements of all outcomes into `Rows`. `labels` and `time` have those of each of the table's rows."""
+    y, X, D, S, side, position = _stacked(outcomes)
+    outcome = np.repeat(np.arange(len(outcomes)), [len(measurements.y) for measurements in outcomes])
+    time = time[position]
+    order, starts, ids = _sort_subjects(y, X, labels.take(position), time, outcome)
     return Rows(
         y=y[order],
-        X=_take_rows_or_empty(X, order),
-        D=_take_rows_or_empty(D, order),
-        S=_take_rows_or_empty(S, order),
-        side=side,
+        X=take_rows(X, order),
+        D=take_rows(D, order),
+        S=take_rows(S, order),
+        side=side[order] if side.any() else np.zeros(len(y)),
         time=time[order],
+        outcome=outcome[order] if len(outcomes) > 1 else np.zeros(len(y), np.int64),
         starts=starts,
         ids=ids,
         position=position[order],
     )
 
 
-def _take_rows_or_empty(matrix: Floats | None, order: Ints) -> Floats:
-    if matrix is None:
-        return np.empty((len(order), 0))
-    return take_rows(matrix, order)
-
-
-def _rows_of_subjects(starts: Ints, subjects: Ints) -> tuple[Ints, Ints]:
-    """Return the rows of these subjects, one subject after another, and where each subject starts among them."""
-    counts = np.diff(starts)[subjects]
-    new_starts = np.concatenate([[0], np.cumsum(counts)])
-    shifts = starts[subjects] - new_starts[:-1]
-    rows = np.arange(new_starts[-1]) + np.repeat(shifts, counts)
-    return rows, new_starts
+def _stacked(outcomes: Sequence[Measurements]) -> Measurements:
+    """Return the rows of one outcome after another, with block-diagonal matrices."""
+    if len(outcomes) == 1:  # which needs no copy
+        return outcomes[0]
+    y, X, D, S, side, position = zip(*outcomes, strict=True)
+    return Measurements(
+        y=np.concatenate(y),
+        X=linalg.block_diag(*X),
+        D=linalg.block_diag(*D),
+        S=linalg.block_diag(*S),
+        side=np.concatenate(side),
+        position=np.concatenate(position),
+    )
 
 
 def _number_subjects(labels: pd.Series | np.ndarray) -> tuple[Ints, Any]:
@@ -181,7 +211,9 @@ def _number_subjects(labels: pd.Series | np.ndarray) -> tuple[Ints, Any]:
     return np.repeat(subject_of_run, run_lengths), ids
 
 
-def _sort_subjects(y: Floats, X: Floats, labels: pd.Series | np.ndarray, time: Floats) -> tuple[Ints, Ints, pd.Index]:
+def _sort_subjects(
+    y: Floats, X: Floats, labels: pd.Series | np.ndarray, time: Floats, outcome: Ints
+) -> tuple[Ints, Ints, pd.Index]:
     """Return the order of the rows, where each subject starts in it, and the subjects' ids.
 
     Long subjects come first, so that the kernels read memory in order. Ties are settled by the values, never by
@@ -191,7 +223,10 @@ def _sort_subjects(y: Floats, X: Floats, labels: pd.Series | np.ndarray, time: F
     subject = subject.astype(np.int64, copy=False)
     missing = np.isnan(y)
     response = np.where(missing, 0, y) if missing.any() else np.ascontiguousarray(y)
-    order, starts = sort_rows(subject, np.ascontiguousarray(time), response)
+    tie_breaker = response
+    if outcome.any():  # the rows of one time go by outcome, and then by response
+        tie_breaker = 2 * np.pi * outcome + np.arctan(response)
+    order, starts = sort_rows(subject, np.ascontiguousarray(time), tie_breaker)
 
     first_rows = order[starts[:-1]]
     last_rows = order[starts[1:] - 1]
@@ -203,6 +238,6 @@ def _sort_subjects(y: Floats, X: Floats, labels: pd.Series | np.ndarray, time: F
         X[first_rows].sum(axis=1),
     ]
     subject_order = np.lexsort(keys_by_priority[::-1])
-    rows, new_starts = _rows_of_subjects(starts, subject_order)
+    rows, new_starts = entries_of(starts, subject_order)
     ids = pd.Index(np.asarray(ids)).infer_objects()
     return order[rows], new_starts, ids[subject_order]

@@ -15,7 +15,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from ngme.design.encoder import Encoder
+from ngme.design.causes import in_visits
+from ngme.design.design import Design
 from ngme.engine.partitions import LazyTable, in_original_order, shard_table, shuffle_by_subject, with_places
 from ngme.engine.pool import Pool
 from ngme.errors import DataError, ModelError, NoRows, did_you_mean
@@ -35,10 +36,10 @@ _CLOSED = "the fit's rows were on a Dask cluster that has closed; pass the data,
 class _WorkerTable:
     """A table on a worker, with a cache of what was last derived from it."""
 
-    def __init__(self, table: Table | pd.DataFrame, part: int, untyped: frozenset[str]) -> None:
+    def __init__(self, table: Table | pd.DataFrame, part: int, untyped: frozenset[str], periods: Table | None) -> None:
         if not isinstance(table, Table):
             table = shard_table(table, untyped)
-        self.table = replace(table, shard=part)
+        self.table = replace(table, shard=part, periods=periods)
         self.cache: dict[str, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -138,6 +139,8 @@ class DaskSource:
         keys: list[str | None],
     ) -> None:
         threads_by_worker = _threads_by_worker(client)
+        if columns and data.periods:
+            columns = [name for name in columns if name in data.names or name not in data.periods.names]
         for name in [*(columns or ()), group]:
             if name and name not in data.names:
                 raise DataError(f"the data have no column {name!r}; {did_you_mean(name, data.names)}")
@@ -155,20 +158,21 @@ class DaskSource:
     def closed(self) -> bool:
         return _is_closed(self._client)
 
-    def sample(self, encoder: Encoder) -> Table:
+    def sample(self, design: Design) -> Table:
         """Return rows that show every level and range, so that all shards get one design."""
         rows = sum(self._pool.map(_count_rows))
-        only_plain_columns = all(expression.is_column for expression in encoder.formula.expressions)
+        expressions = [expression for encoder in design.encoders for expression in encoder.formula.expressions]
+        only_plain_columns = all(expression.is_column for expression in expressions)
         share = 0.0 if only_plain_columns else _SAMPLE_ROWS / max(rows, 1)
-        samples = self._pool.map(_sample_rows, list(encoder.kinds), share)
+        samples = self._pool.map(_sample_rows, design, share)
         samples = [sample for sample in samples if len(sample.frame)] or samples
         places = np.concatenate([sample.order for sample in samples])
         frame = pd.concat([sample.frame for sample in samples])
-        return Table(frame.iloc[np.argsort(places)], self._data.untyped)
+        return Table(frame.iloc[np.argsort(places)], self._data.untyped, periods=self._data.periods)
 
-    def drop_empty(self, encoder: Encoder) -> int:
+    def drop_empty(self, design: Design) -> int:
         """Leave out the shards with no complete row, and return how many rows they had."""
-        rows_lost = self._pool.map(_count_if_none_complete, encoder)
+        rows_lost = self._pool.map(_count_if_none_complete, design)
         self._pool = self._pool.only([count is None for count in rows_lost])
         return sum(count for count in rows_lost if count is not None)
 
@@ -213,7 +217,7 @@ def _distribute(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # scattered data could not be made again
         for part, piece in enumerate(pieces):
-            futures.append(_submit(client, homes[part], _WorkerTable, piece, part, data.untyped))
+            futures.append(_submit(client, homes[part], _WorkerTable, piece, part, data.untyped, data.periods))
     return DaskPool(client, futures, homes)
 
 
@@ -258,23 +262,26 @@ def _count_rows(table: Table) -> int:
     return len(table.frame)
 
 
-def _count_if_none_complete(table: Table, encoder: Encoder) -> int | None:
-    """Return the number of rows if each has a missing value, and otherwise None."""
-    try:
-        encoder.complete(table)
-    except NoRows:
-        return len(table.frame)
-    return None
+def _count_if_none_complete(table: Table, design: Design) -> int | None:
+    """Return the number of rows if none has a measurement that can be used, and otherwise None."""
+    return None if design.screened(table).is_visit.any() else len(table.frame)
 
 
-def _sample_rows(table: Table, names: list[str], share: float) -> Table:
+def _sample_rows(table: Table, design: Design, share: float) -> Table:
     """Return a random `share` of the rows, and rows that show each column's values, among all and the complete ones."""
     is_kept = np.random.default_rng(table.shard).random(len(table.frame)) < share
-    is_complete = table.frame.notna().all(axis=1).to_numpy()
-    for name in names:
-        codes, _ = pd.factorize(table.raw(name), sort=True)
-        is_kept[_rows_showing_values(codes)] = True
-        is_kept[_rows_showing_values(np.where(is_complete, codes, -1))] = True
+    of_causes = [name for encoder in design.causes.values() for name in in_visits(encoder, table)]
+    for encoder in design.outcomes.values():
+        names = list(dict.fromkeys([*encoder.kinds, *of_causes]))
+        is_complete = table.keeping([*names, str(design.group)]).frame.notna().all(axis=1).to_numpy()
+        for name in names:
+            codes, _ = pd.factorize(table.raw(name), sort=True)
+            is_kept[_rows_showing_values(codes)] = True
+            is_kept[_rows_showing_values(np.where(is_complete, codes, -1))] = True
+
+    if design.causes:  # any of a subject's rows may have the event's columns for all
+        subject, _ = pd.factorize(design.labels_in(table))
+        is_kept = np.isin(subject, subject[is_kept])
     return table.take(np.flatnonzero(is_kept))
 
 

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ngme.design.encoder import Encoder
-from ngme.design.formula import EVENT_PARTS, OPTIONS
-from ngme.design.joining import join_subjects, match_subjects, subject_columns, subject_keys_in
+from ngme.design.design import Design
+from ngme.design.joining import join_subjects, only_subjects, read_event_table, subject_keys_in
 from ngme.errors import DataError
 from ngme.tables.ids import as_ids, id_keys
 from ngme.tables.levels import merged_levels
@@ -30,6 +29,7 @@ class LazyTable(NamedTuple):
 
     frame: Any  # a Dask frame
     untyped: frozenset[str] = frozenset()  # see `Table`
+    periods: Table | None = None  # likewise
 
     @property
     def names(self) -> list[str]:
@@ -77,33 +77,29 @@ def _read_file(file: str, folder: Folder, path: str, filesystem: Any) -> pd.Data
     return read_files([file], folder, path, filesystem)
 
 
-def with_event_table(client: Any, data: Table | LazyTable, table: Table, encoder: Encoder) -> Table | LazyTable:
-    """Return `data` with the columns that the model takes from the event's `table`, which has the same subjects."""
-    group = str(encoder.group)
-    names = _columns_to_join(data, table, encoder)
-    visit_variables = encoder.variables("response", "fixed", "effects", *OPTIONS)
-    shared = [name for name in names if name in visit_variables and name in data.names]
-    subjects = subject_columns(table, encoder, names)
+def with_event_table(
+    client: Any, data: Table | LazyTable, table: Table, design: Design, may_have_others: bool = False
+) -> Table | LazyTable:
+    """Return `data` with what the model takes from the event's `table`, which has the same subjects, or more."""
+    group = str(design.group)
+    visits = data
+    if not isinstance(visits, Table):
+        visits = Table(client.compute(data.frame[[group]].drop_duplicates()).result(), data.untyped)
+    measured = subject_keys_in(visits, group)
+    if may_have_others:
+        table = only_subjects(table, group, measured)
+    event_table = read_event_table(table, design, data.names, measured)
     if isinstance(data, Table):
-        subjects = match_subjects(subject_keys_in(data, group), subjects)
-        return join_subjects(data, subjects, group, shared)
+        return join_subjects(data, event_table, group)
 
-    ids = client.compute(data.frame[[group]].drop_duplicates()).result()
-    subjects = match_subjects(subject_keys_in(Table(ids, data.untyped), group), subjects)
+    without_periods = event_table._replace(periods=None)
 
     def join(partition: pd.DataFrame) -> pd.DataFrame:
-        return join_subjects(Table(partition, data.untyped), subjects, group, shared).frame
+        return join_subjects(Table(partition, data.untyped), without_periods, group).frame
 
     frame = data.frame.map_partitions(join, meta=join(data.frame._meta), enforce_metadata=False)
-    from_event_table = set(subjects) - set(shared)
-    return LazyTable(frame, data.untyped - from_event_table)
-
-
-def _columns_to_join(data: Table | LazyTable, table: Table, encoder: Encoder) -> list[str]:
-    """Return the model's columns in the event's table that the event uses, or that the visits lack."""
-    event_variables = encoder.variables(*EVENT_PARTS)
-    offered = [name for name in encoder.kinds if name in table.names and name != str(encoder.group)]
-    return [name for name in offered if name in event_variables or name not in data.names]
+    from_event_table = set(event_table.subjects) - set(event_table.shared)
+    return LazyTable(frame, data.untyped - from_event_table, event_table.periods)
 
 
 # From partitions to shards

@@ -14,7 +14,8 @@ from ngme.engine.pool import sum_by_field
 from ngme.engine.subsample import EVERYONE, Sampling, Subsampler
 from ngme.model.coordinates import Basis
 from ngme.model.joint import Joint
-from ngme.model.model import Model, Units
+from ngme.model.model import Model
+from ngme.model.parameters import Units
 from ngme.model.quadrature import over_follow_up
 from ngme_core.banded import BandedChain, Chain, Run, Swept
 from ngme_core.checks import stream_key
@@ -86,12 +87,12 @@ def chain_of(
 
 
 def _observed(rows: Rows, model: Model, units: Units, basis: Basis) -> Observed:
-    """Return the rows' censoring, and the design of the noise's scale in the optimiser's basis."""
-    side = rows.side if model.censored else None
-    if not rows.S.shape[1]:
-        return Observed(side=side)
-    S = rows.S - units.scale_centre
-    return Observed(S=S @ basis.scale, log_scale=S @ basis.scale_origin, side=side)
+    """Return the rows' noise and censoring, and the design of the noise's scale in the optimiser's basis."""
+    observed = model.observed_without_scale(rows)
+    if not model.scale_columns:
+        return observed
+    S = model.centred_scale_terms(rows, units)
+    return observed._replace(S=S @ basis.scale, log_scale=S @ basis.scale_origin)
 
 
 class Shard:
@@ -103,11 +104,11 @@ class Shard:
 
     def __init__(self, rows: Rows, model: Model, units: Units, basis: Basis, engine: Engine) -> None:
         X = rows.X @ basis.fixed
-        y = (rows.y - rows.X @ basis.origin) / units.y
+        y = (rows.y - rows.X @ basis.origin) / units.y_of(rows.outcome)
         observed = _observed(rows, model, units, basis)
         D = rows.D @ basis.effects
         self.chain: Chain
-        if model.event:
+        if model.causes:
             joint = Joint(model, units, basis.origin, basis.fixed, basis.effects)
             mesh = joint.mesh(rows, over_follow_up(rows, units.span))
             self.chain = BandedChain(mesh, y, X, D, engine.thread_count, observed)

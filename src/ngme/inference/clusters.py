@@ -8,6 +8,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from ngme.design.follow_up import follow_up_of
 from ngme.design.rows import Rows
 from ngme.engine.cohort import Cohort
 from ngme.engine.pool import Pool
@@ -16,7 +17,7 @@ from ngme.inference.exact import fit_exactly
 from ngme.inference.progress import Tracker
 from ngme.inference.starts import starting_points
 from ngme.model.coordinates import Coordinates
-from ngme.model.joint import Joint
+from ngme.model.parameters import Role
 from ngme_core.banded import Run
 from ngme_core.codes import Floats
 
@@ -65,12 +66,15 @@ def cluster_informations(pool: Pool[Rows], cohort: Cohort, coords: Coordinates, 
     informations = subjects[:, :, None] * np.eye(coords.size)
     informations[:, coords.fixed, coords.fixed] = _fixed_informations(cohort, coords, z)
 
-    free_scale_terms = [name for name in coords.model.named("scale") if name in coords.labels]
+    model = coords.model
+    sigmas = [name for part in model.noise_parts for name in model.named(part, Role.SD)]
+    free_scale_terms = [name for name in model.named("scale") if name in coords.labels]
     products = _over_shards(pool.map(_scale_products, coords))
-    _fill_block(informations, coords, ["noise.sigma", *free_scale_terms], products)
-    if coords.model.event:
-        products = _over_shards(pool.map(_hazard_products, coords))
-        _fill_block(informations, coords, coords.model.named("event"), products)
+    _fill_block(informations, coords, sigmas + free_scale_terms, products)
+
+    for cause, hazard in enumerate(model.causes):
+        products = _over_shards(pool.map(_hazard_products, coords, cause))
+        _fill_block(informations, coords, model.named(hazard.name), products)
     return informations
 
 
@@ -126,15 +130,20 @@ def _subject_counts(rows: Rows) -> pd.DataFrame:
 
 
 def _scale_products(rows: Rows, coords: Coordinates) -> pd.DataFrame:
-    """Return the `_cross_products` of the noise's log scale: an intercept for its sigma, and its free terms."""
+    """Return the `_cross_products` of the noises' log scales: an intercept for each sigma, and the free terms."""
     assert rows.cluster is not None
-    terms = (rows.S - coords.units.scale_centre) @ coords.basis.scale
-    design = np.column_stack([np.ones(len(rows.y)), terms])
+    intercepts = np.eye(len(coords.model.outcomes))[rows.outcome]
+    terms = coords.model.centred_scale_terms(rows, coords.units) @ coords.basis.scale
+    design = np.column_stack([intercepts, terms])
     return _cross_products(design, rows.cluster[rows.subject])
 
 
-def _hazard_products(rows: Rows, coords: Coordinates) -> pd.DataFrame:
-    """Return the `_cross_products` of the hazard's intercept and covariates."""
-    assert rows.cluster is not None
-    joint = Joint.at(coords.model, coords.units, coords.basis.origin)
-    return _cross_products(joint.covariates(rows), rows.cluster)
+def _hazard_products(rows: Rows, coords: Coordinates, cause: int) -> pd.DataFrame:
+    """Return the `_cross_products` of a cause's intercepts, and its standardised covariates at each subject's end."""
+    assert rows.cluster is not None and coords.units.event
+    hazard = coords.model.causes[cause]
+    units = coords.units.event.causes[cause]
+    follow_up = follow_up_of(rows)
+    intercepts = np.eye(len(hazard.strata))[hazard.stratum_numbers(follow_up.strata[:, cause])]
+    W = follow_up.covariates[cause].just_before(np.arange(len(rows.ids)), follow_up.end)
+    return _cross_products(np.column_stack([intercepts, (W - units.centres) / units.scales]), rows.cluster)

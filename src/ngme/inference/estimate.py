@@ -13,7 +13,8 @@ from ngme.inference.leverage import SmallSample
 from ngme.inference.scaling import RowCounts, check_and_scale
 from ngme.model.coordinates import Coordinates
 from ngme.model.joint import Joint
-from ngme.model.model import Model, Units
+from ngme.model.model import Model
+from ngme.model.parameters import Units
 from ngme_core.codes import Floats, Observed
 from ngme_core.mesh import Mesh
 from ngme_core.predictive import Asked, Posterior
@@ -73,7 +74,7 @@ class Estimate:
 
     def without_event(self) -> "Estimate":
         """Return that of the measurements alone, at the same parameters. The covariances stay those of the whole."""
-        model = replace(self.model, event=None)
+        model = replace(self.model, causes=())
         return replace(self, model=model, params=self.params[: len(model.names)])
 
     def with_model(self, model: Model, values: Mapping[str, float]) -> "Estimate":
@@ -89,7 +90,7 @@ class Estimate:
 
     def centred(self, rows: Rows) -> Floats:
         """Return y less its fixed effects, in the kernels' unit."""
-        return (rows.y - rows.X @ self.beta) / self.units.y
+        return (rows.y - rows.X @ self.beta) / self.units.y_of(rows.outcome)
 
     def observed(self, rows: Rows) -> Observed:
         """Return each row's noise scale and censoring."""
@@ -110,8 +111,8 @@ class Estimate:
 
     @property
     def joint(self) -> Joint:
-        """What builds the event's mesh and nodes at these fixed effects."""
-        return Joint.at(self.model, self.units, self.beta)
+        """What builds the event's mesh and nodes at these parameters."""
+        return Joint.at(self.model, self.units, self.values)
 
     def coordinates(self, pool: Pool[Rows]) -> Coordinates:
         """Return the optimiser's coordinates again, for more work on the fit's rows."""

@@ -1,5 +1,6 @@
 """A whole fit, from a model and its rows to an `Estimate` on the user's scale."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -44,9 +45,9 @@ def estimate_model(
     progress: bool | None,
 ) -> Estimate:
     """Fit the model to the rows. `held` and `start` are natural values of some of its parameters."""
-    repeated = [name for name in set(model.names) if model.names.count(name) > 1]
+    repeated = [name for name, count in Counter(model.names).items() if count > 1]
     if repeated:
-        raise ModelError(f"two parameters would be named {listed(repeated)}; rename the column")
+        raise ModelError(f"two parameters would be named {listed(repeated)}; rename the column, outcome or cause")
 
     with one_blas_thread(), progress_bar(progress, "fitting", "sweeps") as bar:
         counts, coords = _prepare(pool, model, held, engine)
@@ -80,8 +81,8 @@ def _prepare(
     """Check that the rows can support the model, and return their counts and the optimiser's coordinates."""
     counts, units, basis = check_and_scale(pool, model, held)
     counts = replace(counts, clusters=count_clusters(pool))
-    model = replace(model, censored=counts.left + counts.right > 0)
-    if model.event:
+    model = replace(model, censored=counts.censored > 0)
+    if model.causes:
         if engine.solver != "banded":
             raise ModelError("a joint model needs solver='banded'")
         counts, event_units = check_events(pool, model, held, counts)
@@ -105,7 +106,7 @@ def _maximise(
     if coords.size == 0 and not cohort.is_exact(coords):  # everything is held, and no likelihood comes for free
         empty = np.empty((0, 0))
         return Optimum.without_noise(coords, np.empty(0), information=empty, meat=empty)
-    search = Search(cohort, control, tracker, rounding_of(pool))
+    search = Search(cohort, control, tracker, rounding_of(pool, coords.model))
     return search.run(coords, _first_point(cohort, coords, start, tracker))
 
 
@@ -143,8 +144,8 @@ def _on_natural_scale(
         notes += ridge_notes(names, J, z_covariance, boundary, imprecise)
 
     loglik = None
-    if optimum.loglik is not None:  # the kernels' is that of y / units.y
-        loglik = float(optimum.loglik - counts.rows * np.log(coords.units.y))
+    if optimum.loglik is not None:
+        loglik = float(optimum.loglik + counts.log_jacobian(coords.units))
 
     estimate = Estimate(
         model=coords.model,

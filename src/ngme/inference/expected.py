@@ -32,7 +32,7 @@ _PROBE_EVERY = 20
 
 def expected_covariance(pool: Pool[Rows], estimate: Estimate, engine: Engine) -> Floats:
     """Return the covariance of the natural parameters by the expected information."""
-    if estimate.model.event:
+    if estimate.model.causes:
         raise ModelError(
             "the expected information of a joint model depends on the visits that subjects would have had after their "
             "event, which the data lack. Use kind='observed' or 'robust'"
@@ -110,6 +110,9 @@ def _detection_limits(rows: Rows, sign: int) -> Floats:
 
     An exact row's limit is not on record. It gets the nearest one within which its response lies.
     """
-    recorded = np.unique(sign * rows.y[rows.side == sign])
-    limits = np.append(recorded, np.inf)
-    return sign * limits[np.searchsorted(limits, sign * rows.y)]
+    limits = np.empty(len(rows.y))
+    for outcome in np.unique(rows.outcome):
+        is_own = rows.outcome == outcome
+        recorded = np.append(np.unique(sign * rows.y[is_own & (rows.side == sign)]), np.inf)
+        limits[is_own] = sign * recorded[np.searchsorted(recorded, sign * rows.y[is_own])]
+    return limits

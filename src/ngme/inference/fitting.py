@@ -10,7 +10,7 @@ from ngme.errors import ConvergenceWarning, warn
 from ngme.inference import options
 from ngme.inference.estimate import Estimate
 from ngme.inference.estimation import estimate_model
-from ngme.inference.events import with_hazard
+from ngme.inference.events import with_causes
 from ngme.model.model import Model
 from ngme.spec import Control, Spec
 
@@ -27,23 +27,22 @@ class Recipe:
 def fit_rows(
     spec: Spec,
     rows: Pool[Rows],
-    columns: Mapping[str, Sequence[str]],
+    columns: Mapping[str, Mapping[str, Sequence[str]]],
+    covariates: Mapping[str, Sequence[str]],
     time_kind: str = "number",
     threads: int | None = None,
 ) -> tuple[Estimate, Recipe]:
     """Check the options, fit the model, and warn if that has not converged.
 
-    `columns` are the names in each part of the design, and `threads` those of a cluster's workers.
+    `columns` has each outcome's names in each part of its design, and `covariates` each cause's, with no intercept.
+    `threads` are those of a cluster's workers.
     """
-    processes = tuple(process.with_step_in(time_kind) for process in options.processes_from(spec.process))
-    engine = options.engine_from(spec.solver, spec.threads, processes)
+    model = options.model_from(spec, columns, time_kind)
+    engine = options.engine_from(spec.solver, spec.threads, model.processes)
     engine = replace(engine, threads=engine.threads or threads)
     control = options.control_from(spec.control)
-
-    model = options.model_from(columns, spec.effects, processes, spec.noise, spec.reml)
-    if spec.event is not None:
-        covariates = columns["event_terms"][1:]  # after the intercept
-        model = with_hazard(model, rows, covariates, spec.event.association, spec.event.baseline)
+    if spec.causes:
+        model = with_causes(model, rows, spec.causes, covariates)
     held = options.values_from(spec.fixed, model, "fixed")
     start = options.values_from(spec.start, model, "start")
     seed = options.seed_from(spec.seed)

@@ -45,7 +45,7 @@ def whitener(R: Floats, names: list[str], n: int, what: str) -> Floats:
     If the columns are collinear, the error names them by `names`, as those of `what`.
     """
     norms = np.linalg.norm(R, axis=0)
-    has_intercept = names[:1] == ["Intercept"]
+    has_intercept = any(name.rpartition(".")[2] == "Intercept" for name in names[:1])
     centred_norms = np.linalg.norm(R[1:], axis=0) if has_intercept else norms
     least_pivots = np.maximum(_COLLINEAR * centred_norms, _ROUNDING * norms)
     collinear = np.flatnonzero(np.abs(np.diag(R)) <= least_pivots)

@@ -38,14 +38,11 @@ def log_likelihood(
                 break
             effort = min(effort * _MARGIN * variance / error**2, _MOST_EFFORT)
 
-    # The kernels' densities are those of y / units.y. A censored row has a probability instead, which has no unit.
-    counts = estimate.counts
-    densities = counts.rows - counts.left - counts.right
-    return float(value - densities * np.log(estimate.units.y)), float(np.sqrt(variance))
+    return float(value + estimate.counts.log_jacobian(estimate.units)), float(np.sqrt(variance))
 
 
 def _method_for(model: Model) -> Callable[[Rows, Estimate, Task], Loglik]:
-    if model.event:
+    if model.causes:
         return with_event
     if model.can_filter:
         return by_filter

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ngme.engine.shard import Engine
-from ngme.errors import ModelError, did_you_mean, listed
-from ngme.model.families import Family, Normal, family_for
-from ngme.model.model import Model
+from ngme.errors import ModelError, did_you_mean, listed, naming
+from ngme.model.families import Normal, family_for
+from ngme.model.model import Model, Outcome
 from ngme.model.processes import Process, Walk
-from ngme.spec import Control, whole_number
+from ngme.spec import Control, Spec, check_names, whole_number
 from ngme_core.lanes import kernels
 from ngme_core.normal_equations import require_cholmod
 
@@ -32,24 +32,63 @@ def processes_from(given: Process | Sequence[Process] | None) -> tuple[Process, 
             f"not {given!r}"
         )
     if len(processes) > 1:
-        _check_sum(processes)
+        _check_sum(processes, "sum")
     return processes
 
 
-def _check_sum(processes: tuple[Process, ...]) -> None:
+def processes_of_all(spec: Spec, outcomes: list[str]) -> tuple[Process, ...]:
+    """Return those of each outcome, and then any that they share, if they can all be in one model."""
+    if len(outcomes) > kernels.NOISE_LIMIT:
+        raise ModelError(f"a model can have at most {kernels.NOISE_LIMIT} outcomes, and this one has {len(outcomes)}")
+    processes: list[Process] = []
+    for name, own in spec.by_outcome(outcomes).items():
+        with naming(name):
+            processes += processes_from(own.process)
+    if spec.shared is not None:
+        if not isinstance(spec.shared, Process):
+            raise ModelError(
+                f"shared must be one process, such as ngme.IntegratedRandomWalk('time', 'nig'), not {spec.shared!r}"
+            )
+        if len(outcomes) == 1:
+            raise ModelError("shared= is for a process behind several outcomes; with one, give process=")
+        processes.append(spec.shared)
+
+    if len(outcomes) > 1 and processes:
+        _check_sum(tuple(processes), "model with several outcomes")
+    return tuple(processes)
+
+
+def causes_from(spec: Spec, outcomes: list[str], kind: type, example: str) -> dict[str, Any]:
+    """Return the user's `event=` by the names of its causes, each of which must be of this `kind`."""
+    causes = spec.causes
+    if isinstance(spec.event, Mapping):
+        check_names(causes, "cause")
+    if len(causes) > kernels.CAUSE_LIMIT:
+        raise ModelError(f"an event can have at most {kernels.CAUSE_LIMIT} causes, and this one has {len(causes)}")
+    for name, cause in causes.items():
+        if not isinstance(cause, kind):
+            raise ModelError(f"event must be an object such as {example}, or a dict of them, not {cause!r}")
+        if name in outcomes:
+            raise ModelError(f"{name!r} names both an outcome and a cause; choose another name for one")
+    return causes
+
+
+def _check_sum(processes: tuple[Process, ...], whole: str) -> None:
+    """Check that the processes can share one state. `whole` names what they are parts of."""
     if len(processes) > kernels.PROCESS_LIMIT:
-        raise ModelError(f"a sum can have at most {kernels.PROCESS_LIMIT} processes")
+        raise ModelError(f"a {whole} can have at most {kernels.PROCESS_LIMIT} processes")
     for process in processes:
         if not process.can_filter:
             raise ModelError(
-                f"only causal processes can be summed, and the {process.title} one is not; try Matern(causal=True)"
+                f"only causal processes can be in a {whole}, and the {process.title} one is not; "
+                "try Matern(causal=True)"
             )
     times = dict.fromkeys(process.time for process in processes)
     if len(times) > 1:
-        raise ModelError(f"the processes of a sum must run in one time, not in {listed(times)}")
+        raise ModelError(f"the processes of a {whole} must run in one time, not in {listed(times)}")
     origins = {process.origin for process in processes if isinstance(process, Walk)}
     if len(origins) > 1:
-        raise ModelError("the walks of a sum must have one origin")
+        raise ModelError(f"the walks of a {whole} must have one origin")
 
 
 def origin_of(processes: Sequence[Process]) -> Any:
@@ -60,22 +99,24 @@ def origin_of(processes: Sequence[Process]) -> Any:
     return None
 
 
-def model_from(
-    columns: Mapping[str, Sequence[str]],
-    effects: Family | str,
-    processes: tuple[Process, ...],
-    noise: Family | str,
-    reml: bool,
-) -> Model:
-    """Return the model of the measurements. `columns` are those of each part of the formula."""
-    effects = family_for("effects", effects)
-    if not columns["effects"] and not isinstance(effects, Normal):
+def model_from(spec: Spec, columns: Mapping[str, Mapping[str, Sequence[str]]], time_kind: str) -> Model:
+    """Return the model of the measurements. `columns` has, for each outcome, those of each part of its formula."""
+    outcomes = []
+    for name, own in spec.by_outcome(list(columns)).items():
+        with naming(name):
+            processes = tuple(process.with_step_in(time_kind) for process in processes_from(own.process))
+            outcomes.append(Outcome.of(name, columns[name], processes, family_for("noise", own.noise)))
+    if isinstance(spec.effects, Mapping):
+        raise ModelError("the random effects of all outcomes have one family, so effects cannot be a dict")
+    effects = family_for("effects", spec.effects)
+    model = Model(tuple(outcomes), effects, shared=spec.shared and spec.shared.with_step_in(time_kind))
+    if not model.effect_names and not isinstance(effects, Normal):
         raise ModelError(f"{effects.title} effects need random effects, such as (1 | id), and the model has none")
-    if not isinstance(reml, bool | np.bool_):
-        raise ModelError(f"reml must be True or False, not {reml!r}")
-    model = Model.of(columns, effects, processes, family_for("noise", noise))
-    if not reml:
+    if not isinstance(spec.reml, bool | np.bool_):
+        raise ModelError(f"reml must be True or False, not {spec.reml!r}")
+    if not spec.reml:
         return model
+
     for part, family in model.parts.items():
         if not isinstance(family, Normal):
             raise ModelError(

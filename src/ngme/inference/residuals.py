@@ -61,6 +61,8 @@ def _robust_sds(rows: Rows, beta: Floats) -> tuple[float, float]:
 
     Censored rows are left out, as their limits are tied, which would pass for precision.
     """
+    if not len(rows.y):  # a shard may have none of this outcome
+        return np.nan, np.nan
     residuals = rows.y - rows.X @ beta
     median = _median_or_zero(np.abs(residuals[rows.side == 0]))
     if median <= _ROUNDING * np.median(np.abs(rows.y)):
@@ -83,7 +85,7 @@ def robust_regression(pool: Pool[Rows], plain: Regression, basis: Floats) -> Reg
     """
     beta = plain.beta
     for iteration in range(_MOST_ITERATIONS):
-        sd, within_sd = np.median(pool.map(_robust_sds, beta), axis=0)
+        sd, within_sd = np.nanmedian(pool.map(_robust_sds, beta), axis=0)
         if not sd > 0:
             return None
         if iteration == 0 and plain.sd < _SWAMPED * sd:

@@ -72,7 +72,7 @@ class Restricted:
 
         # A is in the optimiser's coordinates, and the restricted likelihood is defined in the user's beta.
         is_free = coords.basis.fixed.any(axis=1)
-        to_natural = coords.units.y * coords.basis.fixed[is_free]
+        to_natural = coords.to_beta[is_free]
         log_volume = _log_determinant(to_natural) - _log_determinant(A / (2 * np.pi)) / 2
         return plain._replace(score=score, curvature=curvature, loglik=plain.loglik + float(log_volume))
 
@@ -122,6 +122,6 @@ def fit_restricted(cohort: Cohort, plain: Optimum, tracker: Tracker) -> tuple[Op
 
     # Along each independent axis of psi, d(A⁻¹) = -A⁻¹ dA A⁻¹.
     axis_derivatives = np.tensordot(square_root(psi_covariance), derivatives, 1)
-    influence = coords.basis.fixed @ np.linalg.inv(A)
-    fixed_slopes = -(coords.units.y**2) * influence @ axis_derivatives @ influence.T
+    influence = coords.to_beta @ np.linalg.inv(A)
+    fixed_slopes = -influence @ axis_derivatives @ influence.T
     return replace(optimum, information=information), fixed_slopes

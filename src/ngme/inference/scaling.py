@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
 from ngme.design.rows import Rows
 from ngme.engine.pool import Pool, sum_by_field
-from ngme.errors import DataError
+from ngme.errors import DataError, naming
 from ngme.inference.least_squares import merged_triangle, triangle, whitener
 from ngme.inference.residuals import Regression, pairs_across_subjects, robust_regression, within_sum_of_squares
 from ngme.model.coordinates import Basis
 from ngme.model.families import Normal
-from ngme.model.model import Model, Role, Units
+from ngme.model.model import Model
+from ngme.model.parameters import Role, Units
 from ngme_core.codes import Floats
 
 _EXACT_FIT = 1e-13  # residuals below this share of the responses are only rounding
@@ -26,18 +27,40 @@ _HASH_SHIFT = np.uint64(29)
 _EXTRA_HASHES = {-1: 1, 1: 3}  # how many more times a censored row counts in a fingerprint, by its side
 
 
+class OutcomeCounts(NamedTuple):
+    rows: int
+    subjects: int
+    left: int  # rows that are left-censored
+    right: int
+
+
 @dataclass(frozen=True)
 class RowCounts:
     """What a fit remembers of its rows."""
 
-    rows: int
+    outcomes: tuple[OutcomeCounts, ...]
     subjects: int
-    dropped: int  # rows that had a missing value
+    dropped: int  # rows of the table that gave no measurement
     fingerprint: str  # of the responses, in any order
-    left: int = 0  # rows that are left-censored
-    right: int = 0
     clusters: int = 0  # if the user named any
-    events: int = 0
+    events: tuple[int, ...] = ()  # of each cause
+
+    @property
+    def rows(self) -> int:
+        """The measurements of all outcomes."""
+        return sum(outcome.rows for outcome in self.outcomes)
+
+    @property
+    def censored(self) -> int:
+        return sum(outcome.left + outcome.right for outcome in self.outcomes)
+
+    def log_jacobian(self, units: Units) -> float:
+        """Return what takes the kernels' log-likelihood, of y / units.y, to that of y.
+
+        A censored row has a probability in place of a density, and that has no unit.
+        """
+        densities = [outcome.rows - outcome.left - outcome.right for outcome in self.outcomes]
+        return float(-np.dot(densities, np.log(units.y)))
 
     @property
     def independent(self) -> int:
@@ -92,12 +115,12 @@ def _sum_of_hashes(rows: Rows) -> int:
     return total
 
 
-def _summarise_shard(rows: Rows) -> _Summary:
+def _totals_of_shard(rows: Rows) -> _Totals:
     start = rows.time[rows.starts[:-1]] if rows.origin is None else rows.origin
     follow_up = rows.time[rows.starts[1:] - 1] - start
     is_gap = np.diff(rows.time) > 0
     is_gap[pairs_across_subjects(rows)] = False
-    totals = _Totals(
+    return _Totals(
         rows=len(rows.y),
         subjects=len(rows.ids),
         dropped=rows.dropped,
@@ -108,9 +131,12 @@ def _summarise_shard(rows: Rows) -> _Summary:
         left=int(np.count_nonzero(rows.side == -1)),
         right=int(np.count_nonzero(rows.side == 1)),
     )
+
+
+def _summarise_shard(rows: Rows) -> _Summary:
     ones = np.ones((len(rows.y), 1 if rows.S.shape[1] else 0))
     return _Summary(
-        totals=totals,
+        totals=_totals_of_shard(rows),
         fixed=triangle(rows.X, rows.y[:, None]),
         effects=triangle(rows.D),
         scale=triangle(ones, rows.S),
@@ -127,45 +153,77 @@ def _summarise(pool: Pool[Rows]) -> _Summary:
     )
 
 
+class _Scaled(NamedTuple):
+    """How the kernels are to see one outcome."""
+
+    totals: _Totals
+    regression: Regression
+    scale_centre: Floats
+    basis: Basis
+
+
 def check_and_scale(pool: Pool[Rows], model: Model, held: Mapping[str, float]) -> tuple[RowCounts, Units, Basis]:
     """Refuse rows that cannot support the model. Otherwise return their counts, and how the kernels are to see them."""
-    summary = _summarise(pool)
-    totals = summary.totals
-    free = [name for name in model.names if name not in held]
-    _check_support(model, totals, free)
+    outcomes = []
+    for number, outcome in enumerate(model.outcomes):
+        with naming(outcome.name):
+            outcomes.append(_scale_outcome(pool.derive(model.rows_alone, number), model, number, held))
 
-    fixed_basis, beta, sd = _least_squares(summary.fixed, model, held, totals.rows)
-    effects_basis = _effects_basis(summary.effects, model, held, totals.rows)
-    plain = Regression(beta, sd, within=_within_share(pool, model, totals, beta, sd))
-    if plain.within < _NO_NOISE and "noise.sigma" in free and len(model.parts) > 1:
-        raise DataError("the response never changes within a subject, so there is no noise to estimate")
-    robust = None
-    if not all(isinstance(family, Normal) for family in model.parts.values()):
-        robust = robust_regression(pool, plain, fixed_basis)
-    regression = robust or plain
+    totals = outcomes[0].totals
+    if len(outcomes) > 1:
+        totals = _Totals(*sum_by_field(pool.map(_totals_of_shard)))
+        _check_support(model, totals, free=[name for name in model.names if name not in held])
+    counts = RowCounts(
+        outcomes=tuple(OutcomeCounts(own.rows, own.subjects, own.left, own.right) for own, *_ in outcomes),
+        subjects=totals.subjects,
+        dropped=totals.dropped,
+        fingerprint=as_fingerprint(totals.hashes),
+    )
 
     span = totals.follow_up / totals.followed if totals.followed else 1.0
     gap = totals.followed / totals.gaps if totals.gaps else 1.0
     steps, hints = _process_units(pool, model, span, gap)
-    scale_centre, scale_origin, scale_basis = _scale_basis(summary.scale, model, held, totals.rows)
-
-    counts = RowCounts(
-        rows=totals.rows,
-        subjects=totals.subjects,
-        dropped=totals.dropped,
-        fingerprint=as_fingerprint(totals.hashes),
-        left=totals.left,
-        right=totals.right,
-    )
+    within = [outcome.regression.within for outcome in outcomes]
     units = Units(
-        y=float(regression.sd),
-        within=float(regression.within) if regression.within > _NO_NOISE else 1.0,
+        y=tuple(float(outcome.regression.sd) for outcome in outcomes),
+        within={
+            part: float(share) if share > _NO_NOISE else 1.0
+            for part, share in zip(model.noise_parts, within, strict=True)
+        },
         span=float(span),
         gap=float(gap),
         steps=steps,
         hints=hints,
-        scale_centre=tuple(scale_centre.tolist()),
+        scale_centre=tuple(np.concatenate([outcome.scale_centre for outcome in outcomes]).tolist()),
     )
+    return counts, units, _joined([outcome.basis for outcome in outcomes], event=len(model.event_names))
+
+
+def _scale_outcome(pool: Pool[Rows], whole: Model, number: int, held: Mapping[str, float]) -> _Scaled:
+    """`pool` has only that outcome of the `whole` model."""
+    model = whole.alone(number)
+    summary = _summarise(pool)
+    totals = summary.totals
+    free = [name for name in model.names if name not in held]
+    if not totals.rows:
+        raise DataError("no row has a response")
+    _check_support(model, totals, free)
+
+    fixed_basis, beta, sd = _least_squares(summary.fixed, model, held, totals.rows)
+    effects_basis = _effects_basis(summary.effects, model, _holds_effects(whole, held), totals.rows)
+    in_time = bool(whole.processes_of(number))
+    plain = Regression(beta, sd, within=_within_share(pool, totals, beta, sd, in_time))
+    varies_between_subjects = in_time or model.effect_names
+    if plain.within < _NO_NOISE and _noise_sigmas(model)[0] in free and varies_between_subjects:
+        raise DataError("the response never changes within a subject, so there is no noise to estimate")
+
+    robust = None
+    families = [*model.parts.values(), *(process.family for process in whole.processes_of(number).values())]
+    if not all(isinstance(family, Normal) for family in families):
+        robust = robust_regression(pool, plain, fixed_basis)
+    regression = robust or plain
+
+    scale_centre, scale_origin, scale_basis = _scale_basis(summary.scale, model, held, totals.rows)
     basis = Basis(
         origin=regression.beta,
         fixed=fixed_basis,
@@ -173,9 +231,25 @@ def check_and_scale(pool: Pool[Rows], model: Model, held: Mapping[str, float]) -
         scale_origin=scale_origin,
         scale=scale_basis,
         robust=robust is not None,
-        event=len(model.named("event")),
     )
-    return counts, units, basis
+    return _Scaled(totals, regression, scale_centre, basis)
+
+
+def _joined(bases: list[Basis], event: int) -> Basis:
+    """Return the basis of all outcomes together."""
+    return Basis(
+        origin=np.concatenate([basis.origin for basis in bases]),
+        fixed=block_diag(*(basis.fixed for basis in bases)),
+        effects=block_diag(*(basis.effects for basis in bases)),
+        scale_origin=np.concatenate([basis.scale_origin for basis in bases]),
+        scale=block_diag(*(basis.scale for basis in bases)),
+        robust=any(basis.robust for basis in bases),
+        event=event,
+    )
+
+
+def _noise_sigmas(model: Model) -> list[str]:
+    return [name for part in model.noise_parts for name in model.named(part, Role.SD)]
 
 
 def _check_support(model: Model, totals: _Totals, free: list[str]) -> None:
@@ -188,7 +262,8 @@ def _check_support(model: Model, totals: _Totals, free: list[str]) -> None:
         raise DataError("every response is censored, so nothing shows its scale")
     if totals.subjects == 1 and estimates("effects"):
         raise DataError("there is a single subject, so the variance between subjects cannot be estimated")
-    if totals.rows == totals.subjects and estimates("effects", *model.process_parts) and "noise.sigma" in free:
+    estimates_noise = any(name in free for name in _noise_sigmas(model))
+    if totals.rows == totals.subjects and estimates("effects", *model.process_parts) and estimates_noise:
         raise DataError("every subject has one row, so the subjects' own variation cannot be told from the noise")
     if not totals.followed and estimates(*model.process_parts):
         time = model.processes[0].time
@@ -215,18 +290,22 @@ def _least_squares(R: Floats, model: Model, held: Mapping[str, float], n: int) -
     if residual_norm <= _EXACT_FIT * response_norm:
         if not set(model.names) <= set(held):
             raise DataError("the response is constant, or the fixed effects fit it exactly: no variation is left")
-        sd = held["noise.sigma"] or 1.0
+        sd = held[_noise_sigmas(model)[0]] or 1.0
     if not 1 / _EXTREME < sd < _EXTREME:
         raise DataError(f"the response varies by about {sd:.0e}, too extreme to compute with; change its unit")
     return basis, beta, sd
 
 
-def _effects_basis(R: Floats, model: Model, held: Mapping[str, float], n: int) -> Floats:
+def _holds_effects(model: Model, held: Mapping[str, float]) -> bool:
+    """Return whether any parameter that belongs to particular columns of D is held."""
+    return any(name in held for role in (Role.SD, Role.CORR, Role.MU) for name in model.named("effects", role))
+
+
+def _effects_basis(R: Floats, model: Model, is_constrained: bool, n: int) -> Floats:
     """Return `Basis.effects`, from the triangle of D."""
     if not model.effect_names:
         return np.empty((0, 0))
-    tied_to_columns = [name for role in (Role.SD, Role.CORR, Role.MU) for name in model.named("effects", role)]
-    if held.keys().isdisjoint(tied_to_columns):
+    if not is_constrained:
         return whitener(R, list(model.effect_names), n, "random-effects")
     # What is held belongs to the user's columns, so they are scaled but not mixed.
     norms = np.linalg.norm(R, axis=0)
@@ -234,12 +313,12 @@ def _effects_basis(R: Floats, model: Model, held: Mapping[str, float], n: int) -
     return np.diag(np.sqrt(n) / norms)
 
 
-def _within_share(pool: Pool[Rows], model: Model, totals: _Totals, beta: Floats, sd: float) -> float:
+def _within_share(pool: Pool[Rows], totals: _Totals, beta: Floats, sd: float, in_time: bool) -> float:
     """Return the residuals' standard deviation within subjects, over `sd`."""
     degrees_of_freedom = totals.rows - totals.subjects
     if not degrees_of_freedom:
         return 1.0
-    sum_of_squares = sum(pool.map(within_sum_of_squares, beta, bool(model.processes)))
+    sum_of_squares = sum(pool.map(within_sum_of_squares, beta, in_time))
     return np.sqrt(sum_of_squares / degrees_of_freedom) / sd
 
 
@@ -259,9 +338,10 @@ def _scale_basis(R: Floats, model: Model, held: Mapping[str, float], n: int) -> 
 
     Centring keeps the noise's sigma apart from the terms. A sigma or a mu that is held must stay where they are zero.
     """
+    (outcome,) = model.outcomes
     names = model.named("scale")
     origin = model.scale_coefficients({name: held.get(name, 0.0) for name in names})
-    sigma_and_mu = model.named("noise", Role.SD) + model.named("noise", Role.MU)
+    sigma_and_mu = model.named(outcome.noise_part, Role.SD) + model.named(outcome.noise_part, Role.MU)
     is_centred = not any(held.get(name) for name in sigma_and_mu)
     centre = np.zeros(len(origin))
     if is_centred and len(origin):
@@ -271,7 +351,7 @@ def _scale_basis(R: Floats, model: Model, held: Mapping[str, float], n: int) -> 
     basis = np.zeros((len(origin), len(free)))
     if not free:
         return centre, origin, basis
-    labels = [model.scale_names[i] for i in free]
+    labels = [outcome.scale_names[i] for i in free]
     columns = [1 + i for i in free]
     if is_centred:
         labels.insert(0, "Intercept")

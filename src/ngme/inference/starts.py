@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -23,9 +24,10 @@ Choice = tuple[tuple[int, float], ...]  # some coordinates, each with a value
 
 
 def starting_points(coords: Coordinates, start: Mapping[str, float]) -> list[Floats]:
-    """Return a point for each choice of the rates that the user neither holds nor gives in `start`."""
+    """Return a point for each choice of the rates and the loadings that are neither held nor given in `start`."""
     z = _with_starting_scales(coords)
     choices_by_part = [_rate_choices(coords, part, start) for part in coords.parts.values()]
+    choices_by_part += _loading_choices(coords, start)
     combinations = list(itertools.product(*choices_by_part))
     kept = np.random.default_rng(0).permutation(len(combinations))[:_MOST_STARTS]
 
@@ -39,20 +41,32 @@ def starting_points(coords: Coordinates, start: Mapping[str, float]) -> list[Flo
 
 
 def _with_starting_scales(coords: Coordinates) -> Floats:
-    """Return a point that shares out the residuals' variance between subjects, and gives the rest to the noise."""
+    """Return a point that shares out each outcome's variance between subjects, and gives the rest to its noise."""
     model = coords.model
-    between_variance = max(1 - coords.units.within**2, _LEAST_BETWEEN_SHARE)
-    components = max(len(model.effect_names) + len(model.processes), 1)
-    between_sd = np.sqrt(between_variance / components)
-    sizes = {"effects": between_sd, "noise": _NOISE_BESIDE_PROCESS if model.processes else 1.0}
-    for number, name in enumerate(model.process_parts):
-        sizes[name] = between_sd * _NEXT_PROCESS_RATIO**number
+    between_sds = []
+    sizes: dict[str, Any] = {}
+    for number, outcome in enumerate(model.outcomes):
+        processes = model.processes_of(number)
+        between_variance = max(1 - coords.units.within[outcome.noise_part] ** 2, _LEAST_BETWEEN_SHARE)
+        components = max(len(outcome.effect_names) + len(processes), 1)
+        between_sds.append(np.sqrt(between_variance / components))
+        sizes[outcome.noise_part] = _NOISE_BESIDE_PROCESS if processes else 1.0
+        for place, name in enumerate(processes):
+            sizes.setdefault(name, between_sds[number] * _NEXT_PROCESS_RATIO**place)
+    sizes["effects"] = np.array(between_sds)[model.outcome_of_columns("D")]
 
     z = np.zeros(coords.size)
     for name, part in coords.parts.items():
-        scale = sizes[name] * part.typical_scale
-        z[coords.index(part.sds)] = np.arcsinh(scale / part.linear_below)
+        scales = np.broadcast_to(sizes[name] * part.typical_scale, len(part.sds))
+        is_free = np.isin(part.sds, coords.labels)
+        z[coords.index(part.sds)] = np.arcsinh(scales[is_free] / part.linear_below)
     return z
+
+
+def _loading_choices(coords: Coordinates, start: Mapping[str, float]) -> list[list[Choice]]:
+    """Return, for each open loading, the starts 1 and -1. Between them lies a process that the outcome lacks."""
+    open_loadings = coords.index([name for name in coords.loadings.labels if name not in start])
+    return [[((i, np.arcsinh(sign)),) for sign in (1.0, -1.0)] for i in open_loadings]
 
 
 def _rate_choices(coords: Coordinates, part: PartCoordinates, start: Mapping[str, float]) -> list[Choice]:

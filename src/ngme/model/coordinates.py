@@ -7,7 +7,7 @@ are chosen so that the likelihood is nearly quadratic and has no edges:
 - A scale is linear in z near zero and logarithmic far from it. Zero is then an ordinary stationary point.
 - A part's scale is the width of its core, skew included, so it stays put as nu, mu or a rate moves.
 - Skew is an angle: mu takes the share sin² of the variance. Its limit, too, is a stationary point.
-- The event's are those of the kernels, whose covariates are standardised. Its intercept counts from the crude rate.
+- A cause's are those of the kernels, whose covariates are standardised. Its intercepts count from the crude rates.
 
 `part_coordinates.py` has the maps of each part.
 """
@@ -17,8 +17,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ngme.model.model import Model, Units
-from ngme.model.part_coordinates import EventCoordinates, PartCoordinates, PartValues
+from ngme.model.model import SHARED, Model
+from ngme.model.parameters import Units
+from ngme.model.part_coordinates import ByName, CauseCoordinates, LoadingCoordinates, PartCoordinates
 from ngme_core.codes import Floats
 
 _FIRST_DIFFERENCE = 1e-6  # the step for a first derivative, near the cube root of the rounding error
@@ -29,6 +30,8 @@ _MOST_NUMBERS = 2_000_000  # in one batch of the kernels' parameters, which boun
 @dataclass(frozen=True)
 class Basis:
     """The columns that the kernels see: (y - X origin) / units.y, X fixed, and D effects.
+
+    No column of `fixed`, `effects` or `scale` mixes those of different outcomes.
 
     With S less its centre, the noise's log scale is S scale_origin, plus S scale times its coordinates.
     """
@@ -69,10 +72,11 @@ class Coordinates:
             part_basis = basis.effects if part == "effects" else np.eye(1)
             self.parts[part] = PartCoordinates(part, model, units, part_basis, self.held)
             self._nonlinear_labels += self.parts[part].labels
-        self._event = None
-        if model.event:
-            self._event = EventCoordinates(model, units, self.held)
-            self._nonlinear_labels += self._event.labels
+        self.loadings = LoadingCoordinates(model, units, self.held)
+        self._causes = [CauseCoordinates(cause, model, units, self.held) for cause in range(len(model.causes))]
+        self._nonlinear_labels += self.loadings.labels
+        for cause in self._causes:
+            self._nonlinear_labels += cause.labels
 
         linear_labels = [name for name in model.linear_names if name not in held]
         self.labels = linear_labels + self._nonlinear_labels
@@ -82,15 +86,14 @@ class Coordinates:
         """Return the places in z of those of `names` that have a coordinate."""
         return [self.labels.index(name) for name in names if name in self.labels]
 
-    def _decode_parts(self, z: Floats) -> dict[str, PartValues]:
-        nonlinear = z[:, self.layout.p :]
-        by_label = dict(zip(self._nonlinear_labels, nonlinear.T, strict=True))
-        return {name: part.decode(by_label, len(z)) for name, part in self.parts.items()}
+    def _by_label(self, z: Floats) -> ByName:
+        """Return the nonlinear coordinates of the points z."""
+        return dict(zip(self._nonlinear_labels, z[:, self.layout.p :].T, strict=True))
 
     @property
-    def _noise_sizes(self) -> list[str]:
-        """The noise's sigma and mu. The user's hold where S is zero, and the kernels' at its centre."""
-        return self.parts["noise"].sds + self.parts["noise"].mus
+    def to_beta(self) -> Floats:
+        """The change of the user's fixed effects for a unit of each of the kernels'."""
+        return self.units.y_of(self.model.outcome_of_columns("X"))[:, None] * self.basis.fixed
 
     # The kernels' parameters
 
@@ -100,9 +103,13 @@ class Coordinates:
         theta = np.zeros((len(z), layout.size))
         theta[:, layout.linear] = z[:, layout.linear]
         theta[:, self.fixed] = z[:, self.fixed] @ self.stretch.T
-        if self._event:
-            theta[:, layout.event] = self._event.theta(z)
-        for part, values in self._decode_parts(z).items():
+        by_label = self._by_label(z)
+        if self._causes:
+            theta[:, layout.event] = np.hstack([cause.theta(by_label, len(z)) for cause in self._causes])
+        if self.model.shared:
+            theta[:, self.model.slots[SHARED].loadings] = self.loadings.theta(by_label, len(z))
+        for part, coordinates in self.parts.items():
+            values = coordinates.decode(by_label, len(z))
             theta[:, self.model.nu_slot(part)] = np.log(values.nu)
             if part == "effects":
                 theta[:, layout.root] = values.root.reshape(len(z), layout.q**2)
@@ -163,18 +170,22 @@ class Coordinates:
     def natural(self, z: Floats) -> Floats:
         """Return the user's parameters (batch, model.names) at the points z (batch, size)."""
         z_fixed, z_scale = np.split(z[:, self.layout.linear], [self.fixed.stop], axis=1)
-        to_beta = self.basis.fixed @ self.stretch
-        beta = self.basis.origin + self.units.y * z_fixed @ to_beta.T
+        beta = self.basis.origin + z_fixed @ (self.to_beta @ self.stretch).T
         gamma = self.basis.scale_origin + z_scale @ self.basis.scale.T
 
         natural = dict(zip(self.model.fixed_names, beta.T, strict=True))
-        natural.update(zip(self.model.named("scale"), gamma.T, strict=False))  # the weights' coefficient has no name
-        for part, values in self._decode_parts(z).items():
-            natural.update(self.parts[part].natural(values))
-        for name in self._noise_sizes:
-            natural[name] = natural[name] * np.exp(-gamma @ self.units.scale_centre)
-        if self._event:
-            natural.update(zip(self._event.names, self._event.natural(z).T, strict=True))
+        for name, coefficient in zip(self.model.scale_columns, gamma.T, strict=True):
+            if name:
+                natural[name] = coefficient
+
+        by_label = self._by_label(z)
+        for part in self.parts.values():
+            natural.update(part.natural(part.decode(by_label, len(z))))
+        for name, factor in self.model.scales_at_centre(gamma, self.units).items():
+            natural[name] = natural[name] / factor
+        natural.update(self.loadings.natural(by_label))
+        for cause in self._causes:
+            natural.update(zip(cause.names, cause.natural(by_label, len(z)).T, strict=True))
         for name, value in self.held.items():
             natural[name] = np.full(len(z), value)
         return np.column_stack([natural[name] for name in self.model.names])
@@ -184,7 +195,7 @@ class Coordinates:
         steps = _FIRST_DIFFERENCE * np.eye(self.size)
         difference = self.natural(z + steps) - self.natural(z - steps)
         jacobian = difference.T / (2 * _FIRST_DIFFERENCE)
-        jacobian[: len(self.model.fixed_names), self.fixed] = self.units.y * self.basis.fixed @ self.stretch
+        jacobian[: len(self.model.fixed_names), self.fixed] = self.to_beta @ self.stretch
         return jacobian
 
     def encode(self, z: Floats, values: Mapping[str, float]) -> Floats:
@@ -194,18 +205,18 @@ class Coordinates:
         natural.update(self.held)
         beta = np.array([natural[name] for name in self.model.fixed_names])
         gamma = self.model.scale_coefficients(natural)
-        for name in self._noise_sizes:
-            natural[name] *= np.exp(gamma @ self.units.scale_centre)
+        for name, factor in self.model.scales_at_centre(gamma, self.units).items():
+            natural[name] *= factor
 
-        scaled_beta = (beta - self.basis.origin) / self.units.y
+        scaled_beta = (beta - self.basis.origin) / self.units.y_of(self.model.outcome_of_columns("X"))
         blocks = [
             _solve_free_rows(self.basis.fixed @ self.stretch, scaled_beta),
             _solve_free_rows(self.basis.scale, gamma - self.basis.scale_origin),
         ]
         for part in self.parts.values():
             blocks.append(np.array(list(part.encode(natural).values())))
-        if self._event:
-            blocks.append(self._event.encode(natural))
+        blocks.append(self.loadings.encode(natural))
+        blocks += [cause.encode(natural) for cause in self._causes]
         return np.concatenate(blocks)
 
     def point_at(self, values: Mapping[str, float]) -> Floats:

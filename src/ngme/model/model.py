@@ -1,129 +1,200 @@
-"""A model's structure, its parameters, and the units in which the kernels see it."""
+"""A model's structure, and the vector of its parameters that the kernels take."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from enum import StrEnum
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from ngme.design.rows import Rows
 from ngme.errors import ModelError, did_you_mean
-from ngme.model.event import EventUnits, Hazard
+from ngme.model.event import LINKS
 from ngme.model.families import Family, Normal
+from ngme.model.hazard import Hazard, HazardScaling
+from ngme.model.parameters import (
+    Parameter,
+    Role,
+    Units,
+    cause_parameters,
+    covariance_root,
+    effects_parameters,
+    noise_parameters,
+    process_parameters,
+    range_check,
+)
 from ngme.model.processes import Process, Walk
-from ngme_core.codes import NORMAL, Families, Floats, Layout, Noise, Observed, Slots, layout_of
+from ngme.spec import prefixed
+from ngme_core.codes import NORMAL, Families, Floats, Ints, Layout, Link, Noise, Observed, Slots
 from ngme_core.mesh import Mesh, summed
 
-# What stands for a sigma of zero, as a share of the part's typical scale.
-_LEAST_NOISE_SIGMA = 1e-3
-_LEAST_PROCESS_SIGMA = 1e-4
-
-# For the pivots of a correlation matrix's Cholesky factor.
-_NEGATIVE_PIVOT = -1e-8  # below which one is more than rounding, and the correlations are impossible
-_LEAST_PIVOT = 1e-14  # which stands for zero in a singular matrix
-
-
-class Role(StrEnum):
-    """What kind of quantity a parameter is, which decides its range and its interval."""
-
-    COEFFICIENT = "coefficient"  # of the fixed effects, of the noise's log scale, or of the log hazard
-    SD = "sd"  # or a sigma
-    CORR = "corr"
-    MU = "mu"
-    NU = "nu"
-    RATE = "rate"  # of a process's dynamics, such as kappa; or the shape of a Weibull baseline
-
-
-class Parameter(NamedTuple):
-    """One parameter of a model. Its unit is the response's to the `y_power`, times time's to the `time_power`."""
-
-    block: str  # "fixed", "scale", "event", or a part of the model
-    label: str
-    role: Role
-    y_power: float = 0.0
-    time_power: float = 0.0
-
-    @property
-    def name(self) -> str:
-        """Its name in `Fit.params`."""
-        if self.block == "fixed":
-            return self.label
-        if self.block == "scale":
-            return f"noise.scale[{self.label}]"
-        return f"{self.block}.{self.label}"
+SHARED = "shared"  # the name of the part that all outcomes share
 
 
 @dataclass(frozen=True)
-class Units:
-    """The scales that make a problem's numbers of order 1."""
+class Outcome:
+    """One outcome's own part of a model. Its name, if it has one, comes first in those of its parameters."""
 
-    y: float  # the standard deviation of the residuals from the fixed effects
-    within: float  # their standard deviation within a subject, over `y`
-    span: float  # the mean follow-up
-    gap: float  # the mean time between visits, over `span`
-    steps: dict[str, float] = field(default_factory=dict)  # the widest mesh cell of each process, over `span`
-    hints: dict[str, float] = field(
-        default_factory=dict
-    )  # a factor on each process's sigma, which is 1 but for a custom one
-    scale_centre: tuple[float, ...] = ()  # the row of S at which the kernels' sigma is the noise's scale
-    event: EventUnits | None = None
-
-    def least_sigma(self, part: str) -> float:
-        """Return what stands for a sigma of zero. The kernels divide by the noise's, and lose digits below this."""
-        if part == "noise":
-            return _LEAST_NOISE_SIGMA * self.within
-        return _LEAST_PROCESS_SIGMA * self.hints[part]
-
-    def of(self, parameter: Parameter) -> float:
-        """Return the unit of a parameter: its value over its value in the kernels.
-
-        The columns of X and D are left as they are.
-        """
-        return float(self.y**parameter.y_power * self.span**parameter.time_power)
-
-
-@dataclass(frozen=True)
-class Model:
-    """The structure of y = x'beta + d'U + W(t) + Z, with no values for its parameters.
-
-    Its random parts are "effects" (U), "noise" (Z), and "process" (W) or else "process1", "process2" and so on.
-    """
-
+    name: str
     fixed_names: tuple[str, ...]
     effect_names: tuple[str, ...]
-    effects: Family
     processes: tuple[Process, ...]
     noise: Family
     scale_names: tuple[str, ...] = ()  # the terms of the noise's log scale
     weighted: bool = False  # then -log(weight) / 2 is one more, whose coefficient is 1
-    censored: bool = False  # whether some of the rows at hand are censored
-    reml: bool = False  # whether its likelihood is the restricted one
-    event: Hazard | None = None
 
     @classmethod
     def of(
-        cls, columns: Mapping[str, Sequence[str]], effects: Family, processes: tuple[Process, ...], noise: Family
-    ) -> "Model":
+        cls, name: str, columns: Mapping[str, Sequence[str]], processes: tuple[Process, ...], noise: Family
+    ) -> "Outcome":
         """Make one from the columns of each part of a formula. The first of noise_scale's is its intercept."""
         return cls(
+            name=name,
             fixed_names=tuple(columns.get("fixed", ())),
             effect_names=tuple(columns.get("effects", ())),
-            effects=effects,
             processes=processes,
             noise=noise,
             scale_names=tuple(columns.get("noise_scale", ()))[1:],
             weighted="weights" in columns,
         )
 
+    def prefixed(self, label: str) -> str:
+        return prefixed(self.name, label)
+
+    @property
+    def noise_part(self) -> str:
+        return self.prefixed("noise")
+
+    @property
+    def process_parts(self) -> dict[str, Process]:
+        """Each of its own processes, by the name of its part."""
+        if len(self.processes) == 1:
+            return {self.prefixed("process"): self.processes[0]}
+        return {self.prefixed(f"process{number}"): process for number, process in enumerate(self.processes, start=1)}
+
+    @property
+    def scale_columns(self) -> list[str | None]:
+        """The name of the coefficient of each of its columns of S. That of the weights has none."""
+        names: list[str | None] = [f"{self.noise_part}.scale[{name}]" for name in self.scale_names]
+        if self.weighted:
+            names.append(None)
+        return names
+
+    def with_family(self, part: str, family: Family) -> "Outcome":
+        """Return it with another family for this part, if the part is its own."""
+        if part == self.noise_part:
+            return replace(self, noise=family)
+        processes = self.process_parts
+        if part in processes:
+            processes[part] = replace(processes[part], driver=family)
+        return replace(self, processes=tuple(processes.values()))
+
+
+class Columns(NamedTuple):
+    """Where one outcome's columns lie in the matrices of `Rows`."""
+
+    X: slice
+    D: slice
+    S: slice
+
+
+def _slices(widths: list[int]) -> list[slice]:
+    stops = np.cumsum(widths).tolist()
+    return [slice(stop - width, stop) for stop, width in zip(stops, widths, strict=True)]
+
+
+@dataclass(frozen=True)
+class Model:
+    """The structure of y = x'beta + d'U + W(t) + Z for each outcome, with no values for its parameters.
+
+    Its random parts are "effects" (U of all outcomes together), each outcome's "noise" (Z) and "process" (W) or else
+    "process1", "process2" and so on, and any "shared" process.
+    """
+
+    outcomes: tuple[Outcome, ...]
+    effects: Family
+    shared: Process | None = None
+    censored: bool = False  # whether some of the rows at hand are censored
+    reml: bool = False  # whether its likelihood is the restricted one
+    causes: tuple[Hazard, ...] = ()  # of an event
+
+    # The columns
+
+    @cached_property
+    def fixed_names(self) -> tuple[str, ...]:
+        return tuple(outcome.prefixed(name) for outcome in self.outcomes for name in outcome.fixed_names)
+
+    @cached_property
+    def effect_names(self) -> tuple[str, ...]:
+        return tuple(outcome.prefixed(name) for outcome in self.outcomes for name in outcome.effect_names)
+
+    @cached_property
+    def scale_columns(self) -> list[str | None]:
+        return [name for outcome in self.outcomes for name in outcome.scale_columns]
+
+    @property
+    def weighted(self) -> list[bool]:
+        """Whether each outcome has weights."""
+        return [outcome.weighted for outcome in self.outcomes]
+
+    @cached_property
+    def columns(self) -> list[Columns]:
+        """Those of each outcome."""
+        X = _slices([len(outcome.fixed_names) for outcome in self.outcomes])
+        D = _slices([len(outcome.effect_names) for outcome in self.outcomes])
+        S = _slices([len(outcome.scale_columns) for outcome in self.outcomes])
+        return [Columns(*slices) for slices in zip(X, D, S, strict=True)]
+
+    def outcome_of_columns(self, matrix: str) -> Ints:
+        """Return the outcome of each column of "X", "D" or "S"."""
+        slices = [getattr(columns, matrix) for columns in self.columns]
+        return np.repeat(np.arange(len(slices)), [columns.stop - columns.start for columns in slices])
+
+    def alone(self, number: int) -> "Model":
+        """Return the model of one outcome, with nothing that joins it to another, and no event."""
+        return Model((self.outcomes[number],), self.effects, censored=self.censored)
+
+    def rows_alone(self, rows: Rows, number: int) -> Rows:
+        """Return the rows and the columns that go with `alone`. They may have no subject."""
+        if len(self.outcomes) == 1:
+            return rows
+        X, D, S = self.columns[number]
+        narrow = replace(rows, X=rows.X[:, X], D=rows.D[:, D], S=rows.S[:, S], follow_up=None)
+        own = narrow.only(rows.outcome == number)
+        return replace(own, outcome=np.zeros_like(own.outcome))
+
+    # The random parts
+
     @cached_property
     def process_parts(self) -> dict[str, Process]:
         """Each process, by the name of its part."""
-        if len(self.processes) == 1:
-            return {"process": self.processes[0]}
-        return {f"process{number}": process for number, process in enumerate(self.processes, start=1)}
+        parts = {}
+        for outcome in self.outcomes:
+            parts.update(outcome.process_parts)
+        if self.shared:
+            parts[SHARED] = self.shared
+        return parts
+
+    @property
+    def processes(self) -> tuple[Process, ...]:
+        return tuple(self.process_parts.values())
+
+    @cached_property
+    def owners(self) -> dict[str, int | None]:
+        """The outcome of each process, by the name of its part; None for the shared one."""
+        owners: dict[str, int | None] = dict.fromkeys(self.process_parts)
+        for number, outcome in enumerate(self.outcomes):
+            owners.update(dict.fromkeys(outcome.process_parts, number))
+        return owners
+
+    def processes_of(self, number: int) -> dict[str, Process]:
+        """Return those in an outcome's signal, by the names of their parts."""
+        return {part: process for part, process in self.process_parts.items() if self.owners[part] in (number, None)}
+
+    @cached_property
+    def noise_parts(self) -> dict[str, Family]:
+        """The family of each outcome's noise, by the name of its part."""
+        return {outcome.noise_part: outcome.noise for outcome in self.outcomes}
 
     @cached_property
     def parts(self) -> dict[str, Family]:
@@ -133,8 +204,7 @@ class Model:
             parts["effects"] = self.effects
         for part, process in self.process_parts.items():
             parts[part] = process.family
-        parts["noise"] = self.noise
-        return parts
+        return parts | self.noise_parts
 
     @cached_property
     def families(self) -> Families:
@@ -142,9 +212,9 @@ class Model:
         return Families(
             effects=self.effects.name if self.effect_names else NORMAL,
             processes=tuple(process.family.name for process in self.processes),
-            noises=(Noise(self.noise.name, self.noise.per_subject),),
+            noises=tuple(Noise(family.name, family.per_subject) for family in self.noise_parts.values()),
             censored=self.censored,
-            event=self.event is not None,
+            event=bool(self.causes),
         )
 
     @property
@@ -164,33 +234,68 @@ class Model:
         """Return the same model with another family for one part."""
         if part == "effects":
             return replace(self, effects=family)
-        if part == "noise":
-            return replace(self, noise=family)
-        processes = dict(self.process_parts)
-        processes[part] = replace(processes[part], driver=family)
-        return replace(self, processes=tuple(processes.values()))
+        if part == SHARED and self.shared:
+            return replace(self, shared=replace(self.shared, driver=family))
+        return replace(self, outcomes=tuple(outcome.with_family(part, family) for outcome in self.outcomes))
+
+    def without_processes(self) -> "Model":
+        outcomes = tuple(replace(outcome, processes=()) for outcome in self.outcomes)
+        return replace(self, outcomes=outcomes, shared=None)
 
     def as_gaussian(self) -> "Model":
         """Return the model with Normal parts and no event, in which a censored row's limit counts as its response."""
-        model = replace(self, censored=False, event=None)
+        model = replace(self, censored=False, causes=())
         for part in self.parts:
             model = model.with_family(part, Normal(skew=False))
         return model
+
+    # The event
+
+    def links_of(self, hazard: Hazard) -> list[Link]:
+        names = [outcome.name for outcome in self.outcomes]
+        return [Link(noise=names.index(outcome), derivative=LINKS.index(link)) for outcome, link in hazard.links]
+
+    @cached_property
+    def links(self) -> tuple[Link, ...]:
+        """Those that any cause uses."""
+        return tuple(sorted({link for hazard in self.causes for link in self.links_of(hazard)}))
+
+    def hazard_scaling(self, cause: int, units: Units) -> HazardScaling:
+        assert units.event
+        centres = list(units.event.causes[cause].centres)
+        scales = list(units.event.causes[cause].scales)
+        for outcome, derivative in self.links_of(self.causes[cause]):
+            centres.append(0.0 if derivative else units.event.signals[outcome])
+            scales.append(units.y[outcome] / units.span**derivative)
+        return HazardScaling(units.event.time, np.array(centres), np.array(scales))
+
+    def cause_parameters(self, cause: int, values: Mapping[str, float], units: Units) -> Floats:
+        """Return a cause's parameters as the kernels see them in a fit."""
+        hazard = self.causes[cause]
+        natural = np.array([values[name] for name in self.named(hazard.name)])
+        return hazard.to_kernel(natural[None], self.hazard_scaling(cause, units))[0]
 
     # Parameters
 
     @cached_property
     def parameters(self) -> list[Parameter]:
         """All of them, in the order of `Fit.params`."""
-        parameters = [Parameter("fixed", name, Role.COEFFICIENT, y_power=1) for name in self.fixed_names]
+        parameters = []
+        for name, number in zip(self.fixed_names, self.outcome_of_columns("X").tolist(), strict=True):
+            parameters.append(Parameter("fixed", name, Role.COEFFICIENT, y_power=1, outcome=number))
         if self.effect_names:
-            parameters += _effects_parameters(self.effect_names, self.effects)
+            parameters += effects_parameters(self.effect_names, self.outcome_of_columns("D").tolist(), self.effects)
         for part, process in self.process_parts.items():
-            parameters += _process_parameters(part, process)
-        parameters += _noise_parameters(self.noise)
-        parameters += [Parameter("scale", name, Role.COEFFICIENT) for name in self.scale_names]
-        if self.event:
-            parameters += _event_parameters(self.event)
+            parameters += process_parameters(part, process, outcome=self.owners[part] or 0)
+        for number, outcome in enumerate(self.outcomes):
+            if self.shared and number > 0:
+                label = outcome.prefixed("loading")
+                parameters.append(Parameter("loading", label, Role.COEFFICIENT, y_power=1, outcome=number))
+        for number, outcome in enumerate(self.outcomes):
+            parameters += noise_parameters(outcome.noise_part, outcome.noise, number)
+            parameters += [Parameter("scale", name, Role.COEFFICIENT) for name in outcome.scale_columns if name]
+        for hazard in self.causes:
+            parameters += cause_parameters(hazard)
         return parameters
 
     @cached_property
@@ -201,6 +306,11 @@ class Model:
     def linear_names(self) -> list[str]:
         """The names of the fixed effects, and then of the coefficients of the noise's log scale."""
         return [*self.fixed_names, *self.named("scale")]
+
+    @property
+    def event_names(self) -> list[str]:
+        """The names of all causes' parameters, which come last."""
+        return [name for hazard in self.causes for name in self.named(hazard.name)]
 
     def named(self, block: str, role: Role | None = None) -> list[str]:
         """Return the names of a block's parameters, or of those of them with one role."""
@@ -218,7 +328,7 @@ class Model:
                 number = float(value)
             except (TypeError, ValueError):
                 raise ModelError(f"{argument} gives {name} the value {value!r}, which is not a number") from None
-            in_range, requirement = _range_check(roles[name], number)
+            in_range, requirement = range_check(roles[name], number)
             if not (in_range and np.isfinite(number)):
                 raise ModelError(f"{argument} gives {name} the value {number}; it must be finite and {requirement}")
             numbers[name] = number
@@ -226,24 +336,23 @@ class Model:
 
     # For the kernels
 
-    def layout(self, linear: int = 0, event: int = 0) -> Layout:
+    def layout(self, linear: int = 0, event: int | None = None) -> Layout:
         """Return where each parameter lies in the kernels' vector `theta`, which starts with `linear` coefficients.
 
-        A model with an event has places for its parameters. One without gets `event` unused places, for a mesh that
-        was built for the joint model.
+        `event` are the places for the causes, by default those of `kernel_parameters`. A model with no event may have
+        unused ones, for a mesh that was built for the joint model.
         """
+        if event is None:
+            event = sum(len(hazard.labels) - len(hazard.covariates) + 1 for hazard in self.causes)
         rates = tuple(len(process.rates) for process in self.processes)
-        if self.event:
-            event = len(self.named("event"))
-        return layout_of(linear, len(self.effect_names), rates, event)
+        return self._observed().layout(linear, len(self.effect_names), rates, event)
 
     @cached_property
     def slots(self) -> dict[str, Slots]:
-        """The `layout`'s entries for each process and for the noise, by the name of the part."""
+        """The `layout`'s entries for each process and each noise, by the name of the part."""
         layout = self.layout()
-        slots = dict(zip(self.process_parts, layout.processes, strict=True))
-        (slots["noise"],) = layout.noises
-        return slots
+        names = [*self.process_parts, *self.noise_parts]
+        return dict(zip(names, layout.processes + layout.noises, strict=True))
 
     def nu_slot(self, part: str) -> int:
         """Return where the log of a part's nu lies in `theta`."""
@@ -264,28 +373,58 @@ class Model:
 
     def scale_coefficients(self, values: Mapping[str, float]) -> Floats:
         """Return the coefficient of each column of S in the noise's log scale."""
-        coefficients = [values[name] for name in self.named("scale")]
-        if self.weighted:
-            coefficients.append(1.0)
-        return np.array(coefficients)
+        return np.array([values[name] if name else 1.0 for name in self.scale_columns])
+
+    def centred_scale_terms(self, rows: Rows, units: Units) -> Floats:
+        """Return S less its centre, in the columns of each row's own outcome."""
+        is_own = rows.outcome[:, None] == self.outcome_of_columns("S")
+        return rows.S - is_own * np.array(units.scale_centre)
+
+    def scales_at_centre(self, gamma: Floats, units: Units) -> dict[str, Floats]:
+        """Return the kernels' value over the user's, for each noise's sigma and mu. The user's hold where S is zero.
+
+        The last axis of `gamma` has the coefficients of S.
+        """
+        factors = {}
+        for part, columns in zip(self.noise_parts, self.columns, strict=True):
+            factor = np.exp(gamma[..., columns.S] @ np.array(units.scale_centre[columns.S]))
+            factors.update(dict.fromkeys(self.named(part, Role.SD) + self.named(part, Role.MU), factor))
+        return factors
+
+    def _observed(self) -> Observed:
+        return Observed(noises=len(self.outcomes), owners=tuple(self.owners.values()))
+
+    def observed_without_scale(self, rows: Rows) -> Observed:
+        """Return each row's noise and censoring."""
+        noise = rows.outcome if len(self.outcomes) > 1 else None
+        return self._observed()._replace(noise=noise, side=rows.side if self.censored else None)
 
     def observed(self, rows: Rows, values: Mapping[str, float], units: Units) -> Observed:
-        """Return each row's noise scale and censoring, to go with the `kernel_parameters` of these values."""
-        log_scale = None
-        if rows.S.shape[1]:
-            log_scale = (rows.S - units.scale_centre) @ self.scale_coefficients(values)
-        side = rows.side if self.censored else None
-        return Observed(log_scale=log_scale, side=side)
+        """Return each row's noise, its scale and its censoring, to go with the `kernel_parameters` of these values."""
+        observed = self.observed_without_scale(rows)
+        if not self.scale_columns:
+            return observed
+        return observed._replace(log_scale=self.centred_scale_terms(rows, units) @ self.scale_coefficients(values))
+
+    def loadings(self, theta: Floats) -> Floats:
+        """Return the factor on each process in each outcome's signal (outcomes, processes), in the kernels' units."""
+        numbers = np.arange(len(self.outcomes))
+        loadings = np.empty((len(numbers), len(self.owners)))
+        for i, (part, owner) in enumerate(self.owners.items()):
+            loadings[:, i] = theta[self.slots[part].loadings] if owner is None else numbers == owner
+        return loadings
 
     def _in_kernel_units(self, values: Mapping[str, float], units: Units) -> dict[str, float]:
         scaled = {parameter.name: values[parameter.name] / units.of(parameter) for parameter in self.parameters}
-        scale_at_centre = float(np.exp(self.scale_coefficients(values) @ units.scale_centre))
-        for name in self.named("noise", Role.SD) + self.named("noise", Role.MU):
-            scaled[name] *= scale_at_centre
+        for name, factor in self.scales_at_centre(self.scale_coefficients(values), units).items():
+            scaled[name] *= float(factor)
         return scaled
 
     def kernel_parameters(self, values: Mapping[str, float], units: Units) -> Floats:
-        """Return `theta` for these natural values. It has no linear coefficients, so it suits y less X beta."""
+        """Return `theta` for these natural values, with no coefficients of covariates; see `Joint.at`.
+
+        So it suits y less X beta.
+        """
         scaled = self._in_kernel_units(values, units)
 
         def values_of(part: str, role: Role) -> list[float]:
@@ -309,78 +448,11 @@ class Model:
             if self.parts[part].skew:
                 (theta[slots.mu],) = values_of(part, Role.MU)
 
-        if self.event and units.event:
-            natural = np.array([values[name] for name in self.named("event")])
-            theta[layout.event] = self.event.to_kernel(natural[None], units.event, units.y, units.span)[0]
+        if self.shared:
+            theta[self.slots[SHARED].loadings] = [1.0, *values_of("loading", Role.COEFFICIENT)]
+
+        by_cause: list[Floats] = [np.empty(0)]
+        for cause, hazard in enumerate(self.causes):
+            by_cause.append(hazard.with_one_covariate(self.cause_parameters(cause, values, units)))
+        theta[layout.event] = np.concatenate(by_cause)
         return theta
-
-
-def _effects_parameters(columns: tuple[str, ...], family: Family) -> list[Parameter]:
-    parameters = [Parameter("effects", f"sd[{name}]", Role.SD, y_power=1) for name in columns]
-    for first, second in combinations(columns, 2):
-        parameters.append(Parameter("effects", f"corr[{first},{second}]", Role.CORR))
-    if family.skew:
-        parameters += [Parameter("effects", f"mu[{name}]", Role.MU, y_power=1) for name in columns]
-    if family.has_shape:
-        parameters.append(Parameter("effects", "nu", Role.NU))
-    return parameters
-
-
-def _process_parameters(part: str, process: Process) -> list[Parameter]:
-    family = process.family
-    sigma_power = 1 - process.order - family.time_power
-    parameters = [Parameter(part, "sigma", Role.SD, y_power=1, time_power=sigma_power)]
-    for rate in process.rates:
-        parameters.append(Parameter(part, rate.name, Role.RATE, time_power=rate.time_power))
-    if family.skew:
-        parameters.append(Parameter(part, "mu", Role.MU, y_power=1, time_power=-process.order))
-    if family.has_shape:
-        parameters.append(Parameter(part, "nu", Role.NU, time_power=-1))
-    return parameters
-
-
-def _noise_parameters(family: Family) -> list[Parameter]:
-    parameters = [Parameter("noise", "sigma", Role.SD, y_power=1)]
-    if family.skew:
-        parameters.append(Parameter("noise", "mu", Role.MU, y_power=1))
-    if family.has_shape:
-        parameters.append(Parameter("noise", "nu", Role.NU))
-    return parameters
-
-
-def _event_parameters(hazard: Hazard) -> list[Parameter]:
-    parameters = [Parameter("event", label, Role.COEFFICIENT) for label in hazard.labels]
-    if hazard.is_weibull:  # its shape comes last, and is positive
-        parameters[-1] = parameters[-1]._replace(role=Role.RATE)
-    return parameters
-
-
-def _range_check(role: Role, number: float) -> tuple[bool, str]:
-    """Return whether a parameter with this role may have this value, and its range in words."""
-    if role == Role.SD:
-        return number >= 0, "at least 0"
-    if role == Role.CORR:
-        return abs(number) <= 1, "within ±1"
-    if role in (Role.NU, Role.RATE):
-        return number > 0, "positive"
-    return True, "a number"
-
-
-def covariance_root(sd: Floats, corr: Floats) -> Floats:
-    """Return lower Cholesky factors (batch, q, q) from `sd` (batch, q) and `corr` (batch, pairs).
-
-    A singular matrix has one too. It is NaN where the correlations are impossible together.
-    """
-    batch, q = sd.shape
-    upper = np.triu_indices(q, 1)
-    correlations = np.tile(np.eye(q), (batch, 1, 1))
-    correlations[:, upper[1], upper[0]] = corr
-
-    root = np.zeros_like(correlations)
-    for j in range(q):
-        explained = np.einsum("bik,bk->bi", root[:, j:], root[:, j])
-        column = correlations[:, j:, j] - explained
-        pivot = column[:, :1]
-        pivot = np.where(pivot < _NEGATIVE_PIVOT, np.nan, np.maximum(pivot, _LEAST_PIVOT))
-        root[:, j:, j] = column / np.sqrt(pivot)
-    return sd[:, :, None] * root

@@ -1,4 +1,4 @@
-"""The optimiser's coordinates for one random part of a model, and for its event.
+"""The optimiser's coordinates for one random part of a model, for a shared process's loadings, and for a cause.
 
 `coordinates.py` says why they are chosen so, and puts them together. Arrays have a batch of points on their first axis.
 """
@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ngme.model.model import Model, Role, Units, covariance_root
+from ngme.model.model import Model
+from ngme.model.parameters import Role, Units, covariance_root
 from ngme_core.codes import Floats
 
 LINEAR_BELOW = 0.1  # where a scale turns from linear to logarithmic, relative to the residuals
@@ -47,7 +48,7 @@ class RateRange(NamedTuple):
 
 
 class PartCoordinates:
-    """The coordinates of the effects, a process or the noise. The last two count as effects of dimension 1.
+    """The coordinates of the effects, a process or a noise. The last two count as effects of dimension 1.
 
     Usually they are the entries of a Cholesky factor L of the part's covariance, skew included, and a vector of angles
     that says how much of it mu carries. If the user holds a standard deviation, a correlation or a mu, the part
@@ -77,7 +78,7 @@ class PartCoordinates:
         self._held = {name: held[name] / self._units[name] for name in self.names if name in held}
         self.is_constrained = any(name in held for name in self.sds + self.corrs + self.mus)
 
-        self.typical_scale = units.within if part == "noise" else units.hints.get(part, 1.0)
+        self.typical_scale = units.typical_scale(part)
         self.linear_below = LINEAR_BELOW * self.typical_scale
         self._least_scale = 0.0 if part == "effects" else units.least_sigma(part)
 
@@ -231,38 +232,60 @@ class PartCoordinates:
         return L, share * (angle / sine)
 
 
-class EventCoordinates:
-    """The coordinates of an event: the kernels' parameters, with the intercept counted from the crude rate.
-
-    They come last in a point z.
-    """
+class LoadingCoordinates:
+    """The coordinates of a shared process's loadings: the inverse sinh of each, in the kernels' units."""
 
     def __init__(self, model: Model, units: Units, held: Mapping[str, float]) -> None:
-        assert model.event and units.event
-        self.names = model.named("event")
+        parameters = [parameter for parameter in model.parameters if parameter.block == "loading"]
+        self._units = {parameter.name: units.of(parameter) for parameter in parameters}
+        self._held = held
+        self.labels = [name for name in self._units if name not in held]
+
+    def theta(self, z: ByName, batch: int) -> Floats:
+        """Return the kernels' loadings (batch, outcomes). The first is 1."""
+        loadings = np.ones((batch, 1 + len(self._units)))
+        for i, (name, unit) in enumerate(self._units.items(), start=1):
+            loadings[:, i] = self._held[name] / unit if name in self._held else np.sinh(z[name])
+        return loadings
+
+    def natural(self, z: ByName) -> ByName:
+        """Return the user's values of those that are not held."""
+        return {name: np.sinh(z[name]) * self._units[name] for name in self.labels}
+
+    def encode(self, natural: Mapping[str, float]) -> Floats:
+        return np.arcsinh([natural[name] / self._units[name] for name in self.labels])
+
+
+class CauseCoordinates:
+    """The coordinates of one cause: the kernels' parameters, with each intercept counted from its crude rate."""
+
+    def __init__(self, cause: int, model: Model, units: Units, held: Mapping[str, float]) -> None:
+        assert units.event
+        self._hazard = model.causes[cause]
+        self._scaling = model.hazard_scaling(cause, units)
+        self.names = model.named(self._hazard.name)
         self.labels = [name for name in self.names if name not in held]
-        self._hazard = model.event
-        self._units = (units.event, units.y, units.span)
-        self._is_free = ~np.isin(self.names, list(held))
+
+        self._is_free = np.array([name not in held for name in self.names])
         self._held = np.array([held.get(name, 1.0) for name in self.names])  # 1 is valid in any free place
         self._origin = np.zeros(len(self.names))
-        self._origin[0] = units.event.crude
+        self._origin[self._hazard.intercepts] = units.event.causes[cause].crude
 
-    def natural(self, z: Floats) -> Floats:
-        """Return the user's parameters of the event, (batch, names)."""
-        held_theta = self._hazard.to_kernel(self._held[None], *self._units)
-        theta = np.tile(held_theta, (len(z), 1))
-        first = z.shape[1] - len(self.labels)
-        theta[:, self._is_free] = z[:, first:] + self._origin[self._is_free]
-        natural = self._hazard.from_kernel(theta, *self._units)
+    def natural(self, z: ByName, batch: int) -> Floats:
+        """Return the user's parameters (batch, names)."""
+        held_theta = self._hazard.to_kernel(self._held[None], self._scaling)
+        theta = np.tile(held_theta, (batch, 1))
+        for place, name in zip(np.flatnonzero(self._is_free), self.labels, strict=True):
+            theta[:, place] = z[name] + self._origin[place]
+        natural = self._hazard.from_kernel(theta, self._scaling)
         return np.where(self._is_free, natural, self._held)
 
-    def theta(self, z: Floats) -> Floats:
-        """Return the kernels' parameters of the event, (batch, names)."""
-        return self._hazard.to_kernel(self.natural(z), *self._units)
+    def theta(self, z: ByName, batch: int) -> Floats:
+        """Return the kernels' parameters (batch, names)."""
+        return self._hazard.to_kernel(self.natural(z, batch), self._scaling)
 
     def encode(self, natural: Mapping[str, float]) -> Floats:
         """Return the coordinates of one set of the user's parameters."""
         values = np.array([natural[name] for name in self.names])
-        theta = self._hazard.to_kernel(values[None], *self._units)[0]
+        theta = self._hazard.to_kernel(values[None], self._scaling)[0]
         return (theta - self._origin)[self._is_free]

@@ -9,6 +9,7 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
 from ngme.design.follow_up import follow_up_of
+from ngme.design.history import History, subject_and_time
 from ngme.design.rows import Rows
 from ngme_core.codes import Floats, Ints
 
@@ -16,7 +17,7 @@ _NODES_PER_SPAN = 8  # in a mean follow-up
 _FEWEST_NODES = 3  # in one piece of a follow-up
 _MOST_NODES = 32
 _MOST_MIDPOINTS = 64  # in one gap between visits
-# Of a column's standard deviation. Smaller jumps fall on either side of the nodes, and average out.
+# Of the standard deviation of a signal's column. Smaller jumps fall on either side of the nodes, and average out.
 _MATERIAL_JUMP = 0.25
 _ROUNDING = 1e-9  # a relative change of a column that is no jump at all
 
@@ -28,8 +29,8 @@ class Quadrature(NamedTuple):
     time: Floats
     low: Floats  # the ends of the interval for which it stands
     high: Floats
-    events: Floats  # 1 if the event happened at `high`
-    carrier: Ints  # the row whose columns are carried forward to it
+    events: Floats  # (nodes, causes): 1 if the cause struck at `high`
+    known_at: Floats  # the time of the latest entries of a `History` that may be carried forward to it
 
 
 @cache
@@ -58,48 +59,45 @@ def _number_nodes(counts: Ints) -> tuple[Ints, Ints]:
     return piece, np.arange(len(piece)) - first_nodes[piece]
 
 
-def rows_before(rows: Rows, subject: Ints, time: Floats) -> Ints:
-    """Return how many of all rows come before each of these subjects' times."""
-    # Complex numbers sort by their real part first.
-    return np.searchsorted(rows.subject + 1j * rows.time, subject + 1j * time)
+def _jumps(history: History, least_share: float) -> tuple[Ints, Floats]:
+    """Return the subjects and times at which a column changes by more than this share of its standard deviation."""
+    later = history.later_entries
+    if not len(later):
+        return later, history.time[later]
+    design = history.at(np.arange(len(history.time)), history.time)
+    carried_design = history.at(later - 1, history.time[later])
+    has_jump = np.zeros(len(later), bool)
+    for column, carried in zip(design.T, carried_design.T, strict=True):
+        threshold = least_share * column.std() + _ROUNDING * np.abs(carried)
+        has_jump |= np.abs(column[later] - carried) > threshold
+    return history.subject[later[has_jump]], history.time[later[has_jump]]
 
 
-def carriers(rows: Rows, subject: Ints, time: Floats) -> Ints:
-    """Return the subject's last row before each time, or else their first row."""
-    return np.maximum(rows_before(rows, subject, time) - 1, rows.starts[subject])
-
-
-def _rows_with_jumps(rows: Rows) -> Ints:
-    """Return the rows at which a column that is carried forward changes materially."""
-    assert rows.between and rows.carried is not None
-    later_rows = np.flatnonzero(np.diff(rows.subject, prepend=-1) == 0)
-    carried_design = rows.between(rows.carried[later_rows - 1], rows.time[later_rows])
-    has_jump = np.zeros(len(later_rows), bool)
-    for column, carried in zip([*rows.X.T, *rows.D.T], carried_design.T, strict=True):
-        threshold = _MATERIAL_JUMP * column.std() + _ROUNDING * np.abs(carried)
-        has_jump |= np.abs(column[later_rows] - carried) > threshold
-    return later_rows[has_jump]
+def _with_covariate_changes(rows: Rows, cuts: list[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
+    """Return these subjects and times, with those at which any cause's covariates change, sorted."""
+    cuts = cuts + [_jumps(history, least_share=0.0) for history in follow_up_of(rows).covariates]
+    subjects, times = zip(*cuts, strict=True)
+    keys = np.sort(subject_and_time(np.concatenate(subjects), np.concatenate(times)), kind="stable")
+    return keys.real.astype(np.int64), keys.imag
 
 
 def _ends_and_events(rows: Rows) -> tuple[Floats, Floats]:
-    """Return each subject's end and whether it was an event. An unknown outcome is no event by the last response."""
+    """Return each subject's end, and what happened there. Where that is unknown, nothing did by the last response."""
     follow_up = follow_up_of(rows)
     response_times = np.where(np.isnan(rows.y), -np.inf, rows.time)
     last_response = np.maximum.reduceat(response_times, rows.starts[:-1])
-    is_known = ~np.isnan(follow_up.end + follow_up.happened)
+    is_known = ~np.isnan(follow_up.end + follow_up.any_happened)
     end = np.where(is_known, follow_up.end, np.maximum(last_response, follow_up.entry))
-    return end, np.where(is_known, follow_up.happened, 0.0)
+    return end, np.where(is_known[:, None], follow_up.happened, 0.0)
 
 
 def _smooth_pieces(rows: Rows, end: Floats) -> tuple[Ints, Floats, Floats]:
     """Cut each follow-up where a column jumps, and return each piece's subject, start and stop."""
-    entry = follow_up_of(rows).entry
-    jumps = _rows_with_jumps(rows)
-    subject = np.append(np.arange(len(end)), rows.subject[jumps])
-    start = np.append(entry, rows.time[jumps]).clip(entry[subject], end[subject])
-    order = np.lexsort((start, subject))
-    subject = subject[order]
-    start = start[order]
+    follow_up = follow_up_of(rows)
+    cuts = [(np.arange(len(end)), follow_up.entry)]
+    cuts += [_jumps(history, _MATERIAL_JUMP) for history in follow_up.signals]
+    subject, start = _with_covariate_changes(rows, cuts)
+    start = start.clip(follow_up.entry[subject], end[subject])
     stop = np.where(_is_last(subject), end[subject], np.roll(start, -1))
     return subject, start, stop
 
@@ -110,7 +108,7 @@ def _is_last(subject: Ints) -> NDArray[np.bool_]:
 
 
 def over_follow_up(rows: Rows, span: float) -> Quadrature:
-    """Return nodes from each subject's entry to their end, or to their last response if the outcome is not known.
+    """Return nodes from each subject's entry to their end, or to their last response if the end is not known.
 
     Radau's rule has a node at the end. Without one, a jump just before an event would raise its density without limit.
     """
@@ -123,40 +121,40 @@ def over_follow_up(rows: Rows, span: float) -> Quadrature:
     shares = _radau_rules()[counts[piece], number].T
     time, low, high = start[piece] * (1 - shares) + stop[piece] * shares
     subject = piece_subject[piece]
-    events = np.where(_is_last(subject), happened[subject], 0.0)
-    return Quadrature(subject, time, low, high, events, carrier=carriers(rows, subject, time))
+    events = np.where(_is_last(subject)[:, None], happened[subject], 0.0)
+    return Quadrature(subject, time, low, high, events, known_at=np.nextafter(time, -np.inf))
 
 
-def midpoints(rows: Rows, carrier: Ints, start: Floats, stop: Floats, counts: Ints) -> Quadrature:
-    """Return the midpoint rule with so many equal cells from each start to its stop, over which a row is carried."""
+def midpoints(subject: Ints, start: Floats, stop: Floats, counts: Ints, causes: int) -> Quadrature:
+    """Return the midpoint rule with so many equal cells from each start to its stop, in which nothing new is known."""
     piece, number = _number_nodes(counts)
     widths = (stop - start) / np.maximum(counts, 1)
     width = widths[piece]
     low = start[piece] + number * width
-    node_carrier = carrier[piece]
     return Quadrature(
-        subject=rows.subject[node_carrier],
+        subject=subject[piece],
         time=low + width / 2,
         low=low,
         high=low + width,
-        events=np.zeros(len(piece)),
-        carrier=node_carrier,
+        events=np.zeros((len(piece), causes)),
+        known_at=start[piece],
     )
 
 
 def up_to_each_row(rows: Rows, span: float) -> Quadrature:
     """Return nodes that depend only on the gap between visits in which they lie, so the past never sees the future."""
-    first_rows = rows.starts[:-1]
-    previous_row = np.arange(len(rows.y)) - 1
-    previous_row[first_rows] = first_rows
+    follow_up = follow_up_of(rows)
+    earliest = follow_up.entry
+    if rows.resumed and rows.origin is not None:
+        earliest = np.maximum(earliest, rows.origin)
 
-    entry = follow_up_of(rows).entry[rows.subject]
-    start = np.maximum(rows.time[previous_row], entry)
-    if not rows.resumed:
-        start[first_rows] = entry[first_rows]
-    counts = np.ceil(_NODES_PER_SPAN * (rows.time - start) / span)
+    subject, stop = _with_covariate_changes(rows, [(rows.subject, rows.time)])
+    stop = np.minimum(stop, rows.time[rows.starts[1:] - 1][subject])
+    is_first = np.diff(subject, prepend=-1) != 0
+    start = np.maximum(np.where(is_first, -np.inf, np.roll(stop, 1)), earliest[subject])
+    counts = np.ceil(_NODES_PER_SPAN * (stop - start) / span)
     counts = counts.clip(0, _MOST_MIDPOINTS).astype(np.int64)
-    return midpoints(rows, carrier=previous_row, start=start, stop=rows.time, counts=counts)
+    return midpoints(subject, start, stop, counts, causes=len(follow_up.covariates))
 
 
 def interleaved(rows: Rows, subject: Ints, time: Floats) -> tuple[Rows, NDArray[np.bool_]]:
@@ -165,7 +163,7 @@ def interleaved(rows: Rows, subject: Ints, time: Floats) -> tuple[Rows, NDArray[
     Only the times and the subjects' starts grow, so the result is fit only for laying a mesh. A walk still starts where
     it did.
     """
-    places = rows_before(rows, subject, time)
+    places = np.searchsorted(subject_and_time(rows.subject, rows.time), subject_and_time(subject, time))
     times = np.insert(rows.time, places, time)
     is_added = np.insert(np.zeros(len(rows.time), bool), places, True)
     added_before = np.searchsorted(subject, np.arange(len(rows.starts)))

@@ -1,6 +1,6 @@
 """Drawing responses and events from a model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -9,9 +9,10 @@ import numpy as np
 from ngme.design.follow_up import follow_up_of
 from ngme.design.rows import Rows
 from ngme.model.joint import Joint
-from ngme.model.model import Model, Units
-from ngme.model.quadrature import Quadrature, carriers, interleaved
-from ngme_core.codes import Floats, NodeDesign
+from ngme.model.model import Model
+from ngme.model.parameters import Units
+from ngme.model.quadrature import Quadrature, interleaved
+from ngme_core.codes import Cause, Floats, Ints, NodeDesign
 from ngme_core.lanes import kernels
 from ngme_core.mixing import draw_mixing
 
@@ -27,11 +28,12 @@ class _Draws(NamedTuple):
     noise: Floats  # (rows,)
     U: Floats  # (subjects, q)
     paths: list[Floats]  # of each process
+    loadings: Floats  # (outcomes, processes)
 
     def variation(self, rows: Rows, at_rows: np.ndarray | slice = slice(None)) -> Floats:
         """Return d'U + W(t) + Z for each row. `at_rows` picks the rows from the times of the paths."""
         effects = (rows.D * self.U[rows.subject]).sum(axis=1)
-        processes = sum(path[at_rows] for path in self.paths)
+        processes = sum(self.loadings[rows.outcome, i] * path[at_rows] for i, path in enumerate(self.paths))
         return self.noise + effects + processes
 
 
@@ -50,7 +52,7 @@ class _Sampler:
         noise = self._noise(rows)
         U = self._effects(len(rows.ids))
         paths = [self._path(part, path_times) for part in self._model.process_parts]
-        return _Draws(noise, U, paths)
+        return _Draws(noise, U, paths, self._model.loadings(self.theta))
 
     def _mixing(self, part: str, h: Floats) -> Floats:
         """Return a V for each h."""
@@ -68,11 +70,14 @@ class _Sampler:
         return mu * (V - h) + sigma * np.sqrt(V) * normals
 
     def _noise(self, rows: Rows) -> Floats:
-        subject = rows.subject
-        V = None
-        if self._model.noise.per_subject:
-            V = self._mixing("noise", np.ones(len(rows.ids)))[subject]
-        noise = self._mixture("noise", np.ones(len(subject)), V)
+        noise = np.empty(len(rows.y))
+        for outcome, (part, family) in enumerate(self._model.noise_parts.items()):
+            is_own = rows.outcome == outcome
+            subject = rows.subject[is_own]
+            V = None
+            if family.per_subject:
+                V = self._mixing(part, np.ones(len(rows.ids)))[subject]
+            noise[is_own] = self._mixture(part, np.ones(len(subject)), V)
         log_scale = self._model.observed(rows, self._values, self._units).log_scale
         if log_scale is not None:
             noise *= np.exp(log_scale)
@@ -100,7 +105,7 @@ def simulate_variation(
 ) -> Floats:
     """Return a draw of d'U + W(t) + Z for each row, in the response's unit."""
     draws = _Sampler(model, units, values, rng).draw(rows, path_times=rows)
-    return units.y * draws.variation(rows)
+    return units.y_of(rows.outcome) * draws.variation(rows)
 
 
 def simulate_events(
@@ -108,11 +113,10 @@ def simulate_events(
 ) -> tuple[Floats, Floats, Floats]:
     """Draw from a joint model.
 
-    It returns d'U + W(t) + Z for each row; and for each subject, 1 if the event happens by their end and else 0, and
-    the time at which their follow-up then ends.
+    It returns d'U + W(t) + Z for each row; and for each subject `FollowUp.happened` by their end, and the time at
+    which their follow-up then ends. Given the signals, each cause draws its own time, and the first counts.
     """
     model = joint.model
-    assert model.event and joint.units.event
     follow_up = follow_up_of(rows)
     edges = np.linspace(follow_up.entry, follow_up.end, _EVENT_CELLS + 1, axis=1)
     subjects = np.arange(len(edges))
@@ -120,65 +124,59 @@ def simulate_events(
     sampler = _Sampler(model, joint.units, values, rng)
     draws = sampler.draw(rows, path_times)
 
-    theta = sampler.theta[model.layout().event]
-    gamma, alpha, baseline = np.split(theta, [1 + len(model.event.covariates), model.event.coefficients.stop])
-    cells = _cells(rows, edges)
+    cells = _cells(edges, len(model.causes))
     design = joint.node_design(rows, cells)
-    paths = [path[is_edge].reshape(edges.shape) for path in draws.paths]
-    log_hazard = (joint.covariates(rows) @ gamma)[cells.subject]
-    _add_links(log_hazard, joint, alpha, cells, design, draws.U, paths)
+    signals = _signals(joint, cells, design, draws, [path[is_edge].reshape(edges.shape) for path in draws.paths])
 
-    baseline_mass = partial(kernels.baseline_masses, model.event.kernel_knots(joint.units.event), baseline)
-    happened, cell, share = _first_events(baseline_mass, design, log_hazard, rng)
-    event_time = cells.low[cell] + share * (cells.high - cells.low)[cell]
-    end = np.where(happened, event_time, follow_up.end)
-    return joint.units.y * draws.variation(rows, ~is_edge), happened.astype(float), end
+    times = np.empty((len(subjects), len(model.causes)))
+    for number, (hazard, cause) in enumerate(zip(model.causes, joint.causes(rows), strict=True)):
+        theta = model.cause_parameters(number, values, joint.units)
+        log_hazard = theta[hazard.intercepts][cause.stratum[cells.subject]] + design.W[:, number]
+        log_hazard += signals[:, list(cause.links)] @ theta[hazard.of_links]
+        happens, cell, share = _first_events(cause, theta[hazard.of_baseline], design, log_hazard, rng)
+        times[:, number] = np.where(happens, cells.low[cell] + share * (cells.high - cells.low)[cell], np.inf)
+
+    is_first = np.arange(len(model.causes)) == times.argmin(axis=1)[:, None]
+    happened = is_first & np.isfinite(times)
+    end = np.minimum(times.min(axis=1), follow_up.end)
+    return joint.units.y_of(rows.outcome) * draws.variation(rows, ~is_edge), happened.astype(float), end
 
 
-def _cells(rows: Rows, edges: Floats) -> Quadrature:
+def _cells(edges: Floats, causes: int) -> Quadrature:
     """Return a node in the middle of each cell between the edges (subjects, cells + 1)."""
     subject = np.arange(len(edges)).repeat(_EVENT_CELLS)
     low = edges[:, :-1].ravel()
     high = edges[:, 1:].ravel()
     middle = (low + high) / 2
-    return Quadrature(subject, middle, low, high, events=np.zeros(len(low)), carrier=carriers(rows, subject, middle))
+    return Quadrature(subject, middle, low, high, events=np.zeros((len(low), causes)), known_at=middle)
 
 
-def _add_links(
-    log_hazard: Floats,
-    joint: Joint,
-    alpha: Floats,
-    cells: Quadrature,
-    design: NodeDesign,
-    U: Floats,
-    paths: list[Floats],
-) -> None:
-    """Add alpha times the signal's value or rate to each cell's log hazard. `paths` are at the cells' edges."""
-    assert joint.model.event
+def _signals(joint: Joint, cells: Quadrature, design: NodeDesign, draws: _Draws, paths: list[Floats]) -> Floats:
+    """Return each link's value or rate in each cell (cells, links). `paths` are at the cells' edges."""
     widths = np.maximum(cells.high - cells.low, _TINY)
-    for link, derivative in enumerate(joint.model.event.derivatives):
-        coefficient = alpha[link]
-        effects = (design.D[:, link] * U[cells.subject]).sum(axis=1)
-        log_hazard += coefficient * (design.offset[:, link] + effects)
-        for process, W in zip(joint.model.processes, paths, strict=True):
+    signals = design.offset + np.einsum("nlq,nq->nl", design.D, draws.U[cells.subject])
+    for link, (outcome, derivative) in enumerate(joint.model.links):
+        for process, loading, W in zip(joint.model.processes, draws.loadings[outcome], paths, strict=True):
             if derivative == 0:
-                log_hazard += coefficient * (W[:, :-1] + W[:, 1:]).ravel() / 2
+                signals[:, link] += loading * (W[:, :-1] + W[:, 1:]).ravel() / 2
             elif process.order > 1:  # a rough process has no rate
-                log_hazard += coefficient * joint.units.span * np.diff(W).ravel() / widths
+                signals[:, link] += loading * joint.units.span * np.diff(W).ravel() / widths
+    return signals
 
 
 def _first_events(
-    baseline_mass: Callable[[Floats, Floats], Floats], design: NodeDesign, log_hazard: Floats, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, Floats]:
+    cause: Cause, b: Floats, design: NodeDesign, log_hazard: Floats, rng: np.random.Generator
+) -> tuple[np.ndarray, Ints, Floats]:
     """Return whether each subject has the event, in which cell, and after what share of that cell.
 
-    It happens when the cumulative hazard reaches an exponential draw. `baseline_mass(start, stop)` is the integral of
-    the baseline hazard.
+    It happens when the cumulative hazard reaches an exponential draw. `b` are the parameters of the baselines.
     """
+    baseline_mass = partial(kernels.baseline_masses, cause.baselines, b)
     start = design.low
     stop = design.high
     relative_hazard = np.exp(np.minimum(log_hazard, _MOST_LOG_HAZARD))
-    in_cell = (baseline_mass(start, stop) * relative_hazard).reshape(-1, _EVENT_CELLS)
+    masses = baseline_mass(cause.stratum.repeat(_EVENT_CELLS), start, stop)
+    in_cell = (masses * relative_hazard).reshape(-1, _EVENT_CELLS)
     before_cell = np.cumsum(np.pad(in_cell[:, :-1], ((0, 0), (1, 0))), axis=1)
     threshold = rng.exponential(size=(len(in_cell), 1))
     happened = in_cell.sum(axis=1) > threshold[:, 0]
@@ -192,6 +190,6 @@ def _first_events(
     cell_width = stop[cell] - cell_start
     share = np.full(len(cell), 0.5)
     for halving in range(2, _HALVINGS):
-        mass = baseline_mass(cell_start, cell_start + share * cell_width)
+        mass = baseline_mass(cause.stratum, cell_start, cell_start + share * cell_width)
         share += np.sign(mass_left - mass) / 2**halving
     return happened, cell, share

@@ -36,9 +36,10 @@ def smooth_custom(plan: Plan, posterior: Posterior, estimate: Estimate, query: Q
     """
     model = estimate.model
     rows = plan.rows
-    (process,) = model.processes
-    rates = np.exp(estimate.theta[model.slots["process"].log_rates])
-    elements = process.elements(rows, estimate.units.span, estimate.units.steps["process"])(rates)
+    (outcome,) = model.outcomes
+    ((part, process),) = model.process_parts.items()
+    rates = np.exp(estimate.theta[model.slots[part].log_rates])
+    elements = process.elements(rows, estimate.units.span, estimate.units.steps[part])(rates)
     chain, row_places, question_places = _chain_with_questions(plan, estimate, query, elements)
 
     vectors = max(_MOST_NUMBERS // (WIDEST * len(rows.y)), _FEWEST_VECTORS)
@@ -62,15 +63,15 @@ def smooth_custom(plan: Plan, posterior: Posterior, estimate: Estimate, query: Q
         node_ratios += process_ratios / run.sweeps
         effects += np.column_stack([U, effects_v]) / run.sweeps
 
-    slots = model.slots["noise"]
+    slots = model.slots[outcome.noise_part]
     sigma, nu = np.exp(estimate.theta[[slots.log_sigma, slots.log_nu]])
     kernels.summarise_mixtures(
         posterior.questions,
         means,
         variances,
-        subject_noise_v if model.noise.per_subject else None,
+        subject_noise_v if outcome.noise.per_subject else None,
         rows.subject[plan.asking],
-        model.noise.name,
+        outcome.noise.name,
         sigma,
         estimate.theta[slots.mu],
         nu,

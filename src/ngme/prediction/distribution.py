@@ -4,13 +4,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from ngme.design.rows import Rows
 from ngme.errors import listed, warn
 from ngme.inference.estimate import Estimate
 from ngme.inference.progress import progress_bar, watcher
-from ngme.model.model import Role
+from ngme.model.parameters import Role
 from ngme.prediction.custom import smooth_custom
 from ngme.prediction.plan import Plan, Target, anchored, make_plan, posterior_of
 from ngme.prediction.query import WIDEST, Query, draw_name, quantile_name
@@ -77,7 +78,7 @@ def predict_rows(
     progress: bool | None = None,
     cloud: Floats | None = None,
 ) -> Columns:
-    """Return the columns of a prediction, in the order of `rows`.
+    """Return the columns of a prediction, with an entry for each of the target's questions.
 
     `cloud` is the filter's state at `rows.origin`, for a single subject whose earlier rows are not given.
     """
@@ -97,11 +98,11 @@ def predict_rows(
     columns: Columns = {}
     for in_group in (has_censored_row, ~has_censored_row):
         row_in_group = in_group[rows.subject]
-        group_columns = predict_alike(rows.take(np.flatnonzero(in_group)), target.take(row_in_group), cloud=None)
+        group_columns = predict_alike(rows.take(np.flatnonzero(in_group)), target.among(row_in_group), cloud=None)
         for name, values in group_columns.items():
             if name not in columns:
-                columns[name] = np.empty(len(rows.y))
-            columns[name][row_in_group] = values
+                columns[name] = np.empty(len(target.row))
+            columns[name][row_in_group[target.row]] = values
     return columns
 
 
@@ -127,7 +128,8 @@ def _predict_alike(
         rows, target, plan, estimate=estimate, query=query, threads=threads, progress=progress, cloud=cloud, rng=rng
     )
 
-    mean, variance = _mean_and_variance(answers, plan, estimate, query)
+    unit = estimate.units.y_of(rows.outcome[target.row])
+    mean, variance = _mean_and_variance(answers, unit, plan, estimate, query)
     if estimate.model.families.gaussian:
         summaries = _of_normal(mean, variance, plan.asked.levels, target.threshold, query, rng)
     else:
@@ -135,8 +137,8 @@ def _predict_alike(
             mean = target.offset
             if not lacks_variance(estimate):
                 variance = _prior_variance(rows, target, estimate, query, threads)
-        summaries = _of_mixture(mean, variance, answers, estimate.units.y, query)
-    order = moment_order(rows, estimate, query, has_past=cloud is not None)
+        summaries = _of_mixture(mean, variance, answers, unit, query)
+    order = moment_order(rows, target.row, estimate, query, has_past=cloud is not None)
     return _named_columns(summaries, order, list(levels), risks, query)
 
 
@@ -162,42 +164,51 @@ def _run_kernels(
             smooth_custom(plan, posterior, estimate, query, key)
         elif query.kind == "smooth" or not model.can_filter:
             smoothed = posterior.smooth(components, key, watch=watcher(bar), tolerance=query.tolerance)
-            _warn_if_seed_matters(smoothed.errors[rows.subject], rows, query)
+            _warn_if_seed_matters(smoothed.errors, rows.ids, query)
         else:
             state = None if cloud is None else cloud.copy()
             posterior.filter(components, key, state=state, resume=True, watch=watcher(bar))
         answers = posterior.answers
-        risks = {name: posterior.questions.risks[:, node].sum(axis=1) for name, node in plan.horizons.items()}
+        risks = {name: _risk(posterior.questions.risks[:, node], query) for name, node in plan.horizons.items()}
 
         may_need_recheck = query.kind == "nowcast" and model.families.jumps and cloud is None
         if may_need_recheck and query.recheck:
             bar.set_postfix_str("the hardest again")
             answers, errors = Recheck(rows, target, estimate, query, threads, rng).run(plan, posterior)
-            _warn_if_seed_matters(errors, rows, query)
+            _warn_if_seed_matters(errors, rows.ids[rows.subject[target.row]], query)
     return answers, risks
 
 
-def _warn_if_seed_matters(errors: Floats, rows: Rows, query: Query) -> None:
-    """Name the subjects for whom the Monte Carlo error of a row's probability is still gross."""
-    subjects = np.unique(rows.subject[errors > GROSS_ERROR * query.tolerance])
+def _risk(by_cause: Floats, query: Query) -> Floats:
+    """Return the cumulative incidence of the query's cause, from those of each (questions, causes)."""
+    if query.cause is None:
+        return by_cause.sum(axis=1).clip(max=1)
+    return by_cause[:, query.cause]
+
+
+def _warn_if_seed_matters(errors: Floats, ids: pd.Index, query: Query) -> None:
+    """Name the subjects for whom the Monte Carlo error of a probability is still gross. Each error has its id."""
+    subjects = ids[errors > GROSS_ERROR * query.tolerance].unique()
     if len(subjects):
         message = (
-            f"the {query.kind} of subject {listed(rows.ids[subjects])} still depends on the seed, as its history has "
+            f"the {query.kind} of subject {listed(subjects)} still depends on the seed, as its history has "
             "explanations that are hard to weigh against each other. Predict it again with more particles"
         )
         warn(message)
 
 
-def _mean_and_variance(answers: Floats, plan: Plan, estimate: Estimate, query: Query) -> tuple[Floats, Floats]:
+def _mean_and_variance(
+    answers: Floats, unit: Floats, plan: Plan, estimate: Estimate, query: Query
+) -> tuple[Floats, Floats]:
     """Return them in the response's unit, and for a response with the noise's variance."""
-    unit = estimate.units.y
     mean = answers[:, predictive.MEAN] * unit
     variance = answers[:, predictive.VARIANCE] * unit**2
-    noise = estimate.model.noise
+    outcome = estimate.model.outcomes[query.outcome]
+    noise = outcome.noise
     if query.target == "response" and not noise.per_subject:  # with one V a subject, the kernels have added it
-        slots = estimate.model.slots["noise"]
+        slots = estimate.model.slots[outcome.noise_part]
         sigma = np.exp(estimate.theta[slots.log_sigma])
-        noise_variance = noise.variance(sigma, mu=estimate.theta[slots.mu], nu=kernel_nu(estimate, "noise"))
+        noise_variance = noise.variance(sigma, mu=estimate.theta[slots.mu], nu=kernel_nu(estimate, outcome.noise_part))
         variance = variance + (unit * plan.asked.noise_scale) ** 2 * noise_variance
     return mean, variance
 
@@ -219,13 +230,13 @@ def _of_normal(
     return _Summaries(mean, variance, points, probability, log_density)
 
 
-def _of_mixture(mean: Floats, variance: Floats, answers: Floats, unit: float, query: Query) -> _Summaries:
+def _of_mixture(mean: Floats, variance: Floats, answers: Floats, unit: Floats, query: Query) -> _Summaries:
     """Take the summaries of mixtures of Normals from the kernels."""
     side = predictive.BELOW if query.above is None else predictive.ABOVE
     return _Summaries(
         mean=mean,
         variance=variance,
-        points=answers[:, predictive.QUANTILES :] * unit,
+        points=answers[:, predictive.QUANTILES :] * unit[:, None],
         probability=answers[:, side],
         log_density=answers[:, predictive.LOG_DENSITY] - np.log(unit),
     )
@@ -241,7 +252,7 @@ def _prior_variance(rows: Rows, target: Target, estimate: Estimate, query: Query
         return values[names[0]] if names else default
 
     gaussian_values = dict(values)
-    for part in [*model.process_parts, "noise"]:
+    for part in [*model.process_parts, *model.noise_parts]:
         (name,) = model.named(part, Role.SD)
         mu = value_of(part, Role.MU, default=0)
         nu = value_of(part, Role.NU, default=1)

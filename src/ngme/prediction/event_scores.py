@@ -1,149 +1,114 @@
-"""How well a joint model predicts its event: Brier's score and the AUC, cross-validated by subject.
+"""How well risks predict an event within a horizon: Brier's score and the AUC, with intervals by the bootstrap.
 
-At a landmark time, each subject still at risk gets their risk within the horizon. The outcome of one who is censored
-within it is unknown, so the others are weighted by the inverse of their chance to stay uncensored (Graf et al. 1999).
-Below, `left` is the time from the landmark to a subject's end, and `happened` is 1 if that end was the event.
+A case has the cause in question within the horizon. Everyone else is a control, also one whom a competing cause took
+first. The fate of one who is censored within the horizon is unknown, so the others are weighted by the inverse of their
+chance to stay uncensored (Graf et al. 1999).
 """
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ngme.design.assembly import rows_of
-from ngme.design.follow_up import follow_up_of
-from ngme.design.rows import Rows
-from ngme.errors import ModelError
-from ngme.inference.estimate import Estimate
-from ngme.inference.fitting import Recipe
-from ngme.prediction.distribution import predict_rows
-from ngme.prediction.plan import target_of
-from ngme.prediction.predictor import Predictor
-from ngme.prediction.query import RISK, Query
-from ngme.prediction.validation import refits
-from ngme.tables.table import Table
-from ngme.tables.times import SAME_TIME
-from ngme_core.codes import Floats
+from ngme_core.codes import Floats, Ints
 
-_LANDMARKS = (0.25, 0.5, 0.75)  # by default, at these quantiles of the visits that leave room for the horizon
+_RESAMPLES = 1000  # which leave each limit of an interval with an error of about 2% of its width
+_LEVELS = (0.025, 0.975)
+_FEWEST_DEFINED = 0.9  # the share of the resamples that must have a score, or it gets no interval
+_WITH_INTERVALS = ("observed", "brier", "auc", "brier_gain", "auc_gain")
 
 
-def cross_validate_event(
-    table: Table, predictor: Predictor, query: Query, recipe: Recipe, folds: int, at: Any
-) -> pd.DataFrame:
-    """Return the `event_scores` at each landmark, with each subject's risk from the fit without their fold."""
-    if RISK not in query.horizons:
-        raise ModelError("cross-validation takes one horizon at a time")
-    rows = rows_of(table, predictor.encoder)
-    horizon = query.horizons[RISK]
-    if at is None:
-        at = _default_landmarks(rows, horizon)
-    landmarks = np.atleast_1d(at)
-    if landmarks.dtype.kind not in "fiu" or landmarks.ndim > 1 or not np.isfinite(landmarks).all():
-        raise ModelError(f"at must be a time on the hazard's clock, or several, not {at!r}")
+class Endings(NamedTuple):
+    """How the follow-up of each subject ended."""
 
-    by_landmark: list[list[Floats]] = [[] for _ in landmarks]
-    for left_out, refit in refits(rows, replace(predictor, progress=False), recipe, folds, query.seed):
-        for landmark, by_fold in zip(landmarks, by_landmark, strict=True):
-            by_fold.append(_at_landmark(left_out, refit, query, predictor.threads, landmark))
-    scores = []
-    for by_fold in by_landmark:
-        risk, left, happened = np.hstack(by_fold)
-        scores.append(event_scores(risk, left, happened, horizon))
-    return pd.DataFrame(scores, index=pd.Index(landmarks, name="landmark"))
+    left: Floats  # the time from the landmark to the end
+    of_cause: np.ndarray  # whether the cause in question struck there
+    any_event: np.ndarray  # whether any did
 
 
-def _default_landmarks(rows: Rows, horizon: float) -> Floats:
-    """Return the quartiles, to two digits, of the visits' times that leave room for the horizon."""
-    follow_up = follow_up_of(rows)
-    visits = rows.time - follow_up.zero[rows.subject]
-    last_end = (follow_up.end - follow_up.zero).max()
-    visits = visits[(visits >= 0) & (visits + horizon < last_end)]
-    if not len(visits):
-        raise ModelError(f"nobody was followed for a horizon of {horizon:g} after a visit")
-    return np.unique([float(f"{landmark:.2g}") for landmark in np.quantile(visits, _LANDMARKS)])
+class Censoring:
+    """Kaplan and Meier's estimate of the chance to stay uncensored. An event comes before a censoring at its time."""
+
+    def __init__(self, endings: Endings, horizon: float) -> None:
+        self._is_censored = ~endings.any_event
+        self._is_known = endings.any_event | (endings.left >= horizon)
+        times, self._time_of_subject = np.unique(endings.left, return_inverse=True)
+        self._times_before_known = np.searchsorted(times, np.minimum(endings.left, horizon))
+
+    def weights(self, copies: Floats) -> Floats:
+        """Return each subject's `copies` over their chance to stay uncensored until their fate is known; 0 if never."""
+        ended = np.bincount(self._time_of_subject, copies)
+        censored = np.bincount(self._time_of_subject, copies * self._is_censored)
+        at_risk = copies.sum() - np.cumsum(ended) + censored
+        survival = np.append(1, np.cumprod(1 - censored / np.maximum(at_risk, 1)))
+        counts = copies * self._is_known
+        return np.divide(counts, survival[self._times_before_known], out=np.zeros(len(copies)), where=counts > 0)
 
 
-def _at_landmark(rows: Rows, estimate: Estimate, query: Query, threads: int, landmark: float) -> Floats:
-    """Return the predicted risk, `left` and `happened` of the subjects who are at risk at a landmark: (3, subjects)."""
-    follow_up = follow_up_of(rows)
-    horizon = query.horizons[RISK]
-    now = follow_up.zero + landmark
-    rounding = SAME_TIME * (np.abs(now) + horizon)  # within which two times count as the same
-    just_after = now + rounding
-    first_seen = np.maximum(follow_up.entry, rows.time[rows.starts[:-1]])
-    at_risk = np.flatnonzero((first_seen <= just_after) & (just_after < follow_up.end))
-    if not len(at_risk):
-        return np.empty((3, 0))
+class _Scorer:
+    """Scores one fit's risks, and any second's, on samples with so many copies of each subject."""
 
-    left = (follow_up.end - now)[at_risk]
-    left[np.abs(left - horizon) <= rounding[at_risk]] = horizon
-    histories = _histories_until(rows.take(at_risk), now[at_risk], cutoff=just_after[at_risk])
-    target = target_of(histories, estimate, query)
-    risks = predict_rows(histories, target, estimate, query, threads, progress=False)[RISK]
-    last_rows = histories.starts[1:] - 1
-    return np.array([risks[last_rows], left, follow_up.happened[at_risk]])
+    def __init__(self, risks: list[Floats], endings: Endings, horizon: float) -> None:
+        self.is_case = endings.of_cause & (endings.left <= horizon)
+        self._censoring = Censoring(endings, horizon)
+        self._reaches_horizon = endings.left >= horizon
+        self._has_event = endings.any_event
+        self._squared_errors = [(self.is_case - risk) ** 2 for risk in risks]
+        self._ranks = [np.unique(risk, return_inverse=True)[1] for risk in risks]
 
+    def scores(self, copies: Floats) -> dict[str, float]:
+        names = ["observed", "brier", "brier_null", "auc"]
+        if len(self._ranks) > 1:
+            names += ["brier_gain", "auc_gain"]
+        is_present = copies > 0
+        shows_horizon = self._reaches_horizon[is_present].any() or self._has_event[is_present].all()
+        if not (is_present.any() and shows_horizon):
+            return dict.fromkeys(names, np.nan)
 
-def _histories_until(rows: Rows, now: Floats, cutoff: Floats) -> Rows:
-    """Return each subject's rows up to their `cutoff`, and a copy of the last of them at `now`, with no response."""
-    past = np.flatnonzero(rows.time <= cutoff[rows.subject])
-    stops = np.searchsorted(past, rows.starts[1:])
-    with_copies = np.insert(past, stops, past[stops - 1])
-    starts = np.append(0, stops) + np.arange(len(stops) + 1)
-    histories = rows.select(with_copies, starts)
-    copies = starts[1:] - 1
-    histories.y[copies] = np.nan
-    histories.time[copies] = np.maximum(now, histories.time[copies])
-    return histories
+        weight = self._censoring.weights(copies) / copies.sum()
+        observed = float(weight @ self.is_case)
+        briers = [float(weight @ errors) for errors in self._squared_errors]
+        aucs = [_auc(rank, weight * self.is_case, weight * ~self.is_case) for rank in self._ranks]
+        values = [observed, briers[0], observed * (1 - observed), aucs[0], briers[-1] - briers[0], aucs[0] - aucs[-1]]
+        return dict(zip(names, values, strict=False))
 
 
-def censoring_weights(left: Floats, happened: Floats, horizon: float) -> Floats:
-    """Return 1 over each subject's chance to stay uncensored until their outcome is known, or 0 if it is not known.
+def event_scores(risks: list[Floats], endings: Endings, horizon: float, rng: np.random.Generator) -> dict[str, Any]:
+    """Return one row of the table: the counts, the mean risks, Brier's score beside a constant risk's, and the AUC.
 
-    That chance is Kaplan and Meier's estimate, in which an event comes before a censoring at its time.
+    `risks` are one fit's, and perhaps a second's, over which the first then has a gain in each score.
     """
-    times, censored = np.unique(left[happened == 0], return_counts=True)
-    followed_longer = len(left) - np.searchsorted(np.sort(left), times, side="right")
-    at_risk = censored + followed_longer
-    survival = np.append(1, np.cumprod(1 - censored / at_risk))
-    censorings_before = np.searchsorted(times, np.minimum(left, horizon))
-    is_known = (happened == 1) | (left >= horizon)
-    return np.where(is_known, 1.0, 0.0) / survival[censorings_before]
-
-
-def event_scores(risk: Floats, left: Floats, happened: Floats, horizon: float) -> dict[str, Any]:
-    """Return one row of the table: the counts, the mean risks, Brier's score beside a constant risk's, and the AUC."""
-    is_case = (happened == 1) & (left <= horizon)
-    weight = censoring_weights(left, happened, horizon)
-    scores = {
-        "at_risk": len(risk),
-        "events": int(is_case.sum()),
-        "predicted": risk.mean() if len(risk) else np.nan,
-        "observed": np.nan,
-        "brier": np.nan,
-        "brier_null": np.nan,
-        "auc": np.nan,
+    subjects = len(endings.left)
+    scorer = _Scorer(risks, endings, horizon)
+    row: dict[str, Any] = {
+        "at_risk": subjects,
+        "events": int(scorer.is_case.sum()),
+        "predicted": risks[0].mean() if subjects else np.nan,
     }
-    someone_reaches_horizon = (left >= horizon).any()
-    all_are_cases = len(left) > 0 and is_case.all()
-    if someone_reaches_horizon or all_are_cases:  # or else nobody shows what the horizon holds
-        outcome = is_case.astype(float)
-        observed = float(np.mean(weight * outcome))
-        scores["observed"] = observed
-        scores["brier"] = np.mean(weight * (outcome - risk) ** 2)
-        scores["brier_null"] = observed * (1 - observed)
-        scores["auc"] = _auc(risk, case_weights=weight * outcome, control_weights=weight * (1 - outcome))
-    return scores
+    row.update(scorer.scores(np.ones(subjects)))
+
+    resamples = []
+    for _ in range(_RESAMPLES if subjects else 0):
+        copies = np.bincount(rng.integers(subjects, size=subjects), minlength=subjects)
+        resamples.append(scorer.scores(copies.astype(float)))
+    for name in _WITH_INTERVALS:
+        if name in row:
+            row[f"{name}_lower"], row[f"{name}_upper"] = _interval([scores[name] for scores in resamples])
+    return row
 
 
-def _auc(risk: Floats, case_weights: Floats, control_weights: Floats) -> float:
+def _interval(resampled: list[float]) -> tuple[float, float]:
+    defined = [value for value in resampled if not np.isnan(value)]
+    if len(defined) < _FEWEST_DEFINED * _RESAMPLES:
+        return np.nan, np.nan
+    lower, upper = np.quantile(defined, _LEVELS)
+    return lower, upper
+
+
+def _auc(rank: Ints, case_weights: Floats, control_weights: Floats) -> float:
     """Return the weighted share of pairs in which the case has a higher risk than the control. A tie counts half."""
-    _, rank = np.unique(risk, return_inverse=True)
     cases = np.bincount(rank, case_weights)
     controls = np.bincount(rank, control_weights)
     if not (cases.any() and controls.any()):
         return np.nan
     controls_below = np.cumsum(controls) - controls / 2
-    return cases @ controls_below / (cases.sum() * controls.sum())
+    return float(cases @ controls_below / (cases.sum() * controls.sum()))

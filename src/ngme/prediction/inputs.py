@@ -6,32 +6,30 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ngme.design.assembly import censored_sides, noise_terms, with_outcomes
-from ngme.design.encoder import ANY_TIME, CENSORING, SCALE, Encoder
-from ngme.design.rows import Rows, arrange
-from ngme.errors import ModelError, NoRows
+from ngme.design.assembly import censored_sides, noise_terms, with_event
+from ngme.design.causes import CauseReader
+from ngme.design.design import Design
+from ngme.design.encoder import CENSORING, SCALE, Encoder
+from ngme.design.rows import Measurements, Rows, arrange
+from ngme.errors import ModelError, NoRows, naming
 from ngme.inference.estimate import Estimate
 from ngme.prediction.by_row import numbers_by_row
 from ngme.prediction.plan import Target, target_of
-from ngme.prediction.query import Query
+from ngme.prediction.query import Asks, Query
 from ngme.prediction.scales import OriginalScale, original_scale
 from ngme.prediction.slopes import design_slopes
-from ngme.tables.ids import ids_in
 from ngme.tables.table import Table
-from ngme_core.codes import Floats
+from ngme_core.codes import Floats, Ints
 
 
-def encoder_with_time(encoder: Encoder, query: Query) -> Encoder:
-    """Return the encoder, with a time column if the query needs one and the model has none."""
-    if query.time and encoder.time and query.time != encoder.time:
-        raise ModelError(f"the model runs in {encoder.time!r}, so time= cannot be {query.time!r}")
+def design_with_time(design: Design, query: Query) -> Design:
+    """Return the design, with a time column if the query needs one and the model has none."""
+    if query.time and design.time and query.time != design.time:
+        raise ModelError(f"the model runs in {design.time!r}, so time= cannot be {query.time!r}")
     needs_time = query.is_causal or query.target == "rate"
-    if encoder.time or not needs_time:
-        return encoder
-    time = query.time or encoder.slope_column()
-    if encoder.kinds.get(time) == "factor":
-        raise ModelError(f"time= must name a column of numbers or dates, and {time!r} is a factor in the fit")
-    return replace(encoder, time=time, kinds={time: ANY_TIME} | encoder.kinds)
+    if design.time or not needs_time:
+        return design
+    return design.with_time(query.time or design.slope_column())
 
 
 class InputReader:
@@ -42,149 +40,172 @@ class InputReader:
     """
 
     def __init__(
-        self, table: Table, query: Query, encoder: Encoder, estimate: Estimate, varying: Collection[str], with_end: bool
+        self, table: Table, query: Query, design: Design, estimate: Estimate, varying: Collection[str], with_end: bool
     ) -> None:
         self._table = table
         self._query = query
-        self._encoder = encoder_with_time(encoder, query)
+        self._design = design_with_time(design, query)
         self._estimate = estimate
         self._varying = varying
         self._with_end = with_end
 
-        is_population = query.kind == "population"
-        self._uses_event = "event" in encoder.options and (with_end or not is_population)
-        self._is_anonymous = not encoder.group or (is_population and encoder.group not in table.names)
+        self._is_population = query.kind == "population"
+        self._uses_event = bool(design.causes) and (with_end or not self._is_population)
+        self._is_anonymous = not design.group or (self._is_population and design.group not in table.names)
+        self._encoder = self._design.encoder_of(query.outcome)
         self._scale: OriginalScale | None = None
         if query.scale == "original":
             self._scale = original_scale(self._encoder, varying)
 
     def read(self) -> tuple[Rows, Target]:
-        """Return the rows that have all that they need, with NaN for a missing response, and their target."""
-        frame, subjects = self._usable_frame()
-        rows = self._rows(frame, subjects)
+        """Return the usable rows that ask a question or have a response, and the target of those that ask."""
+        subjects = self._subjects()
+        time = self._design.times_in(self._table)
+        is_usable = self._has_subject_and_event(subjects) & ~np.isnan(time)
+
+        outcomes = []
+        asks = np.zeros((len(self._design.outcomes), len(subjects)), bool)  # by outcome and position
+        for number, (name, encoder) in enumerate(self._design.outcomes.items()):
+            with naming(name):
+                may_ask = self._may_ask(number, has_asked=asks.sum(axis=0) > 0)
+                measurements, asks[number] = self._read_outcome(encoder, number, is_usable, may_ask)
+            outcomes.append(measurements)
+        if not asks.any():
+            raise NoRows("no row has the subject, the time and all covariates that a prediction needs")
+
+        rows = replace(arrange(outcomes, subjects, time), shard=self._table.shard).with_origin(self._design.origin)
         if self._uses_event:
-            rows = self._with_follow_up(rows, frame, subjects)
+            rows = self._with_follow_up(rows, subjects)
         if self._is_anonymous and rows.origin is None and self._estimate.model.has_walk:
             rows = self._with_earliest_origin(rows)
-        return rows, self._target(rows, frame)
+        return rows, self._target(rows, asking=np.flatnonzero(asks[rows.outcome, rows.position]))
 
-    def _needed_parts(self) -> list[str]:
-        """Return the parts of the formula without which a row cannot be predicted."""
+    def _subjects(self) -> pd.Series:
+        if self._is_anonymous and self._design.group:
+            return pd.Series(np.zeros(len(self._table.frame), np.int64))  # all rows are one new subject
+        return self._design.labels_in(self._table)
+
+    def _has_subject_and_event(self, subjects: pd.Series) -> np.ndarray:
+        """Return whether each row has a subject, with all that the event needs of them."""
+        has_all = subjects.notna().to_numpy()
+        if not self._uses_event:
+            return has_all
+        parts = ["event_terms", "entry", "end"] if self._with_end else ["event_terms", "entry"]
+        for encoder in self._design.causes.values():
+            has_all = has_all & CauseReader(encoder, self._table, subjects).rows_whose_subject_has(*parts)
+        return has_all
+
+    def _may_ask(self, outcome: int, has_asked: np.ndarray) -> np.ndarray:
+        """Return whether each row asks about this outcome if it can. `has_asked` is about the earlier outcomes."""
+        if self._query.asks == Asks.RISK:
+            return ~has_asked
+        is_asked_for = self._query.asks == Asks.EVERY_OUTCOME or outcome == self._query.outcome
+        return np.full(len(has_asked), is_asked_for)
+
+    # One outcome
+
+    def _read_outcome(
+        self, encoder: Encoder, number: int, is_usable: np.ndarray, may_ask: np.ndarray
+    ) -> tuple[Measurements, np.ndarray]:
+        """Return an outcome's rows that ask or have a response, and whether each of the table's rows asks."""
+        table = self._table
+        asks = np.zeros(len(is_usable), bool)
+        if self._is_population and not may_ask.any():  # so its columns need not be there
+            return _no_measurements(encoder), asks
+
+        is_target = may_ask.any() and self._query.asks != Asks.RISK
         parts = ["fixed", "effects"]
-        if self._query.target == "response":
+        if is_target and self._query.target == "response":
             parts += SCALE
-        if self._uses_event:
-            parts += ["event_terms", "entry"]
-            if self._with_end:
-                parts.append("end")
-        return parts
-
-    def _usable_frame(self) -> tuple[pd.DataFrame, pd.Series]:
-        """Return the needed columns of the rows that have them all, and the subject of every row of the table."""
-        encoder = self._encoder
-        parts = self._needed_parts()
-        plain_columns = [encoder.time] if encoder.time else []
-        if self._scale:
-            plain_columns += self._scale.other_columns
-        frame = encoder.frame(self._table, dict.fromkeys([*encoder.variables(*parts), *plain_columns]))
-        subjects = self._subjects(frame.index)
-        frame = encoder.spread_over_subjects(frame, subjects)
-
-        has_columns = encoder.has_values(frame, *parts) & frame[plain_columns].notna().all(axis=1)
-        frame = frame[has_columns & subjects.notna().to_numpy()]
+        plain_columns = self._scale.other_columns if is_target and self._scale else []
+        frame = encoder.frame(table, dict.fromkeys([*encoder.variables(*parts), *plain_columns]))
+        is_usable = is_usable & encoder.has_values(frame, *parts) & frame[plain_columns].notna().all(axis=1).to_numpy()
         if encoder.pooled:  # then these are the fit's rows
-            frame = frame.loc[encoder.complete(self._table)[0].index]
-        if not len(frame):
-            raise NoRows("no row has the subject, the time and all covariates that a prediction needs")
-        return frame, subjects
+            is_usable &= self._design.screened(table).is_complete[number]
 
-    def _subjects(self, positions: pd.Index) -> pd.Series:
-        group = self._encoder.group
-        if not group:
-            return pd.Series(positions)  # each row is a subject
-        if self._is_anonymous:
-            return pd.Series(np.zeros(len(positions), np.int64))  # all rows are one new subject
-        return ids_in(self._table, group)
+        observed = self._observed(encoder, among=frame.index[is_usable])
+        asks = is_usable & may_ask
+        frame = frame[asks | frame.index.isin(observed.index)]
+        return self._measurements(encoder, frame, observed, with_scale="weights" in parts), asks
 
-    def _rows(self, frame: pd.DataFrame, subjects: pd.Series) -> Rows:
-        encoder = self._encoder
-        y, S, side = self._measurements(frame)
-        rows = arrange(
-            y=y,
-            X=encoder.matrix("fixed", frame, self._table),
-            D=encoder.matrix("effects", frame, self._table),
-            labels=subjects[frame.index],
-            time=frame[encoder.time].to_numpy() if encoder.time else np.zeros(len(frame)),
-            position=frame.index.to_numpy(),
-            S=S,
-            side=side,
-        )
-        return replace(rows, shard=self._table.shard).with_origin(encoder.origin)
+    def _observed(self, encoder: Encoder, among: pd.Index) -> pd.DataFrame:
+        """Return those of some rows that have a response. One that lacks its weight or the like has none."""
+        if self._is_population and not set(encoder.variables("response")) <= set(self._table.names):
+            return pd.DataFrame(index=among[:0])
+        observed = self._rows_that_have(encoder, ["response"], among)
+        if len(observed) and not self._is_population:
+            return self._rows_that_have(encoder, ["response", *SCALE, *CENSORING], among=observed.index)
+        return observed
 
-    def _measurements(self, frame: pd.DataFrame) -> tuple[Floats, Floats, Floats]:
-        """Return y, S and the censored sides. A row that lacks its weight or the like has no response either."""
-        encoder = self._encoder
+    def _rows_that_have(self, encoder: Encoder, parts: list[str], among: pd.Index) -> pd.DataFrame:
+        """Return the columns of these parts of the formula, in those of some rows that have them all."""
+        frame = encoder.frame(self._table, encoder.variables(*parts)).loc[among]
+        return frame[encoder.has_values(frame, *parts)]
+
+    def _measurements(
+        self, encoder: Encoder, frame: pd.DataFrame, observed: pd.DataFrame, with_scale: bool
+    ) -> Measurements:
+        """Return the rows of `frame`, with NaN for the response of each that is not `observed`."""
         table = self._table
         y = np.full(len(frame), np.nan)
         side = np.zeros(len(frame))
-        n_terms = noise_terms(encoder, frame[:0], table).shape[1]
-        S: Floats = np.zeros((len(frame), n_terms))
-        if self._query.target == "response":
+        S: Floats = np.zeros((len(frame), _no_measurements(encoder).S.shape[1]))
+        if with_scale:
             S = noise_terms(encoder, frame, table)
 
-        is_population = self._query.kind == "population"
-        if is_population and not set(encoder.variables("response")) <= set(table.names):
-            return y, S, side
-        observed = self._rows_that_have(["response"], among=frame.index)
-        is_conditioned_on = len(observed) > 0 and not is_population
-        if is_conditioned_on:
-            observed = self._rows_that_have(["response", *SCALE, *CENSORING], among=observed.index)
         places = frame.index.get_indexer(observed.index)
-        y[places] = encoder.matrix("response", observed, table)[:, 0]
-        if is_conditioned_on:
+        y[places] = encoder.vector("response", observed, table)
+        if len(observed) and not self._is_population:
             S[places] = noise_terms(encoder, observed, table)
             side[places] = censored_sides(encoder, observed, table)
-        return y, S, side
+        X = encoder.matrix("fixed", frame, table)
+        D = encoder.matrix("effects", frame, table)
+        return Measurements(y, X, D, S, side, position=frame.index.to_numpy())
 
-    def _rows_that_have(self, parts: list[str], among: pd.Index) -> pd.DataFrame:
-        """Return the columns of these parts of the formula, in those of some rows that have them all."""
-        frame = self._encoder.frame(self._table, self._encoder.variables(*parts)).loc[among]
-        return frame[self._encoder.has_values(frame, *parts)]
+    # All outcomes together
 
-    def _with_follow_up(self, rows: Rows, frame: pd.DataFrame, subjects: pd.Series) -> Rows:
-        """Add each subject's follow-up. Only smoothing gets its outcome, as the others must not see the future."""
-        encoder = self._encoder
-        outcome_columns = encoder.variables("end", "event")
-        if self._query.kind == "smooth" and set(outcome_columns) <= set(self._table.names):
-            outcomes = encoder.frame(self._table, [name for name in outcome_columns if name not in frame])
-            frame = frame.join(encoder.spread_over_subjects(outcomes, subjects))
+    def _with_follow_up(self, rows: Rows, subjects: pd.Series) -> Rows:
+        """Add each subject's follow-up. Only smoothing gets how it ended, as the others must not see the future."""
+        readers = [CauseReader(encoder, self._table, subjects) for encoder in self._design.causes.values()]
+        has_endings = all(reader.has_columns_of(part) for reader in readers for part in ("end", "event"))
+        parts = ["entry"]
+        if self._query.kind == "smooth" and has_endings:
+            parts += ["end", "event"]
+
         y = rows.y
         if self._with_end:  # a design may go on past its end, which responses may not
+            parts.append("end")
             rows = replace(rows, y=np.full(len(y), np.nan))
-        return replace(with_outcomes(encoder, rows, frame, self._table), y=y)
+        return replace(with_event(self._design, rows, self._table, subjects, parts), y=y)
 
     def _with_earliest_origin(self, rows: Rows) -> Rows:
         """Start the walk of rows that have no subject, and so no first visit, at the fit's earliest time."""
-        time_range = self._encoder.ranges.get(self._encoder.time or "")
-        if not time_range:  # a fit that was saved in format 1 lacks it
+        time = self._design.time or ""
+        starts = [encoder.ranges[time][0] for encoder in self._design.outcomes.values() if time in encoder.ranges]
+        if not starts:  # a fit that was saved in format 1 lacks them
             return rows
-        return replace(rows, origin=np.full(len(rows.ids), time_range[0]))
+        return replace(rows, origin=np.full(len(rows.ids), min(starts)))
 
-    def _target(self, rows: Rows, frame: pd.DataFrame) -> Target:
-        threshold = self._thresholds()[rows.position]
+    def _frame_at(self, names: list[str], positions: Ints) -> pd.DataFrame:
+        return self._encoder.frame(self._table, dict.fromkeys(names)).iloc[positions]
+
+    def _target(self, rows: Rows, asking: Ints) -> Target:
+        encoder = self._encoder
+        positions = rows.position[asking]
+        threshold = self._thresholds()[positions]
         slopes = None
         if self._query.target == "rate":
-            in_order = frame.loc[rows.position]
-            slopes = design_slopes(rows, in_order, self._table, self._encoder, self._query, self._varying)
-        target = target_of(rows, self._estimate, self._query, slopes, threshold)
+            frame = self._frame_at([*encoder.variables("fixed", "effects"), str(encoder.time)], positions)
+            slopes = design_slopes(rows.subject[asking], frame, self._table, encoder, self._query, self._varying)
+        target = target_of(rows, asking, self._estimate, self._query, slopes, threshold)
 
         scale = self._scale
         if scale is None:
             return target
-        operands = scale.operands(frame.loc[rows.position])
-        if not np.isnan(rows.y).all():
-            responses = self._encoder.frame(self._table, [scale.column]).to_numpy()[rows.position, 0]
-            scale.check(responses, rows.y, operands)
+        operands = scale.operands(self._frame_at(scale.other_columns, positions))
+        y = rows.y[asking]
+        if not np.isnan(y).all():
+            scale.check(self._frame_at([scale.column], positions).to_numpy()[:, 0], y, operands)
         return target._replace(threshold=scale.forward(threshold, operands), operands=operands)
 
     def _thresholds(self) -> Floats:
@@ -195,3 +216,16 @@ class InputReader:
         responses = self._encoder.variables("response")
         kind = self._encoder.kinds[responses[0]] if responses else "number"
         return numbers_by_row(given, self._table, "the threshold", kind)
+
+
+def _no_measurements(encoder: Encoder) -> Measurements:
+    no_rows = pd.DataFrame()
+    table = Table(no_rows)
+    return Measurements(
+        y=np.empty(0),
+        X=encoder.matrix("fixed", no_rows, table),
+        D=encoder.matrix("effects", no_rows, table),
+        S=noise_terms(encoder, no_rows, table),
+        side=np.empty(0),
+        position=np.empty(0, np.int64),
+    )

@@ -11,8 +11,8 @@ from ngme.inference import streams
 from ngme.inference.estimate import Estimate
 from ngme.prediction.custom import smooth_custom
 from ngme.prediction.plan import Plan, make_plan, posterior_of, target_of
-from ngme.prediction.predictor import Predictor
-from ngme.prediction.query import Query
+from ngme.prediction.predictor import Predictor, by_outcome
+from ngme.prediction.query import Asks, Query
 from ngme.tables.table import Table
 from ngme_core.checks import stream_key
 from ngme_core.codes import Floats, Ints
@@ -23,29 +23,38 @@ from ngme_core.predictive import MEAN, Posterior
 class Latent(NamedTuple):
     """Posterior means given all of the fit's rows."""
 
-    rows: pd.DataFrame  # by the user's labels: fitted, resid, and V of the noise
+    rows: pd.DataFrame  # by the user's labels. Under each of fitted, resid and V of the noise, each outcome's.
     subjects: pd.DataFrame  # U, then its V
     stretches: pd.DataFrame  # V / h of each process, with its part
+
+    def of_rows(self, name: str) -> pd.DataFrame:
+        """Return "fitted", "resid" or "V", with a column for each outcome."""
+        columns = self.rows.loc[:, self.rows.columns.get_level_values(0) == name]
+        return columns.droplevel(0, axis=1)
 
 
 def latent_means(table: Table, predictor: Predictor) -> tuple[Latent, Ints, Ints]:
     """Return one shard's posterior means, and the places in the whole table of its rows and of its subjects' first."""
     estimate = predictor.estimate
-    query = Query(level=None)
-    rows = rows_of(table, predictor.encoder)
-    plan = make_plan(rows, target_of(rows, estimate, query), estimate, query, levels=np.empty(0))
+    query = Query(level=None, asks=Asks.EVERY_OUTCOME)
+    rows = rows_of(table, predictor.design)
+    every_row = np.arange(len(rows.y))
+    plan = make_plan(rows, target_of(rows, every_row, estimate, query), estimate, query, levels=np.empty(0))
     posterior = posterior_of(plan, estimate, predictor.threads)
     key = stream_key(np.random.default_rng([estimate.seed, rows.shard, streams.LATENT_MEANS]))
     smooth = _smooth_banded if estimate.model.banded else _smooth_custom
     noise_v, effects, stretches = smooth(plan, posterior, estimate, query, key)
 
-    fitted = posterior.answers[:, MEAN] * estimate.units.y
+    fitted = posterior.answers[:, MEAN] * estimate.units.y_of(rows.outcome)
     columns = {"fitted": fitted, "resid": rows.y - fitted, "V": noise_v}
-    by_row = pd.DataFrame(columns, index=table.frame.index[rows.position])
-    effects[:, :-1] *= estimate.units.y  # all but V
-    by_subject = pd.DataFrame(effects, index=rows.ids.rename(predictor.encoder.group))
-    row_places = table.order[rows.position]
-    subject_places = np.minimum.reduceat(row_places, rows.starts[:-1])
+    frames = {name: by_outcome(values, rows, every_row, predictor.design) for name, values in columns.items()}
+    by_row = pd.concat(frames, axis=1)
+    row_places = table.order[by_row.index]
+    by_row.index = table.frame.index[by_row.index]
+
+    effects[:, :-1] *= estimate.units.y_of(estimate.model.outcome_of_columns("D"))  # all but V
+    by_subject = pd.DataFrame(effects, index=rows.ids.rename(predictor.design.group))
+    subject_places = np.minimum.reduceat(table.order[rows.position], rows.starts[:-1])
     return Latent(by_row, by_subject, stretches), row_places, subject_places
 
 
@@ -71,7 +80,7 @@ def _smooth_banded(
     for i, part in enumerate(model.process_parts):
         stretches = _between_visits(plan.rows, plan.mesh, i, smoothed.ratios[:, i])
         by_process.append(stretches.assign(part=part))
-    noise_v = smoothed.ratios[plan.mesh.step_of_row, -1]
+    noise_v = smoothed.ratios[plan.mesh.step_of_row, len(model.processes) + plan.rows.outcome]
     return noise_v, smoothed.effects, pd.concat(by_process) if by_process else pd.DataFrame()
 
 
@@ -86,7 +95,7 @@ def _smooth_custom(
         "subject": plan.rows.ids.repeat(counts),
         "node": np.arange(len(smoothed.node_ratios)) - np.repeat(first_nodes[:-1], counts),
         "V": smoothed.node_ratios,
-        "part": "process",
+        "part": next(iter(estimate.model.process_parts)),
     }
     return smoothed.noise_v, smoothed.effects, pd.DataFrame(columns)
 

@@ -25,8 +25,8 @@ from ngme_core.codes import Floats
 class _Patient:
     """What a monitor keeps of one patient: the filter's particles at some visit, and the results since.
 
-    Only a window makes it keep any results. With an event it also keeps that visit's row, with no response, for the
-    columns that are carried forward.
+    Only a window makes it keep any results. With an event, `recent` also has the follow-up from that visit on, for
+    the columns that are carried forward.
     """
 
     latest: float = -np.inf  # the time of the last response
@@ -61,16 +61,18 @@ class Monitor:
         """
         is_single = isinstance(result, Mapping | pd.Series)
         table = as_table(pd.DataFrame([dict(result)]) if is_single else result)
-        table = table.for_model([*self._predictor.encoder.columns, self._query.time])
+        table = self._with_every_response(table.for_model([*self._predictor.design.columns, self._query.time]))
         rows, target = self._predictor.rows(table, self._query)
-        if len(rows.y) < len(table.frame):
+        if len(target.row) < len(table.frame):
             raise DataError("every result needs its subject, its time and all covariates")
 
+        first_questions = np.searchsorted(target.row, rows.starts)
         updated = {}
         answers = []
         for subject, subject_id in enumerate(rows.ids):
             new_rows = rows.take(np.array([subject]))
-            new_target = target.take(np.arange(rows.starts[subject], rows.starts[subject + 1]))
+            new_target = target.take(np.arange(first_questions[subject], first_questions[subject + 1]))
+            new_target = new_target._replace(row=new_target.row - rows.starts[subject])
             patient, answer = self._advance(table, new_rows, new_target)
             updated[id_key(subject_id)] = patient
             answers.append(answer)
@@ -78,6 +80,14 @@ class Monitor:
 
         frame = pd.concat(answers).sort_index().set_axis(table.frame.index)
         return frame.iloc[0].rename(None) if is_single else frame
+
+    def _with_every_response(self, table: Table) -> Table:
+        """Add blanks for each outcome that these results do not mention, so long as they mention one."""
+        responses = [encoder.variables("response") for encoder in self._predictor.design.outcomes.values()]
+        if not any(set(names) <= set(table.names) for names in responses):
+            return table
+        absent = {name for names in responses for name in names}.difference(table.names)
+        return replace(table, frame=table.frame.assign(**dict.fromkeys(absent, np.nan)))
 
     def _advance(self, table: Table, new: Rows, target: Target) -> tuple[_Patient, pd.DataFrame]:
         """Return one patient after their new rows, and the nowcasts of those."""
@@ -91,12 +101,10 @@ class Monitor:
         if patient.cloud is not None:
             rows = replace(rows, origin=np.array([patient.cloud_time]), resumed=True)
 
-        # Every row needs a question, so the old ones repeat that of the first new one, and are not reported.
-        n_old = len(rows.y) - len(new.y)
-        target = target.take(np.pad(np.arange(len(new.y)), (n_old, 0)))
+        positions = new.position[target.row]
+        target = target._replace(row=target.row + len(rows.y) - len(new.y))
         query = replace(self._query, seed=self._query.seed + patient.updates)
-        columns = self._predictor.columns(rows, target, query, patient.cloud)
-        answer = pd.DataFrame({name: values[n_old:] for name, values in columns.items()}, index=new.position)
+        answer = pd.DataFrame(self._predictor.columns(rows, target, query, patient.cloud), index=positions)
         return self._absorb(patient, rows, query), answer
 
     def _absorb(self, patient: _Patient, rows: Rows, query: Query) -> _Patient:
@@ -107,26 +115,22 @@ class Monitor:
         latest = rows.time[has_response][-1]
         patient = replace(patient, latest=latest, updates=patient.updates + 1)
 
-        has_event = self._predictor.estimate.model.event is not None
-        is_kept = has_response.copy()
-        if has_event and rows.resumed:
-            is_kept[0] = True  # the row at the particles' time
         is_settled = has_response & (rows.time <= latest - (query.window or 0))
-        if not is_settled.any():
-            return replace(patient, recent=_only(rows, is_kept))
-
-        past = _only(rows, is_kept & (rows.time <= rows.time[is_settled][-1]))
         recent = _only(rows, has_response & ~is_settled)
-        if has_event:
-            last_row = past.select(np.array([-1]), starts=np.array([0, 1]))
-            recent = recent.after(replace(last_row, y=np.full(1, np.nan)))
+        if not is_settled.any():
+            return replace(patient, recent=recent)
+
+        past = _only(rows, is_settled)
+        cloud_time = past.time[-1]
+        if recent.follow_up:
+            recent = replace(recent, follow_up=recent.follow_up.since(cloud_time))
         cloud = self._filtered(patient.cloud, past, query)
-        return replace(patient, cloud=cloud, cloud_time=past.time[-1], recent=recent)
+        return replace(patient, cloud=cloud, cloud_time=cloud_time, recent=recent)
 
     def _filtered(self, cloud: Floats | None, rows: Rows, query: Query) -> Floats:
         """Return the particles after these rows, from `cloud` or else from the prior."""
         estimate, cloud = matched_to_censoring(self._predictor.estimate, rows, query, cloud)
-        if estimate.model.event:
+        if estimate.model.causes:
             mesh = estimate.joint.mesh(rows, up_to_each_row(rows, estimate.units.span), exact=True)
         else:
             mesh = estimate.model.mesh(rows, estimate.units, exact=True)

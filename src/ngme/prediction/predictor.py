@@ -6,20 +6,21 @@ import numpy as np
 import pandas as pd
 
 from ngme.design.assembly import rows_of
-from ngme.design.encoder import Encoder
+from ngme.design.design import Design
 from ngme.design.rows import Rows
 from ngme.errors import ModelError, warn
 from ngme.inference.estimate import Estimate
 from ngme.model.simulate import simulate_events, simulate_variation
 from ngme.prediction.distribution import predict_rows, quantile_levels
-from ngme.prediction.inputs import InputReader, encoder_with_time
+from ngme.prediction.inputs import InputReader, design_with_time
 from ngme.prediction.plan import Target, anchored
-from ngme.prediction.query import Query, draw_name, quantile_name
+from ngme.prediction.query import Asks, Query, draw_name, quantile_name
 from ngme.prediction.scales import original_scale
 from ngme.prediction.slopes import varying_columns
 from ngme.prediction.uncertainty import Columns
+from ngme.spec import ONLY_CAUSE
 from ngme.tables.table import Table
-from ngme_core.codes import Floats
+from ngme_core.codes import Floats, Ints
 
 _MOST_CELLS = 500_000_000  # of draws and quantiles in one result, which are 4 GB
 
@@ -28,19 +29,19 @@ _MOST_CELLS = 500_000_000  # of draws and quantiles in one result, which are 4 G
 class Predictor:
     """What a prediction needs of a fit. It is small enough to send to a worker."""
 
-    encoder: Encoder
+    design: Design
     estimate: Estimate
     threads: int
     progress: bool | None = None
     varying: tuple[str, ...] = ()  # columns that changed within a subject in the fit
 
-    def encoder_for(self, query: Query) -> Encoder:
-        """Return the encoder, with a time column if the query needs one."""
-        return encoder_with_time(self.encoder, query)
+    def design_for(self, query: Query) -> Design:
+        """Return the design, with a time column if the query needs one."""
+        return design_with_time(self.design, query)
 
     def rows(self, table: Table, query: Query, with_end: bool = False) -> tuple[Rows, Target]:
         """Return the table's rows that can be predicted, and their target; see `InputReader`."""
-        return InputReader(table, query, self.encoder, self.estimate, self.varying, with_end).read()
+        return InputReader(table, query, self.design, self.estimate, self.varying, with_end).read()
 
     def distribution(self, rows: Rows, target: Target, query: Query, cloud: Floats | None = None) -> Columns:
         """Return `predict_rows` for this fit."""
@@ -69,7 +70,7 @@ class Predictor:
 
     def _on_original_scale(self, rows: Rows, target: Target, query: Query, cloud: Floats | None) -> Columns:
         """Quantiles, draws and probabilities carry over to the response's unit. Moments do not."""
-        scale = original_scale(self.encoder, self.varying)
+        scale = original_scale(self.design.encoder_of(query.outcome), self.varying)
         levels = {"median": 0.5} | quantile_levels(self.estimate, query)
         if not scale.rising:
             levels = {name: 1 - level for name, level in levels.items()}
@@ -107,11 +108,15 @@ def _warn_of_missing_moments(sd: Floats) -> None:
 # These are mapped over the shards of a table. With `only_observed` they leave out the rows that have no response.
 
 
-def varying_columns_of(table: Table, encoder: Encoder) -> list[str]:
-    """Return the model's columns that change within a subject."""
-    rows = rows_of(table, encoder)
-    frame = encoder.frame(table, encoder.variables("response", "fixed", "effects"))
-    return varying_columns(frame.iloc[rows.position], rows)
+def varying_columns_of(table: Table, design: Design) -> list[str]:
+    """Return the outcomes' columns that change within a subject."""
+    rows = rows_of(table, design)
+    varying = []
+    for number, encoder in enumerate(design.outcomes.values()):
+        is_own = rows.outcome == number
+        frame = encoder.frame(table, encoder.variables("response", "fixed", "effects"))
+        varying += varying_columns(frame.iloc[rows.position[is_own]], rows.subject[is_own])
+    return varying
 
 
 def predict(table: Table, predictor: Predictor, query: Query, only_observed: bool) -> pd.DataFrame:
@@ -119,7 +124,7 @@ def predict(table: Table, predictor: Predictor, query: Query, only_observed: boo
     if len(table.frame) * (query.draws + len(query.quantiles)) > _MOST_CELLS:
         raise ModelError(f"so many draws would fill more than {_MOST_CELLS:,} cells; ask for fewer, or for fewer rows")
     rows, target = predictor.rows(table, query)
-    return _as_frame(predictor.columns(rows, target, query), rows, table, only_observed)
+    return _as_frame(predictor.columns(rows, target, query), rows, target, table, only_observed)
 
 
 def predict_event(table: Table, predictor: Predictor, query: Query, only_observed: bool) -> pd.DataFrame:
@@ -127,34 +132,53 @@ def predict_event(table: Table, predictor: Predictor, query: Query, only_observe
     rows, target = predictor.rows(table, query)
     columns = predictor.distribution(rows, target, query)
     risks = {name.removeprefix("event_"): columns[name] for name in query.horizons}
-    return _as_frame(risks, rows, table, only_observed)
+    return _as_frame(risks, rows, target, table, only_observed)
 
 
 def simulate(table: Table, predictor: Predictor, seed: int | None, only_observed: bool, events: bool) -> pd.DataFrame:
-    """Return a simulated response for each row. With `events`, also its subject's outcome, and no response after it."""
+    """Return simulated responses for each row. With `events`, also its subject's event, and no response after that."""
     estimate = predictor.estimate
-    names = predictor.encoder.names
-    query = Query(kind="population", target="response")
+    design = predictor.design
+    query = Query(kind="population", target="response", asks=Asks.EVERY_OUTCOME)
     rows, target = predictor.rows(table, query, with_end=events)
     rows = anchored(rows, estimate, query)
     rng = np.random.default_rng(None if seed is None else [seed, rows.shard])
+
+    endings = {}
     if events:
         variation, happened, end = simulate_events(rows, estimate.joint, estimate.values, rng)
-        row_end = end[rows.subject]
-        columns = {
-            names["response"][0]: np.where(rows.time > row_end, np.nan, target.offset + variation),
-            names["event"][0]: happened[rows.subject],
-            names["end"][0]: row_end,
-        }
+        variation[rows.time > end[rows.subject]] = np.nan
+        for (name, encoder), column in zip(design.causes.items(), happened.T, strict=True):
+            endings[encoder.names["event"][0] if name == ONLY_CAUSE else name] = column
+        endings[next(iter(design.causes.values())).names["end"][0]] = end
     else:
         variation = simulate_variation(rows, estimate.model, estimate.units, estimate.values, rng)
-        columns = {names["response"][0]: target.offset + variation}
-    return _as_frame(columns, rows, table, only_observed)
+
+    shown = np.flatnonzero(~np.isnan(rows.y)) if only_observed else target.row
+    frame = by_outcome((target.offset + variation)[shown], rows, shown, design)
+    if not design.has_named_outcomes:
+        frame.columns = pd.Index(design.first.names["response"])
+    subject = np.empty(len(table.frame), np.int64)
+    subject[rows.position] = rows.subject
+    for name, values in endings.items():
+        frame[name] = values[subject[frame.index]]
+    return frame if only_observed else frame.reindex(range(len(table.frame)))
 
 
-def _as_frame(columns: Columns, rows: Rows, table: Table, only_observed: bool) -> pd.DataFrame:
-    """Without `only_observed`, every row of the table is there, with NaN if it could not be predicted."""
-    frame = pd.DataFrame(columns, index=rows.position)
+def by_outcome(values: Floats, rows: Rows, places: Ints, design: Design) -> pd.DataFrame:
+    """Return the values of some rows with a column for each outcome, and a row for each of the table's that has any."""
+    positions, row_of_value = np.unique(rows.position[places], return_inverse=True)
+    wide = np.full((len(positions), len(design.outcomes)), np.nan)
+    wide[row_of_value, rows.outcome[places]] = values
+    return pd.DataFrame(wide, index=positions, columns=list(design.outcomes))
+
+
+def _as_frame(columns: Columns, rows: Rows, target: Target, table: Table, only_observed: bool) -> pd.DataFrame:
+    """With `only_observed`, the table's rows that have any response are there, and otherwise all of its rows.
+
+    One that could not be predicted has NaN.
+    """
+    frame = pd.DataFrame(columns, index=rows.position[target.row])
     if only_observed:
-        return frame[~np.isnan(rows.y)]
+        return frame.reindex(np.unique(rows.position[~np.isnan(rows.y)]))
     return frame.reindex(range(len(table.frame)))

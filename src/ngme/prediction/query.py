@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from numbers import Real
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from ngme.errors import ModelError, did_you_mean, warn
 from ngme.model.model import Model
+from ngme.model.processes import Process
 from ngme.spec import whole_number
 from ngme.tables.times import lengths_of_time
 
@@ -22,6 +24,14 @@ _TOLERANCE = 0.03  # for a probability's Monte Carlo error. Two seeds then diffe
 _MOST_PARTICLES = 2**20
 WIDEST = 16  # particles that the widest kernel takes at once
 _FEWEST_VECTORS = 2  # of that many particles, where they differ
+
+
+class Asks(Enum):
+    """The questions that a row of the user's table puts."""
+
+    OUTCOME = auto()  # one, about the query's outcome
+    EVERY_OUTCOME = auto()  # one about each
+    RISK = auto()  # one, about any outcome, as only the event's risk is wanted
 
 
 def quantile_name(level: float) -> str:
@@ -59,6 +69,9 @@ class Query:
     uncertainty: bool = False
     horizon: float | Sequence[float] | None = None  # also give the event's probability within it
     recheck: bool = True  # give more effort where two starts disagree
+    outcome: int = 0  # whose target it is
+    cause: int | None = None  # whose risk it is; None for that of any event
+    asks: Asks = Asks.OUTCOME
 
     def __post_init__(self) -> None:
         self._check_choices()
@@ -165,15 +178,23 @@ class Query:
         vectors = math.ceil(self.particles / WIDEST)
         return WIDEST * max(vectors, _FEWEST_VECTORS)
 
+    def _processes_at_hand(self, model: Model) -> dict[str, Process]:
+        """Return those in the signals that are asked about."""
+        if self.asks == Asks.OUTCOME:
+            return model.processes_of(self.outcome)
+        return model.process_parts
+
     def chosen_processes(self, model: Model) -> list[str]:
         """Return the processes that are part of the target. By default a derivative takes those that have one."""
-        parts = list(model.process_parts)
+        parts = list(self._processes_at_hand(model))
         smooth = [part for part in parts if model.process_parts[part].order > 1]
         if self.processes is None:
             is_derivative = self.target == "rate" and not self.window
             return smooth if is_derivative and smooth else parts
 
         names = {self.processes} if isinstance(self.processes, str) else set(self.processes)
+        prefixed = model.outcomes[self.outcome].prefixed
+        names = {prefixed(name) if isinstance(name, str) and prefixed(name) in parts else name for name in names}
         choices = ["smooth", *parts]
         for name in names:
             if name not in choices:
@@ -185,7 +206,7 @@ class Query:
     def note(self, model: Model) -> str | None:
         """Return what the target leaves out, if anything."""
         left_out = []
-        for part, process in model.process_parts.items():
+        for part, process in self._processes_at_hand(model).items():
             if part not in self.chosen_processes(model):
                 left_out.append(f"{part} ({process.title})")
         if not left_out:
@@ -195,12 +216,12 @@ class Query:
     def check(self, model: Model) -> None:
         """Refuse what this model cannot answer, and warn if a process is left out unasked."""
         chosen = [model.process_parts[part] for part in self.chosen_processes(model)]
-        if self.horizons and not model.event:
+        if self.horizons and not model.causes:
             raise ModelError("the model has no event to predict; fit it with event=ngme.Event(...)")
         if self.target == "process" and not chosen:
-            among = " among those chosen" if model.processes else ""
+            among = " among those chosen" if self._processes_at_hand(model) else ""
             raise ModelError(f"the model has no process to predict{among}")
-        if self.target == "response" and len(chosen) < len(model.processes):
+        if self.target == "response" and len(chosen) < len(self._processes_at_hand(model)):
             raise ModelError("a response has every process in it, so processes= does not go with target='response'")
         if self.is_causal and not model.can_filter:
             raise ModelError(
@@ -220,3 +241,15 @@ class Query:
                 "processes='smooth' asks for just that, and window= for all"
             )
             warn(message)
+
+
+def cause_named(model: Model, name: str | None) -> int | None:
+    """Return `Query.cause` for the one that the user asks for."""
+    if name is None:
+        return None
+    if not model.causes:
+        raise ModelError("the model has no event, so it has no cause; fit it with event=ngme.Event(...)")
+    names = [hazard.name for hazard in model.causes]
+    if name not in names:
+        raise ModelError(f"the fit has no cause {name!r}; {did_you_mean(name, names)}")
+    return names.index(name)

@@ -25,7 +25,8 @@ GROSS_ERROR = 5.0  # times the tolerance: the error of a probability with which 
 _MORE_PARTICLES = 6  # times as many
 _LOST_MODE = 1.0  # a gap in log p(y so far) which shows that one filter has lost a mode that the other has
 _LINGERING = 3  # rows after a disagreement, in which the filters may agree again only by luck
-_LONGEST_HISTORY = 100  # rows. A row costs the smoother its whole history, so later ones keep the filter's answer.
+# In rows for each outcome. A row costs the smoother its whole history, so later ones keep the filter's answer.
+_LONGEST_HISTORY = 100
 _ROWS_AT_ONCE = 300_000  # of all histories together, which bounds the memory
 _TINY = 1e-18  # stands for a variance of zero
 
@@ -44,14 +45,14 @@ class Recheck:
     rng: np.random.Generator
 
     def run(self, plan: Plan, posterior: Posterior) -> tuple[Floats, Floats]:
-        """Return better answers for a posterior that was filtered once, and each row's Monte Carlo error."""
+        """Return better answers for a posterior that was filtered once, and the Monte Carlo error of each."""
         particles = self.query.components(self.estimate.model)
         answers = posterior.answers.copy()  # which every further run overwrites
         errors, disagree = self._filter_again(posterior, particles, subjects=None)
 
         # From a subject's first disagreement on, two larger filters take over.
         is_refiltered = self._with_later_rows(disagree, count=np.inf)
-        subjects = np.unique(self.rows.subject[is_refiltered])
+        subjects = np.unique(self._subject[is_refiltered])
         more_particles = _MORE_PARTICLES * particles
         posterior.filter(more_particles, stream_key(self.rng), subjects)
         new_errors, still_disagree = self._filter_again(posterior, more_particles, subjects)
@@ -71,6 +72,11 @@ class Recheck:
             answers[rows] = smoother.answers
         return answers, errors
 
+    @cached_property
+    def _subject(self) -> Ints:
+        """Of each question."""
+        return self.rows.subject[self.target.row]
+
     def _filter_again(self, posterior: Posterior, particles: int, subjects: Ints | None) -> tuple[Floats, Mask]:
         """Return each row's error, by the difference from the last run, and whether the two runs disagree there."""
         last_answers = posterior.answers.copy()
@@ -85,18 +91,19 @@ class Recheck:
         """Return a mask of the chosen rows, and of the next so many of their subjects."""
         places = np.arange(len(is_chosen))
         last_chosen = np.maximum.accumulate(np.where(is_chosen, places, -1))
-        is_same_subject = last_chosen >= self.rows.starts[self.rows.subject]
+        is_same_subject = last_chosen >= np.searchsorted(self._subject, self._subject)
         return is_same_subject & (places - last_chosen <= count)
 
     @cached_property
     def _history_lengths(self) -> Ints:
-        """How many of its subject's rows lie at or before each row's time."""
+        """How many of its subject's rows lie at or before each question's time."""
         _, last_tied = tie_groups(self.rows, self.estimate.units.span)
-        return last_tied + 1 - self.rows.starts[self.rows.subject]
+        return last_tied[self.target.row] + 1 - self.rows.starts[self._subject]
 
     def _in_chunks(self, is_chosen: Mask) -> Iterator[Ints]:
         """Yield the chosen rows whose histories are short enough, as many at a time as memory allows."""
-        rows = np.flatnonzero(is_chosen & (self._history_lengths <= _LONGEST_HISTORY))
+        longest = _LONGEST_HISTORY * len(self.estimate.model.outcomes)
+        rows = np.flatnonzero(is_chosen & (self._history_lengths <= longest))
         chunk_of_row = np.cumsum(self._history_lengths[rows]) // _ROWS_AT_ONCE
         for chunk in np.unique(chunk_of_row):
             yield rows[chunk_of_row == chunk]
@@ -104,17 +111,16 @@ class Recheck:
     def _plan_of_histories(self, chosen: Ints, levels: Floats) -> Plan:
         """Return a plan in which each chosen row's history is a separate subject, whose one question is that row."""
         rows = self.rows
-        subjects = rows.subject[chosen]
+        subjects = self._subject[chosen]
         lengths = self._history_lengths[chosen]
         starts = np.append(0, np.cumsum(lengths))
         shift = rows.starts[subjects] - starts[:-1]  # from a row's place among the histories to that in `rows`
         source = np.arange(starts[-1]) + np.repeat(shift, lengths)
-        origin = None if rows.origin is None else rows.origin[subjects]
-        histories = replace(rows.select(source, starts), ids=rows.ids[subjects], origin=origin, cluster=None)
+        histories = rows.regrouped(source, starts, subjects)
 
-        query = replace(self.query, horizon=None)
-        plan = make_plan(histories, self.target.take(source), self.estimate, query, levels)
-        return replace(plan, asked=plan.asked.one_each(chosen - shift))
+        target = self.target.take(chosen)
+        target = target._replace(row=target.row - shift)
+        return make_plan(histories, target, self.estimate, replace(self.query, horizon=None), levels)
 
 
 def _error_between(one: Floats, other: Floats) -> Floats:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from ngme.design.encoder import Encoder
-from ngme.design.rows import Rows
 from ngme.errors import ModelError, did_you_mean, listed, warn
 from ngme.prediction import rates
 from ngme.prediction.by_row import numbers_by_row
@@ -16,9 +15,9 @@ from ngme.tables.table import Table
 from ngme_core.codes import Floats, Ints
 
 
-def varying_columns(frame: pd.DataFrame, rows: Rows) -> list[str]:
-    """Return the columns of `frame`, which is in the order of `rows`, that change within a subject."""
-    first_row = rows.starts[:-1][rows.subject]
+def varying_columns(frame: pd.DataFrame, subject: Ints) -> list[str]:
+    """Return the columns of `frame` that change within a subject. Its rows are sorted by their `subject`."""
+    first_row = np.searchsorted(subject, subject)
     varying = []
     for name, column in frame.items():
         if column.dtype == "category":
@@ -30,16 +29,16 @@ def varying_columns(frame: pd.DataFrame, rows: Rows) -> list[str]:
 
 
 def design_slopes(
-    rows: Rows, frame: pd.DataFrame, table: Table, encoder: Encoder, query: Query, varying: Collection[str]
+    subject: Ints, frame: pd.DataFrame, table: Table, encoder: Encoder, query: Query, varying: Collection[str]
 ) -> tuple[Floats, Floats]:
     """Return the derivatives in time of X and of D, or their mean rates over the window. NaN where there is none.
 
-    `frame` is in the order of `rows`, and `varying` are the columns that changed within a subject in the fit.
+    The rows of `frame` are sorted by their `subject`. `varying` changed within a subject in the fit.
     """
     encoder.refuse_pooled()
-    speeds = _speeds(rows, table, encoder, query)
+    speeds = _speeds(frame.index.to_numpy(), table, encoder, query)
     covariates = encoder.variables("fixed", "effects")
-    moving = {*varying, *varying_columns(frame[covariates], rows)}
+    moving = {*varying, *varying_columns(frame[covariates], subject)}
     _warn_of_unknown_speeds([name for name in covariates if name in moving and name not in speeds], encoder)
 
     def design_after(steps: Floats, chosen: Ints | slice) -> Floats:
@@ -53,32 +52,33 @@ def design_slopes(
         if query.window:
             slopes = rates.mean_rates(design_after, query.window, len(frame))
         else:
-            slopes = rates.derivatives(design_after, np.hstack([rows.X, rows.D]), _time_scales(rows, encoder))
+            here = design_after(np.zeros(len(frame)), slice(None))
+            slopes = rates.derivatives(design_after, here, _time_scales(frame[encoder.time].to_numpy(), encoder))
     lacks_slope = ~np.isfinite(slopes).all(axis=1)
     if lacks_slope.any():
-        _warn_of_no_rate(slopes, rows.position[lacks_slope], table, encoder, query)
+        _warn_of_no_rate(slopes, frame.index.to_numpy()[lacks_slope], table, encoder, query)
         slopes[lacks_slope] = np.nan
-    p = rows.X.shape[1]
+    p = len(encoder.names["fixed"])
     return slopes[:, :p], slopes[:, p:]
 
 
-def _speeds(rows: Rows, table: Table, encoder: Encoder, query: Query) -> dict[Any, Floats]:
+def _speeds(positions: Ints, table: Table, encoder: Encoder, query: Query) -> dict[Any, Floats]:
     """Return the derivative in time, at each row, of the time itself and of the covariates that the user names."""
     covariates = [name for name in encoder.variables("fixed", "effects") if name != encoder.time]
-    speeds: dict[Any, Floats] = {encoder.time: np.ones(len(rows.y))}
+    speeds: dict[Any, Floats] = {encoder.time: np.ones(len(positions))}
     for name, given in query.derivatives.items():
         if name not in covariates:
             raise ModelError(f"derivatives names {name!r}, which is not a covariate; {did_you_mean(name, covariates)}")
-        speeds[name] = numbers_by_row(given, table, f"the derivative of {name}")[rows.position]
+        speeds[name] = numbers_by_row(given, table, f"the derivative of {name}")[positions]
     return speeds
 
 
-def _time_scales(rows: Rows, encoder: Encoder) -> Floats:
+def _time_scales(time: Floats, encoder: Encoder) -> Floats:
     """Return the length of time of which each row's finite difference is a tiny share."""
     low, high = encoder.ranges.get(encoder.time or "", (0.0, 0.0))
     if high > low:
-        return np.full(len(rows.y), high - low)
-    return np.maximum(np.abs(rows.time), 1)
+        return np.full(len(time), high - low)
+    return np.maximum(np.abs(time), 1)
 
 
 def _warn_of_unknown_speeds(names: list[str], encoder: Encoder) -> None:

@@ -24,26 +24,28 @@ def lacks_variance(estimate: Estimate) -> bool:
     return any(family.finite_moments(kernel_nu(estimate, part)) <= 2 for part, family in parts)
 
 
-def moment_order(rows: Rows, estimate: Estimate, query: Query, has_past: bool) -> Floats | float:
-    """Return, for each row, the order below which the moments of its prediction exist.
+def moment_order(rows: Rows, asking: Ints, estimate: Estimate, query: Query, has_past: bool) -> Floats | float:
+    """Return, for each asking row, the order below which the moments of its prediction exist.
 
-    A part's heavy tail counts until responses have pinned it down. `has_past` says that a monitor has had earlier ones.
+    A part's heavy tail counts until responses of the query's outcome have pinned it down. `has_past` says that a
+    monitor has had earlier ones.
     """
     if not lacks_variance(estimate):
         return np.inf
     model = estimate.model
+    outcome = model.outcomes[query.outcome]
+    effects = len(outcome.effect_names)
     used, has_before, has_after = _responses_given(rows, estimate, query)
     if has_past:
-        used = used + 1 + len(model.effect_names)  # which is taken to be enough for the effects
+        used = used + 1 + effects  # which is taken to be enough for the effects
 
-    is_unpinned = {
-        "noise": np.full(len(used), query.target == "response"),
-        "effects": (used < len(model.effect_names)) & (query.target != "process"),
-    }
-    for part, process in model.process_parts.items():
-        if part not in query.chosen_processes(model):
-            is_unpinned[part] = np.zeros(len(used), bool)
-        elif isinstance(process, Walk) and rows.origin is not None:  # it is known to be zero at its origin
+    is_unpinned = dict.fromkeys(model.parts, np.zeros(len(used), bool))
+    is_unpinned[outcome.noise_part] = np.full(len(used), query.target == "response")
+    is_unpinned["effects"] = (used < effects) & (query.target != "process")
+    for part in query.chosen_processes(model):
+        if (
+            isinstance(model.process_parts[part], Walk) and rows.origin is not None
+        ):  # it is known to be zero at its origin
             has_moved = (rows.time > rows.origin[rows.subject]) | has_past
             is_unpinned[part] = has_moved & ~has_after
         else:
@@ -56,7 +58,7 @@ def moment_order(rows: Rows, estimate: Estimate, query: Query, has_past: bool) -
         if family.per_subject:  # each response then adds a degree of freedom
             part_order = part_order + used
         order = np.where(is_unpinned[part], np.minimum(order, part_order), order)
-    return order
+    return order[asking]
 
 
 def _responses_given(rows: Rows, estimate: Estimate, query: Query) -> tuple[Ints, Mask, Mask]:
@@ -65,7 +67,7 @@ def _responses_given(rows: Rows, estimate: Estimate, query: Query) -> tuple[Ints
     It also returns whether the subject has one at or before the row's time, and whether one that is used is at or
     after it.
     """
-    is_given = ~np.isnan(rows.y) & (query.kind != "population")
+    is_given = ~np.isnan(rows.y) & (rows.outcome == query.outcome) & (query.kind != "population")
     given_before = np.append(0, np.cumsum(is_given))  # by a row's place
     first_tied, last_tied = tie_groups(rows, estimate.units.span)
     start = rows.starts[:-1][rows.subject]

@@ -14,7 +14,7 @@ from scipy import special
 
 from ngme.inference.estimate import Estimate
 from ngme.inference.matrices import square_root
-from ngme.model.model import Role
+from ngme.model.parameters import Role
 from ngme.prediction.plan import Target
 from ngme.prediction.query import Query, draw_name, quantile_name
 from ngme_core.codes import Floats

@@ -18,15 +18,20 @@ from ngme.prediction.predictor import Predictor
 from ngme.prediction.query import Query
 from ngme.spec import whole_number
 from ngme.tables.table import Table
+from ngme_core.codes import Ints
 
 
-def refits(rows: Rows, predictor: Predictor, recipe: Recipe, folds: int, seed: int) -> Iterator[tuple[Rows, Estimate]]:
+def deal_into_folds(subjects: int, folds: int, seed: int) -> Ints:
+    """Return the fold of each subject."""
+    if whole_number(folds, "folds", 2) > subjects:
+        raise ModelError(f"{folds} folds need as many subjects, and there are {subjects}")
+    return np.random.default_rng(seed).permutation(subjects) % folds
+
+
+def refits(rows: Rows, predictor: Predictor, recipe: Recipe, fold_of_subject: Ints) -> Iterator[tuple[Rows, Estimate]]:
     """Yield each fold's rows, and the fit without them. The design's levels and knots are those of the whole fit."""
     rows = replace(rows, cluster=None)  # the refits need no robust errors
-    if whole_number(folds, "folds", 2) > len(rows.ids):
-        raise ModelError(f"{folds} folds need as many subjects, and there are {len(rows.ids)}")
-    fold_of_subject = np.random.default_rng(seed).permutation(len(rows.ids)) % folds
-    for fold in range(folds):
+    for fold in range(fold_of_subject.max() + 1):
         training = rows.take(np.flatnonzero(fold_of_subject != fold))
         refit = _refit(training, predictor, recipe, fold)
         yield rows.take(np.flatnonzero(fold_of_subject == fold)), refit
@@ -55,12 +60,17 @@ def _refit(training: Rows, predictor: Predictor, recipe: Recipe, fold: int) -> E
 
 def cross_validate(table: Table, predictor: Predictor, query: Query, recipe: Recipe, folds: int) -> pd.DataFrame:
     """Return the `one_step_scores` of each row under the fit without its subject's fold, and that fold's number."""
-    rows = rows_of(table, predictor.encoder)
-    fits = refits(rows, predictor, recipe, folds, query.seed)
+    rows = rows_of(table, predictor.design)
+    fold_of_subject = deal_into_folds(len(rows.ids), folds, query.seed)
+    subject = rows.subject_in(predictor.design.labels_in(table))
+    fold_of_row = np.where(subject < 0, -1, fold_of_subject[subject])
+
     by_fold = []
-    for fold, (left_out, refit) in enumerate(fits):
-        fold_table = table.take(left_out.position)
-        scores = one_step_scores(fold_table, replace(predictor, estimate=refit), query)
-        positions = left_out.position[scores.index]  # in the whole table
-        by_fold.append(scores.set_axis(positions).assign(fold=fold))
+    for fold, (left_out, refit) in enumerate(refits(rows, predictor, recipe, fold_of_subject)):
+        if query.outcome not in left_out.outcome:
+            continue
+        # Only a hazard has any use for the rows that measure nothing.
+        positions = np.flatnonzero(fold_of_row == fold) if rows.follow_up else np.unique(left_out.position)
+        scores = one_step_scores(table.take(positions), replace(predictor, estimate=refit), query)
+        by_fold.append(scores.set_axis(positions[scores.index]).assign(fold=fold))
     return pd.concat(by_fold)

@@ -2,80 +2,92 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from ngme.design.design import Design
 from ngme.design.encoder import Encoder
 from ngme.errors import warn
 from ngme.model.model import Model
 from ngme.reports.covariance import Errors
-from ngme.reports.covariates import Covariates
+from ngme.reports.covariates import Covariates, covariates_of
 from ngme.reports.grid import any_row
 from ngme.reports.hypotheses import Hypotheses
 from ngme.reports.wald import wald_test
+from ngme.state import FitState
 from ngme_core.codes import Floats
 
 _COLUMNS = ["statistic", "df", "df_denom", "pvalue"]
 _RANK_TOLERANCE = 1e-7  # of a column's length, below which the others leave nothing of it
-# The parts of the formula whose terms are tested, and how the table names a term of each.
-_TITLES = {"fixed": "{}", "noise_scale": "noise.scale[{}]", "event_terms": "event.{}"}
 
 
-def anova(encoder: Encoder, errors: Errors, covariates: Covariates) -> pd.DataFrame:
+class _TestedPart(NamedTuple):
+    """A part of some formula whose terms are tested."""
+
+    encoder: Encoder
+    part: str
+    before: str  # what the table's name for a term has before the term,
+    after: str  # and after it
+    parameters: list[str]  # of each column. That of an intercept does not matter.
+
+
+def anova(state: FitState, errors: Errors, outcome: int | None) -> pd.DataFrame:
     """Return type II tests, in which a term is tested in the model without the terms that contain it.
 
     There its coefficients b would be b - V_bc V_cc⁻¹ c, for the containing terms' c and the covariance V. So the test
     does not depend on how factors are coded, or on where a number has its zero.
+
+    With an `outcome`, only its own terms are tested, and the hazards' links to it.
     """
     estimate = errors.estimate
     model = estimate.model
-    columns = _in_free_columns(errors, covariates)
+    columns = _in_free_columns(errors, covariates_of(state))
     tests = {}
-    for title, term, containing in _terms(encoder, model):
-        if columns[:, term].any():
-            R = _type_two_contrasts(estimate.covariance, columns, term=term, containing=containing)
-            tests[title] = _test_row(errors, R, title)
+    for tested in _tested_parts(state.design, model, outcome):
+        for title, term, containing in _terms(tested, model):
+            if columns[:, term].any():
+                R = _type_two_contrasts(estimate.covariance, columns, term=term, containing=containing)
+                tests[title] = _test_row(errors, R, title)
 
-    links = model.event.links if model.event else ()
     identity = np.eye(len(model.names))
-    for link in links:
-        name = f"event.{link}"
-        if name not in estimate.held:
-            R = identity[[model.names.index(name)]]
-            tests[name] = _test_row(errors, R, name)
+    for hazard in model.causes:
+        for link, name in zip(model.links_of(hazard), model.named(hazard.name)[hazard.of_links], strict=True):
+            if name not in estimate.held and outcome in (None, link.noise):
+                tests[name] = _test_row(errors, identity[[model.names.index(name)]], name)
     return pd.DataFrame(list(tests.values()), index=pd.Index(list(tests), name="term"), columns=_COLUMNS)
 
 
-def _terms(encoder: Encoder, model: Model) -> Iterator[tuple[str, list[int], list[int]]]:
-    """Yield each term's title, the places of its parameters, and those of the terms that contain it."""
-    encoder = replace(encoder, pooled=[])  # Only the layout of the columns matters here, and not their values.
-    for part, title in _TITLES.items():
-        if part not in encoder.names:
+def _tested_parts(design: Design, model: Model, chosen: int | None) -> Iterator[_TestedPart]:
+    for number, (outcome, encoder) in enumerate(zip(model.outcomes, design.outcomes.values(), strict=True)):
+        if chosen not in (None, number):
             continue
-        parameters = _parameters_of_term(encoder, model, part)
-        for factors, places in parameters.items():
-            containing = []
-            for other_factors, other_places in parameters.items():
-                if set(other_factors) > set(factors):
-                    containing += other_places
-            yield title.format(":".join(factors)), places, containing
+        yield _TestedPart(encoder, "fixed", outcome.prefixed(""), "", list(model.fixed_names[model.columns[number].X]))
+        if "noise_scale" in encoder.names:
+            names = [name for name in outcome.scale_columns if name]
+            yield _TestedPart(encoder, "noise_scale", f"{outcome.noise_part}.scale[", "]", ["", *names])
+    if chosen is None:
+        for hazard, encoder in zip(model.causes, design.causes.values(), strict=True):
+            names = model.named(hazard.name)[hazard.of_covariates]
+            yield _TestedPart(encoder, "event_terms", f"{hazard.name}.", "", ["", *names])
 
 
-def _parameters_of_term(encoder: Encoder, model: Model, part: str) -> dict[tuple[str, ...], list[int]]:
-    """Return the places of the parameters of each term but the intercept. A term is named by its factors."""
-    if part == "fixed":
-        names = list(model.fixed_names)
-    elif part == "noise_scale":
-        names = ["", *model.named("scale")]  # Its intercept is noise.sigma.
-    else:
-        names = model.named("event")
-    parameters = {}
-    for factors, columns in encoder.term_columns(part, any_row(encoder, part)).items():
+def _terms(tested: _TestedPart, model: Model) -> Iterator[tuple[str, list[int], list[int]]]:
+    """Yield each term's title, the places of its parameters, and those of the terms that contain it."""
+    encoder = replace(tested.encoder, pooled=[])  # Only the layout of the columns matters here, and not their values.
+    parameters = {}  # by a term's factors
+    for factors, columns in encoder.term_columns(tested.part, any_row(encoder, tested.part)).items():
         if factors != ("1",):
-            parameters[factors] = [model.names.index(names[column]) for column in columns]
-    return parameters
+            parameters[factors] = [model.names.index(tested.parameters[column]) for column in columns]
+
+    for factors, places in parameters.items():
+        containing = []
+        for other_factors, other_places in parameters.items():
+            if set(other_factors) > set(factors):
+                containing += other_places
+        yield tested.before + ":".join(factors) + tested.after, places, containing
 
 
 def _test_row(errors: Errors, R: Floats, title: str) -> list[float]:
@@ -88,7 +100,7 @@ def _test_row(errors: Errors, R: Floats, title: str) -> list[float]:
     return [getattr(test, column) for column in _COLUMNS]
 
 
-def _in_free_columns(errors: Errors, covariates: Covariates) -> Floats:
+def _in_free_columns(errors: Errors, covariates: list[Covariates]) -> Floats:
     """Return a square matrix whose column j is parameter j's column of the design, in terms of the free parameters'.
 
     A parameter that is held only because the others can stand in for it still belongs to its term. The column of any
@@ -98,12 +110,15 @@ def _in_free_columns(errors: Errors, covariates: Covariates) -> Floats:
     held = np.isin(estimate.model.names, estimate.held)
     free = ~held
     columns = np.diag(free).astype(float)
-    if not len(covariates.aliases):
+    aliases = np.empty((0, len(held)))
+    sizes = np.ones(len(held))
+    for own, places in zip(covariates, estimate.model.columns, strict=True):
+        if len(own.aliases):
+            aliases = np.vstack([aliases, np.pad(own.aliases, ((0, 0), (places.X.start, len(held) - places.X.stop)))])
+            sizes[places.X] = own.sizes
+    if not len(aliases):
         return columns
 
-    other_parameters = len(held) - len(covariates.sizes)
-    aliases = np.pad(covariates.aliases, ((0, 0), (0, other_parameters)))
-    sizes = np.pad(covariates.sizes, (0, other_parameters), constant_values=1)
     # Each alias says that a combination of columns vanishes. Solve these for the held columns.
     inverse = np.linalg.pinv(aliases[:, held])
     is_aliased = np.isclose(np.diag(inverse @ aliases[:, held]), 1)

@@ -11,7 +11,7 @@ from ngme.inference.corrected import small_sample_of
 from ngme.inference.estimate import Estimate
 from ngme.inference.expected import expected_covariance
 from ngme.inference.leverage import SmallSample
-from ngme.model.model import Role
+from ngme.model.parameters import Role
 from ngme.state import FitState
 from ngme_core.codes import Floats
 

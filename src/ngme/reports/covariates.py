@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ngme.design.assembly import rows_of
+from ngme.design.design import Design
 from ngme.design.encoder import Encoder
 from ngme.design.expression import Expression
 from ngme.design.limits import MAX_COLUMNS
@@ -24,7 +25,7 @@ _ESTIMABLE_COSINE = 1e-6  # at most, between an estimable combination and a dire
 
 
 class Covariates(NamedTuple):
-    """A description of the columns in the fixed effects. A saved fit of format 1 has none of it."""
+    """A description of the columns in one outcome's fixed effects. A saved fit of format 1 has none of it."""
 
     means: dict[str, float] = {}  # of each column of numbers
     values: dict[str, list[Any]] = {}  # of each factor, and of numbers that have few
@@ -45,27 +46,31 @@ class _ShardColumns(NamedTuple):
     distinct: dict[str, set[Any]]  # the first distinct values of each column, enough to show that there are too many
 
 
-def covariates_of(state: FitState) -> Covariates:
-    """Return a fit's covariates. They are measured on first use, and then kept."""
+def covariates_of(state: FitState) -> list[Covariates]:
+    """Return the covariates of each of a fit's outcomes. They are measured on first use, and then kept."""
+    outcomes = range(len(state.design.outcomes))
     if "covariates" not in state.known and state.source is not None:
-        covariates = _measure(state.source.tables, state.encoder, state.estimate)
-        state.known["covariates"] = covariates._asdict()
-    return Covariates(**state.known.get("covariates", {}))
+        measured = [_measure(state.source.tables, state.design, state.estimate, outcome) for outcome in outcomes]
+        state.known["covariates"] = [covariates._asdict() for covariates in measured]
+    return [Covariates(**fields) for fields in state.known.get("covariates", [{} for _ in outcomes])]
 
 
-def _measure(tables: Pool[Table], encoder: Encoder, estimate: Estimate) -> Covariates:
-    shards = tables.map(_describe_shard, encoder)
-    covariates = Covariates(means=_means(shards), values=_short_lists(shards, encoder, estimate.counts.rows))
-    held = np.isin(estimate.model.fixed_names, estimate.held)
+def _measure(tables: Pool[Table], design: Design, estimate: Estimate, outcome: int) -> Covariates:
+    shards = tables.map(_describe_shard, design, outcome)
+    values = _short_lists(shards, design.encoder_of(outcome), estimate.counts.outcomes[outcome].rows)
+    covariates = Covariates(means=_means(shards), values=values)
+    columns = estimate.model.columns[outcome].X
+    held = np.isin(estimate.model.fixed_names[columns], estimate.held)
     if not held.any():
         return covariates
-    triangles = tables.derive(rows_of, encoder).map(_design_triangle)
+    triangles = tables.derive(rows_of, design).map(_design_triangle, columns)
     sizes, aliases = _aliases(triangle(np.vstack(triangles)), held)
     return covariates._replace(sizes=sizes, aliases=aliases)
 
 
-def _describe_shard(table: Table, encoder: Encoder) -> _ShardColumns:
-    frame, _ = encoder.complete(table)
+def _describe_shard(table: Table, design: Design, outcome: int) -> _ShardColumns:
+    encoder = design.encoder_of(outcome)
+    frame = design.screened(table).complete(outcome)
     totals = {}
     distinct = {}
     for name in encoder.variables("fixed"):
@@ -101,8 +106,8 @@ def _short_lists(shards: list[_ShardColumns], encoder: Encoder, rows: int) -> di
     return lists
 
 
-def _design_triangle(rows: Rows) -> Floats:
-    return triangle(rows.X)
+def _design_triangle(rows: Rows, columns: slice) -> Floats:
+    return triangle(rows.X[:, columns])
 
 
 def _aliases(R: Floats, held: np.ndarray) -> tuple[Floats, Floats]:

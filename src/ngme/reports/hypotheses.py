@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ngme.errors import ModelError, listed
+from ngme.model.model import Model
 from ngme_core.codes import Floats
 
 _MOST_NAMES_LISTED = 30
@@ -23,10 +24,19 @@ class Hypotheses(NamedTuple):
     labels: list[str] | None = None
 
 
-def hypotheses_from(given: Any, names: list[str], fixed: int) -> Hypotheses:
+def hypotheses_about(model: Model, given: Any, outcome: int | None = None) -> Hypotheses:
+    """Read hypotheses about a model's parameters. Those of the `outcome` go by their names in a fit of it alone."""
+    if outcome is None:
+        return hypotheses_from(given, model.names, fixed=range(len(model.fixed_names)))
+    prefix = model.outcomes[outcome].prefixed("")
+    names = [name.removeprefix(prefix) for name in model.names]
+    return hypotheses_from(given, names, fixed=range(len(names))[model.columns[outcome].X])
+
+
+def hypotheses_from(given: Any, names: list[str], fixed: range) -> Hypotheses:
     """Read text, a list of texts, a matrix or a pair (matrix, values).
 
-    `names` are those of all parameters. A matrix may have columns for the first `fixed` alone, the fixed effects.
+    `names` are those of all parameters. A matrix may have columns for the places `fixed` alone, the fixed effects.
     """
     try:
         if isinstance(given, str):
@@ -43,12 +53,13 @@ def hypotheses_from(given: Any, names: list[str], fixed: int) -> Hypotheses:
         raise ModelError(f"cannot read the contrasts ({reason}); the parameters are {choices}") from None
 
 
-def _from_matrix(matrix: Any, values: Any, *, size: int, fixed: int) -> Hypotheses:
+def _from_matrix(matrix: Any, values: Any, *, size: int, fixed: range) -> Hypotheses:
     R = np.atleast_2d(np.asarray(matrix, dtype=float))
-    has_right_shape = R.ndim == 2 and R.shape[1] in (fixed, size)
+    has_right_shape = R.ndim == 2 and R.shape[1] in (len(fixed), size)
     if not has_right_shape or not np.isfinite(R).all():
-        raise ValueError(f"a matrix needs {fixed} or {size} columns of numbers")
-    R = np.pad(R, ((0, 0), (0, size - R.shape[1])))
+        raise ValueError(f"a matrix needs {len(fixed)} or {size} columns of numbers")
+    if R.shape[1] < size:
+        R = np.pad(R, ((0, 0), (fixed.start, size - fixed.stop)))
     values = np.asarray(values, dtype=float).ravel()
     return Hypotheses(R, np.broadcast_to(values, len(R)))
 

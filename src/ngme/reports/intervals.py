@@ -7,7 +7,7 @@ import pandas as pd
 
 from ngme.inference.estimate import Estimate
 from ngme.model.families import NIG, Family
-from ngme.model.model import Role
+from ngme.model.parameters import Role
 from ngme.reports.covariance import Errors, have_role
 from ngme.reports.wald import critical_value
 from ngme_core.codes import Floats

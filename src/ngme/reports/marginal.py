@@ -38,6 +38,7 @@ class Marginal:
     title: str
     _points: pd.DataFrame  # the values that differ between the table's rows, with those of `by` changing slowest
     _L: Floats  # (points, fixed effects): each estimate is a row of L times beta
+    _first: int  # the place among all parameters of the first of those fixed effects
     _by: list[str]
     _grid: ReferenceGrid
     _errors: Errors
@@ -111,9 +112,9 @@ class Marginal:
         return "\n".join([f"Marginal {self.title}", table, *self.notes])
 
     def _for_all_parameters(self, L: Floats) -> Floats:
-        """Add columns of zeros for the parameters that are not fixed effects."""
-        others = len(self._errors.covariance) - L.shape[1]
-        return np.pad(L, ((0, 0), (0, others)))
+        """Add columns of zeros for the parameters that are not this outcome's fixed effects."""
+        later = len(self._errors.covariance) - self._first - L.shape[1]
+        return np.pad(L, ((0, 0), (self._first, later)))
 
     def _estimates(self, L: Floats) -> pd.DataFrame:
         """Return the estimate, se and df of each row of L beta, or NaN where it is undefined or not estimable."""
@@ -193,18 +194,20 @@ def marginal(
     at: Mapping[str, Any] | None,
     kind: str,
     alpha: float,
+    outcome: str | None,
     slope: str | None = None,
     between: Any = None,
 ) -> Marginal:
     """Return a fit's marginal means, or their slopes in the column `slope`."""
-    grid = ReferenceGrid(state.encoder, covariates_of(state))
+    number = state.design.outcome_named(outcome)
+    grid = ReferenceGrid(state.design.encoder_of(number), covariates_of(state)[number])
     errors = errors_of(state, kind)
     check_alpha(alpha)
     by = [] if by is None else list(dict.fromkeys(as_list(by)))
     values = _grid_values(grid, by, at)
     points = crossed(values)
 
-    response = state.encoder.names["response"][0]
+    response = grid.encoder.names["response"][0]
     held_or_averaged = [name for name in grid.names if name not in values]
     if_undefined = _UNDEFINED
     if slope is None:
@@ -234,6 +237,7 @@ def marginal(
         title=title,
         _points=points,
         _L=L,
+        _first=state.estimate.model.columns[number].X.start,
         _by=by or list(points),
         _grid=grid,
         _errors=errors,

@@ -1,6 +1,7 @@
 """Pictures of a fit: its path, its residuals, its densities and its marginal means."""
 
 import math
+import re
 import textwrap
 from typing import Any, NamedTuple, Self
 
@@ -45,11 +46,14 @@ def _panels(count: int, most_across: int = 4) -> tuple[Figure, list[Axes]]:
     return figure, list(grid.flat[:count])
 
 
-def trace(state: FitState) -> Figure:
-    """Draw each parameter's path, and the band of one standard error around its estimate."""
+def trace(state: FitState, outcome: str | None = None) -> Figure:
+    """Draw the path of each parameter, or of one outcome's, and the band of one standard error around its estimate."""
     estimate = state.estimate
     se = pd.Series(standard_errors(estimate.covariance), estimate.model.names)
     names = list(se.index[se > 0])
+    if outcome is not None:
+        state.design.outcome_named(outcome)
+        names = [name for name in names if re.search(rf"(^|[\[,]){re.escape(outcome)}[.\]]", name)]
     if not names:
         raise ModelError("every parameter is held, so there is no trace")
 
@@ -136,16 +140,20 @@ class _Distribution(NamedTuple):
         return np.interp([0.25, 0.5, 0.75], mass / mass[-1], x)
 
 
-def densities(state: FitState) -> Figure:
+def densities(state: FitState, outcome: str | None = None) -> Figure:
     """Draw each part's fitted density, beside the Normal with the same quartiles. The scale is logarithmic."""
     estimate = state.estimate
+    model = estimate.model
     span = estimate.units.span
+    numbers = range(len(model.outcomes)) if outcome is None else [state.design.outcome_named(outcome)]
     parts = {}
-    for name in estimate.model.effect_names:
-        parts[f"effects: {name}"] = _Distribution.of(estimate, "effects", scale=f"sd[{name}]", skew=f"mu[{name}]")
-    for part in estimate.model.process_parts:
-        parts[f"{part}: increment over {span:.3g}"] = _Distribution.of(estimate, part, h=span)
-    parts["noise"] = _Distribution.of(estimate, "noise")
+    for number in numbers:
+        for name in model.effect_names[model.columns[number].D]:
+            parts[f"effects: {name}"] = _Distribution.of(estimate, "effects", scale=f"sd[{name}]", skew=f"mu[{name}]")
+        for part in model.processes_of(number):
+            parts[f"{part}: increment over {span:.3g}"] = _Distribution.of(estimate, part, h=span)
+        noise = model.outcomes[number].noise_part
+        parts[noise] = _Distribution.of(estimate, noise)
     titles = [title for title, distribution in parts.items() if distribution.sigma != 0]
 
     figure, panels = _panels(max(len(titles), 1), most_across=3)

@@ -26,7 +26,8 @@ GREY = "#777777"
 
 _DEFAULT_RATE = -0.05  # a loss of 5% a year, if the response is a log and the time is in years
 _SURVIVAL_POINTS = 33
-_SIGNAL_OPTIONS = ("time", "level", "particles", "seed", "uncertainty")  # of a rate's, that hold for the band too
+# The options of a rate that hold for the band too.
+_SIGNAL_OPTIONS = ("time", "level", "particles", "seed", "uncertainty", "outcome")
 # For each side of `Rows`: the marker, its size and its label.
 _MARKERS = {0: ("o", 3.5, "measured"), -1: ("v", 5.5, "below this"), 1: ("^", 5.5, "above this")}
 
@@ -61,31 +62,37 @@ def patient(
 
 
 def survival(
-    state: FitState, subject: Any = None, data: Any = None, horizon: float | None = None, **options: Any
+    state: FitState,
+    subject: Any = None,
+    data: Any = None,
+    horizon: float | None = None,
+    cause: str | None = None,
+    **options: Any,
 ) -> Figure:
-    """Draw a subject's results, beside their chance to stay free of the event after the last of them."""
+    """Draw a subject's results, beside their chance to stay free of the event, or of one cause, after the last."""
     subject, table = _subject_table(state, subject, data, time=None)
     horizon = state.estimate.units.span if horizon is None else state.lengths(horizon, "horizon")
     Query(horizon=horizon).check(state.estimate.model)
     ahead = np.linspace(0, horizon, _SURVIVAL_POINTS)
     effort = {name: options[name] for name in ("particles", "seed") if name in options}
-    risks = state.predict_event(table, ahead[1:].tolist(), **effort)
+    risks = state.predict_event(table, ahead[1:].tolist(), cause=cause, **effort)
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.6), layout="constrained")
     rows, time_name = _draw_results(left, state, table, kind="nowcast", options=options)
     left.set(xlabel=time_name, title=f"Subject {subject}")
     last_risks = np.append(0, risks.iloc[rows.position[-1]])
     right.plot(rows.time[-1] + ahead, 1 - last_risks, color=ACCENT)
-    right.set(xlabel=time_name, ylabel="probability of no event", ylim=(0, 1.02), title="From the last result on")
+    label = f"probability of no {cause or 'event'}"
+    right.set(xlabel=time_name, ylabel=label, ylim=(0, 1.02), title="From the last result on")
     return figure
 
 
 def _subject_table(state: FitState, subject: Any, data: Any, time: str | None) -> tuple[Any, Table]:
     """Return the subject and their rows. Data with a single subject need not name it."""
-    encoder = state.encoder
+    design = state.design
     table = state.table() if data is None else as_table(data)
-    table = table.for_model([*encoder.columns, time])
-    keys = id_keys(ids_in(table, encoder.group)) if encoder.group else None
+    table = table.for_model([*design.columns, time])
+    keys = id_keys(ids_in(table, design.group)) if design.group else None
     if keys is None or (subject is None and keys.nunique() != 1):
         raise ModelError("say which subject to plot: give subject=")
     if subject is None:
@@ -112,8 +119,10 @@ def _draw_results(
     """Draw a subject's results with the band for the signal. Return their rows, and the name of the time."""
     signal = state.predict(table, kind=kind, quantiles=[0.5], **options)
     predictor = state.predictor()
-    encoder = predictor.encoder_for(Query(kind=kind, target="rate", time=options.get("time")))
-    rows = predictor.rows(table, Query(kind="nowcast", time=encoder.time))[0]
+    outcome = state.design.outcome_named(options.get("outcome"))
+    encoder = predictor.design_for(Query(kind=kind, target="rate", time=options.get("time"))).encoder_of(outcome)
+    rows, target = predictor.rows(table, Query(kind="nowcast", time=encoder.time, outcome=outcome))
+    rows = rows.select(target.row, starts=np.array([0, len(target.row)]))
     signal = signal.iloc[rows.position]
     response_name = encoder.names["response"][0]
     if options.get("scale") == "original":

@@ -3,15 +3,18 @@
 import numpy as np
 import pandas as pd
 
+from ngme.design.design import Design
 from ngme.design.encoder import CENSORING, Encoder
 from ngme.inference.estimate import Estimate
-from ngme.model.event import Hazard
+from ngme.model.hazard import NO_STRATA, Hazard
 from ngme.model.model import Model
+from ngme.model.processes import Process
 from ngme.reports.covariance import ERROR_KINDS, SANDWICHES, Errors
 from ngme.reports.intervals import cauchy_scales, intervals
 from ngme.reports.summary import Summary
 from ngme.reports.tails import tails_of
 from ngme.reports.wald import p_values
+from ngme.spec import ONLY_CAUSE
 from ngme.state import FitState
 
 _FEW_CLUSTERS = 30  # the usual rule of thumb
@@ -20,15 +23,15 @@ _LARGEST_LOG = 700  # whose exponential a double can hold
 
 
 def summarise(state: FitState, errors: Errors, alpha: float) -> Summary:
-    encoder = state.encoder
+    design = state.design
     estimate = errors.estimate
     model = estimate.model
-    facts = _model_facts(encoder, model)
-    facts |= _data_facts(encoder, estimate)
-    facts |= _event_facts(encoder, estimate)
-    facts |= _time_facts(encoder)
+    facts = _model_facts(design, model)
+    facts |= _data_facts(design, estimate)
+    facts |= _event_facts(design, estimate)
+    facts |= _time_facts(design)
     facts |= _likelihood_facts(state)
-    facts["Standard errors"] = _describe_errors(errors, encoder.cluster)
+    facts["Standard errors"] = _describe_errors(errors, design.cluster)
     facts["Converged"] = _describe_convergence(estimate)
 
     table = _parameter_table(errors, alpha)
@@ -41,77 +44,118 @@ def summarise(state: FitState, errors: Errors, alpha: float) -> Summary:
         alpha=alpha,
         tails=tails_of(estimate, table["upper"]),
         hazard_ratios=_hazard_ratios(model, table),
-        event=len(model.named("event")),
+        event=len(model.event_names),
         cauchy_scales=cauchy_scales(errors, alpha),
         reml=model.reml,
     )
 
 
-def _model_facts(encoder: Encoder, model: Model) -> dict[str, str]:
-    facts = {"Formula": encoder.text}
+def _titled(title: str, name: str) -> str:
+    """Return the title of a fact about one outcome or one cause, with its name if it has one."""
+    return f"{title} ({name})" if name else title
+
+
+def _describe_process(process: Process) -> str:
+    return f"{process.title} in {process.time}, driven by {process.family.describe()} noise"
+
+
+def _model_facts(design: Design, model: Model) -> dict[str, str]:
+    facts = {_titled("Formula", name): encoder.text for name, encoder in design.outcomes.items()}
     if model.effect_names:
         facts["Random effects"] = model.effects.describe()
-    for part, process in model.process_parts.items():
-        title = part.replace("process", "Process ").strip()
-        facts[title] = f"{process.title} in {process.time}, driven by {process.family.describe()} noise"
-    facts["Noise"] = model.noise.describe()
-    if "noise_scale" in encoder.options:
-        facts["Noise scale"] = encoder.options["noise_scale"]
-    if "weights" in encoder.options:
-        facts["Weights"] = encoder.options["weights"]
+    if model.shared:
+        facts["Shared process"] = _describe_process(model.shared)
+    for outcome, encoder in zip(model.outcomes, design.outcomes.values(), strict=True):
+        own = {}
+        for number, process in enumerate(outcome.processes, start=1):
+            own["Process" if len(outcome.processes) == 1 else f"Process {number}"] = _describe_process(process)
+        own["Noise"] = outcome.noise.describe()
+        if "noise_scale" in encoder.options:
+            own["Noise scale"] = encoder.options["noise_scale"]
+        if "weights" in encoder.options:
+            own["Weights"] = encoder.options["weights"]
+        facts |= {_titled(title, outcome.name): text for title, text in own.items()}
     return facts
 
 
-def _data_facts(encoder: Encoder, estimate: Estimate) -> dict[str, str]:
+def _data_facts(design: Design, estimate: Estimate) -> dict[str, str]:
     counts = estimate.counts
     rows = f"{counts.rows:,}"
-    if encoder.group:
-        rows += f" in {counts.subjects:,} subjects ({encoder.group})"
+    if design.group:
+        rows += f" in {counts.subjects:,} subjects ({design.group})"
     if counts.dropped:
         rows += f"; {counts.dropped:,} dropped for missing values"
+
     facts = {"Rows": rows}
+    if len(design.outcomes) > 1:
+        for name, own in zip(design.outcomes, counts.outcomes, strict=True):
+            facts[_titled("Rows", name)] = f"{own.rows:,}" + (f" in {own.subjects:,} subjects" if design.group else "")
     if counts.clusters:
-        facts["Clusters"] = f"{counts.clusters:,} ({encoder.cluster})"
-    has_flags = any(part in encoder.options for part in CENSORING)
-    if counts.left or counts.right or has_flags:
-        facts["Censored"] = f"{counts.left:,} left-censored and {counts.right:,} right-censored rows"
+        facts["Clusters"] = f"{counts.clusters:,} ({design.cluster})"
+    for (name, encoder), own in zip(design.outcomes.items(), counts.outcomes, strict=True):
+        has_flags = any(part in encoder.options for part in CENSORING)
+        if own.left or own.right or has_flags:
+            facts[_titled("Censored", name)] = f"{own.left:,} left-censored and {own.right:,} right-censored rows"
     return facts
 
 
-def _event_facts(encoder: Encoder, estimate: Estimate) -> dict[str, str]:
-    hazard = estimate.model.event
-    if not hazard:
-        return {}
+def _event_facts(design: Design, estimate: Estimate) -> dict[str, str]:
+    facts: dict[str, str] = {}
+    model = estimate.model
+    for hazard, encoder, events in zip(model.causes, design.causes.values(), estimate.counts.events, strict=True):
+        own = {
+            "Event": _describe_event(encoder, events),
+            "Association": _describe_association(model, hazard),
+            "Baseline hazard": _describe_baselines(hazard, encoder.strata),
+        }
+        name = "" if hazard.name == ONLY_CAUSE else hazard.name
+        facts |= {_titled(title, name): text for title, text in own.items()}
+    return facts
+
+
+def _describe_event(encoder: Encoder, events: int) -> str:
     texts = {part: text.strip() for part, text in encoder.options.items()}
-    event = f"{texts['event']} ~ {texts['event_terms']}; {estimate.counts.events:,} events"
+    description = f"{texts['event']} ~ {texts['event_terms']}; {events:,} events"
     if texts.get("entry"):
-        event += f" from {texts['entry']}"
-    event += f" by {texts['end']}"
-
-    association = f"the signal's current {' and '.join(hazard.links)}"
-    has_rough_process = any(process.order < 2 for process in estimate.model.processes)
-    if "rate" in hazard.links and has_rough_process:
-        association += " (of its smooth parts)"
-    return {"Event": event, "Association": association, "Baseline hazard": _describe_baseline(hazard)}
+        description += f" from {texts['entry']}"
+    return f"{description} by {texts['end']}"
 
 
-def _describe_baseline(hazard: Hazard) -> str:
+def _describe_association(model: Model, hazard: Hazard) -> str:
+    descriptions = []
+    for number, outcome in enumerate(model.outcomes):
+        links = [link for name, link in hazard.links if name == outcome.name]
+        if not links:
+            continue
+        description = f"{outcome.name or 'the signal'}'s current {' and '.join(links)}"
+        has_rough_process = any(process.order < 2 for process in model.processes_of(number).values())
+        if "rate" in links and has_rough_process:
+            description += " (of its smooth parts)"
+        descriptions.append(description)
+    return "; ".join(descriptions) or "none"
+
+
+def _describe_baselines(hazard: Hazard, column: str | None) -> str:
     if hazard.knots is None:
-        return "Weibull"
-    if not hazard.knots:
-        return "constant"
-    knots = ", ".join(f"{knot:.4g}" for knot in hazard.knots)
-    return f"constant between the times {knots}"
+        return "Weibull" if hazard.strata == NO_STRATA else f"Weibull, for each {column}"
+    descriptions = []
+    for stratum, knots in zip(hazard.strata, hazard.knots, strict=True):
+        description = "constant"
+        if knots:
+            description += " between the times " + ", ".join(f"{knot:.4g}" for knot in knots)
+        descriptions.append(f"for {column} {stratum}, {description}" if stratum else description)
+    return "; ".join(descriptions)
 
 
-def _time_facts(encoder: Encoder) -> dict[str, str]:
-    units = []
-    for name, kind in encoder.kinds.items():
-        if kind == "duration":
-            units.append(f"{name} in years")
-        elif kind not in ("number", "factor"):
-            units.append(f"{name} in years since {kind}")
-    return {"Time unit": "; ".join(units)} if units else {}
+def _time_facts(design: Design) -> dict[str, str]:
+    units = {}
+    for encoder in design.encoders:
+        for name, kind in encoder.kinds.items():
+            if kind == "duration":
+                units[name] = f"{name} in years"
+            elif kind not in ("number", "factor"):
+                units[name] = f"{name} in years since {kind}"
+    return {"Time unit": "; ".join(units.values())} if units else {}
 
 
 def _likelihood_facts(state: FitState) -> dict[str, str]:
@@ -177,7 +221,7 @@ def _parameter_table(errors: Errors, alpha: float) -> pd.DataFrame:
 
 
 def _hazard_ratios(model: Model, table: pd.DataFrame) -> pd.DataFrame:
-    names = model.named("event")[model.event.coefficients] if model.event else []
+    names = [name for hazard in model.causes for name in model.named(hazard.name)[hazard.coefficients]]
     logs = table.loc[names, ["estimate", "lower", "upper"]]
     ratios = logs.clip(upper=_LARGEST_LOG).apply(np.exp)
     return ratios.rename(columns={"estimate": "ratio"})

@@ -49,8 +49,9 @@ class Summary:
 
     def as_text(self) -> str:
         lines = [self.title, ""]
+        width = max(_FACT_NAME_WIDTH, *(len(f"{name}: ") for name in self.facts))
         for name, value in self.facts.items():
-            lines.append(f"{name}:".ljust(_FACT_NAME_WIDTH) + value)
+            lines.append(f"{name}:".ljust(width) + value)
         for sections in self._tables():
             lines += _text_table(sections)
         if self.notes:
@@ -127,7 +128,7 @@ class Summary:
         return section
 
     def _tail_section(self) -> Section:
-        has_process = any(str(part).startswith("process") for part in self.tails.index)
+        has_process = any(": " in str(part) for part in self.tails.index)  # as in "process: change"
         title = "Tails (per unit of time)" if has_process else "Tails"
         if_normal = f"{two_sided_p(DEVIATIONS, np.inf):.2%}"
         section = [[title, "SD", "beyond 3 SD", "if Normal", ""]]

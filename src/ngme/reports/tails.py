@@ -5,7 +5,7 @@ import pandas as pd
 
 from ngme.inference.estimate import Estimate
 from ngme.model.families import Normal
-from ngme.model.model import Role
+from ngme.model.parameters import Role
 from ngme_core.codes import Floats
 
 DEVIATIONS = 3.0

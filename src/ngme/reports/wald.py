@@ -8,7 +8,7 @@ from scipy import special
 
 from ngme.errors import ModelError
 from ngme.inference.leverage import SmallSample
-from ngme.model.model import Role
+from ngme.model.parameters import Role
 from ngme.reports.covariance import SANDWICHES, Errors, correlation_of, have_role, standard_errors, variances_of
 from ngme.reports.hypotheses import Hypotheses
 from ngme_core.codes import Floats

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ngme.comparison import sketch
-from ngme.design.encoder import Encoder
+from ngme.design.design import Design
 from ngme.design.portability import beyond_vocabulary
 from ngme.engine.sources import LocalSource
 from ngme.errors import StorageError
@@ -22,17 +22,17 @@ from ngme.storage import consistency, schema
 from ngme.storage.encoding import frame_from, frame_record, from_json_object, to_json_value
 from ngme.storage.migration import MIGRATIONS
 from ngme.storage.output import write_whole
-from ngme.storage.record import FORMAT, VERSION, Record, encoder_from, estimate_from, record_of, spec_from
+from ngme.storage.record import FORMAT, VERSION, Record, design_from, estimate_from, record_of, spec_from
 from ngme.tables.table import Table
 
-_MOST_BYTES = {"fit.json": 2**29, "rows.json": 2**33}  # of each member, once unpacked
+_MOST_BYTES = {"fit.json": 2**29, "rows.json": 2**33, "periods.json": 2**33}  # of each member, once unpacked
 
 
 class SavedFit(NamedTuple):
     """The content of a file."""
 
     spec: Spec
-    encoder: Encoder
+    design: Design
     estimate: Estimate
     known: Record  # what was computed after the fit
     table: Table | None
@@ -46,19 +46,21 @@ def describe_rows(state: FitState) -> None:
 
 
 def save_state(state: FitState, path: str | os.PathLike[str], include_data: bool) -> None:
-    encoder = state.encoder
+    design = state.design
     estimate = state.estimate
-    _check_formula(encoder, advice="Make it a column of the data, or pickle the fit")
+    _check_formulas(design, advice="Make it a column of the data, or pickle the fit")
     if any(process.name not in PROCESSES for process in estimate.model.processes):
         raise StorageError("a custom process is code, which a saved fit cannot hold; pickle the fit instead")
 
     state.has_likelihood()  # This computes it, if that is cheap.
     describe_rows(state)
     sketches = sketch.as_record(sketch.sketches_of(state), estimate.counts.rows)
-    members = {"fit.json": record_of(encoder, estimate, state.known | {"sketch": sketches})}
+    members = {"fit.json": record_of(design, estimate, state.known | {"sketch": sketches})}
     if include_data:
-        table = encoder.typed_table(state.table())
+        table = design.typed_table(state.table())
         members["rows.json"] = frame_record(table.frame)
+        if table.periods:
+            members["periods.json"] = frame_record(table.periods.frame)
     write_whole(path, _zipped(members))
 
 
@@ -70,22 +72,23 @@ def _zipped(members: dict[str, Record]) -> bytes:
     return content.getvalue()
 
 
-def _check_formula(encoder: Encoder, advice: str) -> None:
+def _check_formulas(design: Design, advice: str) -> None:
     """Refuse a formula with code beyond the vocabulary. `advice` ends the message."""
-    names = [*encoder.kinds, *encoder.context]
-    for expression in encoder.formula.expressions:
-        piece = beyond_vocabulary(expression, names, encoder.states)
-        if piece:
-            raise StorageError(
-                f"the formula's {expression.text} uses {piece}, which is not among the functions that a saved fit "
-                f"may use (docs/saved-fits.md lists them). {advice}"
-            )
+    for encoder in design.encoders:
+        names = [*encoder.kinds, *encoder.context]
+        for expression in encoder.formula.expressions:
+            piece = beyond_vocabulary(expression, names, encoder.states)
+            if piece:
+                raise StorageError(
+                    f"the formula's {expression.text} uses {piece}, which is not among the functions that a saved fit "
+                    f"may use (docs/saved-fits.md lists them). {advice}"
+                )
 
 
 def load_state(path: str | os.PathLike[str]) -> FitState:
     saved = load(path)
     return FitState(
-        encoder=saved.encoder,
+        design=saved.design,
         estimate=saved.estimate,
         source=None if saved.table is None else LocalSource(saved.table),
         recipe=Recipe(saved.estimate.model),
@@ -106,25 +109,28 @@ def load(path: str | os.PathLike[str]) -> SavedFit:
 
 
 def _read_and_check(path: str | os.PathLike[str]) -> SavedFit:
-    record, rows = _read_members(path)
+    record, rows, periods = _read_members(path)
     for version in range(record["version"], VERSION):
         record = MIGRATIONS[version](record)
     schema.check(record, schema.RECORD, "fit")
     schema.check(rows, (None, schema.FRAME), "rows")
+    schema.check(periods, (None, schema.FRAME), "periods")
 
-    encoder = encoder_from(record)
-    _check_formula(encoder, advice=f"{path} was not written by ngme, and is not loaded")
-    consistency.check_design(encoder)
+    design = design_from(record)
+    _check_formulas(design, advice=f"{path} was not written by ngme, and is not loaded")
+    consistency.check_design(design)
     consistency.check_request(record)
     spec = spec_from(record)
     estimate = estimate_from(record, spec)
-    consistency.check_estimate(encoder, estimate, record["known"])
-    table = None if rows is None else Table(frame_from(rows))
-    return SavedFit(spec=spec, encoder=encoder, estimate=estimate, known=record["known"], table=table)
+    consistency.check_estimate(design, estimate, record["known"])
+    table = None
+    if rows is not None:
+        table = Table(frame_from(rows), periods=periods and Table(frame_from(periods)))
+    return SavedFit(spec=spec, design=design, estimate=estimate, known=record["known"], table=table)
 
 
-def _read_members(path: str | os.PathLike[str]) -> tuple[Record, Record | None]:
-    """Return the fit's record, and that of its rows if the file has them."""
+def _read_members(path: str | os.PathLike[str]) -> tuple[Record, Any, Any]:
+    """Return the fit's record, and those of its rows and of its start-stop rows, or None for each that it lacks."""
     with zipfile.ZipFile(Path(path).expanduser()) as archive:
         record = _read_member(archive, "fit.json")
         if record["format"] != FORMAT:
@@ -133,9 +139,10 @@ def _read_members(path: str | os.PathLike[str]) -> tuple[Record, Record | None]:
             raise StorageError(
                 f"{path} has format version {record['version']}, and this ngme reads up to {VERSION}; upgrade ngme"
             )
-        if "rows.json" not in archive.namelist():
-            return record, None
-        return record, _read_member(archive, "rows.json")
+        present = archive.namelist()
+        rows = _read_member(archive, "rows.json") if "rows.json" in present else None
+        periods = _read_member(archive, "periods.json") if "periods.json" in present else None
+        return record, rows, periods
 
 
 def _read_member(archive: zipfile.ZipFile, name: str) -> Any:

@@ -4,22 +4,41 @@ import ast
 
 import numpy as np
 
+from ngme.design.design import Design
 from ngme.design.encoder import Encoder
 from ngme.design.evaluation import visited_nodes
 from ngme.design.expression import Expression, code_of
 from ngme.design.formula import EVENT_PARTS
 from ngme.inference.estimate import Estimate
 from ngme.inference.leverage import SmallSample
-from ngme.model.event import EventUnits, Hazard
+from ngme.model.hazard import NO_STRATA, CauseUnits, Hazard
+from ngme.model.model import Model
 from ngme.reports.grid import any_row
+from ngme.spec import ONLY_OUTCOME
 from ngme.storage.record import Record
 from ngme.storage.schema import require
 from ngme.tables.table import Table
+from ngme_core.lanes import kernels
 
 _PARTS_WITH_TERMS = ("fixed", "effects", "noise_scale", "event_terms")  # The others are one column each.
 
 
-def check_design(encoder: Encoder) -> None:
+def check_design(design: Design) -> None:
+    """Check each encoder, and that all have the same subjects and time."""
+    require(design.outcomes and (ONLY_OUTCOME not in design.outcomes or len(design.outcomes) == 1), "design.outcomes")
+    require(len(design.causes) <= kernels.CAUSE_LIMIT, "design.causes")
+    for encoder in design.outcomes.values():
+        require(not encoder.options.keys() & EVENT_PARTS and encoder.strata is None, "design.options")
+        require(encoder.variables("response"), "design.kinds")
+        require(not design.causes or encoder.time in encoder.ranges, "design.ranges")
+    for encoder in design.causes.values():
+        require({"event_terms", "end", "event"} <= encoder.options.keys() <= set(EVENT_PARTS), "design.options")
+    for encoder in design.encoders:
+        require((encoder.group, encoder.time) == (design.group, design.time), "design.group")
+        _check_encoder(encoder)
+
+
+def _check_encoder(encoder: Encoder) -> None:
     """Check that an encoder agrees with its formula, and that the formula gives its columns on some row."""
     formula = encoder.formula
     kinds = encoder.kinds
@@ -30,14 +49,9 @@ def check_design(encoder: Encoder) -> None:
     if encoder.time is not None:
         require(encoder.time in kinds and encoder.time not in factors, "design.time")
     require(all(name in kinds for name in bare_columns), "design.kinds")
-    require(encoder.variables("response"), "design.kinds")
     require(factors.issuperset([*encoder.categories, *encoder.ordered]), "design.categories")
     require(all(encoder.levels.values()), "design.levels")
 
-    event_parts = encoder.options.keys() & EVENT_PARTS
-    if event_parts:
-        require(event_parts >= {"event_terms", "end", "event"}, "design.options")
-        require(encoder.time in encoder.ranges, "design.ranges")
     require(factors.intersection(bare_columns) <= encoder.levels.keys(), "design.levels")
 
     for part in formula.parts:
@@ -87,41 +101,59 @@ def check_request(record: Record) -> None:
     if record["params"].shape != (len(record["names"]),):
         raise ValueError("its parameters do not match its model")
     require({*record["held"], *record["boundary"]} <= set(record["names"]), "held")
-    has_hazard = record["model"]["event"] is not None
-    require(has_hazard == ("event" in record["design"]["options"]), "model.event")
+    design = record["design"]
+    model = record["model"]
+    require([hazard["name"] for hazard in model["causes"]] == list(design["causes"]), "model.causes")
+    require(len(model["outcomes"]) == len(design["outcomes"]) == len(record["counts"]["outcomes"]), "model.outcomes")
+    require(len(record["counts"]["events"]) == len(model["causes"]), "counts.events")
 
 
-def check_estimate(encoder: Encoder, estimate: Estimate, known: Record) -> None:
+def check_estimate(design: Design, estimate: Estimate, known: Record) -> None:
     """Check that the sizes and names in the estimate, and in what was computed later, are those of the model."""
     model = estimate.model
     size = len(estimate.params)
-    require(all(process.time == encoder.time for process in model.processes), "design.time")
-    if model.processes or model.event:
-        require(encoder.group, "design.group")
+    require(len(set(model.names)) == size, "names")
+    require(all(process.time == design.time for process in model.processes), "design.time")
+    if model.processes or model.causes:
+        require(design.group, "design.group")
     if model.reml:
         require(model.families.gaussian, "model.reml")
-    if model.event and estimate.units.event:
-        _check_hazard(encoder, model.event, estimate.units.event)
+    if estimate.units.event:
+        require(len(estimate.units.event.signals) == len(model.outcomes), "units.event")
+        for of_cause in zip(design.causes.values(), model.causes, estimate.units.event.causes, strict=True):
+            _check_hazard(model, *of_cause)
+
     if "expected" in known:
         require(known["expected"].shape == (size, size), "known.expected")
     if not estimate.trace.empty:
         require(set(estimate.trace.index.names) == {"phase", "sweeps"}, "trace")
     if "covariates" in known:
-        _check_aliases(known["covariates"], len(model.fixed_names))
+        for covariates, encoder in zip(known["covariates"], design.outcomes.values(), strict=True):
+            _check_covariates(covariates, encoder)
     for sketch in known.get("sketch", {}).values():
         _check_sketch(sketch, estimate)
     if estimate.small_sample:
         _check_small_sample(estimate.small_sample, size)
 
 
-def _check_hazard(encoder: Encoder, hazard: Hazard, units: EventUnits) -> None:
-    require(list(hazard.covariates) == encoder.names["event_terms"][1:], "model.event.covariates")
+def _check_hazard(model: Model, encoder: Encoder, hazard: Hazard, units: CauseUnits) -> None:
+    require(list(hazard.covariates) == encoder.names["event_terms"][1:], "model.causes.covariates")
     require(len(units.centres) == len(units.scales) == len(hazard.covariates), "units.event")
-    piece_lengths = np.diff(hazard.knots or ())
-    require((piece_lengths > 0).all(), "model.event.knots")
+    links = model.links_of(hazard)
+    require(links == sorted(set(links)), "model.causes.links")
+
+    require(len(units.crude) == len(set(hazard.strata)) == len(hazard.strata) > 0, "model.causes.strata")
+    require((encoder.strata is None) == (hazard.strata == NO_STRATA), "model.causes.strata")
+    for knots in hazard.knots or ():
+        require((np.diff(knots) > 0).all(), "model.causes.knots")
 
 
-def _check_aliases(covariates: Record, fixed_count: int) -> None:
+def _check_covariates(covariates: Record, encoder: Encoder) -> None:
+    for name, values in covariates["values"].items():
+        has_text = any(isinstance(value, str) for value in values)
+        require(encoder.kinds.get(name) == "factor" or not has_text, "known.covariates.values")
+
+    fixed_count = len(encoder.names["fixed"])
     aliases = covariates["aliases"]
     if len(aliases):
         require(aliases.shape[1:] == covariates["sizes"].shape == (fixed_count,), "known.covariates.aliases")
@@ -134,6 +166,7 @@ def _check_sketch(sketch: Record, estimate: Estimate) -> None:
         require(len(sketch[name]) == buckets, "known.sketch")
     model = estimate.model
     widths = {"X": len(model.fixed_names), "D": len(model.effect_names), "S": len(estimate.units.scale_centre)}
+    widths["outcomes"] = len(model.outcomes)
     for name, width in widths.items():
         require(sketch[name].shape == (buckets, width), "known.sketch")
 

@@ -6,8 +6,9 @@ import re
 from collections.abc import Callable
 
 from ngme.design.expression import code_of, is_plain_name, parse_code
-from ngme.design.formula import parse
+from ngme.design.formula import EVENT_PARTS, parse
 from ngme.design.syntax import masking_quotes
+from ngme.spec import ONLY_CAUSE, ONLY_OUTCOME
 from ngme.storage.record import Record
 
 
@@ -98,5 +99,78 @@ def _from_format_3(record: Record) -> Record:
     return record | {"small_sample": None}
 
 
+def _from_format_4(record: Record) -> Record:
+    """Make the response the first of several outcomes, and any event the first of several causes."""
+    units = record["units"] | {"y": [record["units"]["y"]], "within": {"noise": record["units"]["within"]}}
+    if units["event"]:
+        event = units["event"]
+        cause = {"centres": event["centres"], "scales": event["scales"], "crude": [event["crude"]]}
+        units["event"] = {"time": event["time"], "signals": [event["signal"]], "causes": [cause]}
+
+    counts = {"left": 0, "right": 0, "clusters": 0, "events": 0} | record["counts"]
+    of_outcome = {name: counts.pop(name) for name in ("rows", "left", "right")}
+    counts["outcomes"] = [of_outcome | {"subjects": counts["subjects"]}]
+    counts["events"] = [counts["events"]] if record["model"]["event"] else []
+
+    known = dict(record["known"])
+    if "covariates" in known:
+        known["covariates"] = [known["covariates"]]
+    sketches = known.get("sketch", {})
+    known["sketch"] = {way: sketch | {"outcomes": sketch["ones"][:, None]} for way, sketch in sketches.items()}
+    return record | {
+        "design": _design_from_format_4(record["design"]),
+        "model": _model_from_format_4(record["model"]),
+        "units": units,
+        "counts": counts,
+        "known": known,
+    }
+
+
+def _model_from_format_4(old: Record) -> Record:
+    model = dict(old)
+    model["outcomes"] = [{"processes": model.pop("processes"), "noise": model.pop("noise")}]
+    model["shared"] = None
+    model["causes"] = []
+    hazard = model.pop("event")
+    if hazard is not None:
+        knots = None if hazard["knots"] is None else [hazard["knots"]]
+        links = [[ONLY_OUTCOME, link] for link in hazard["links"]]
+        model["causes"] = [hazard | {"name": ONLY_CAUSE, "links": links, "knots": knots, "strata": [""]}]
+    return model
+
+
+def _design_from_format_4(old: Record) -> Record:
+    """Split the one encoder into that of the outcome and that of the cause."""
+    encoder: Record = old | {"strata": None}
+    design: Record = {"cluster": encoder.pop("cluster"), "origin": encoder.pop("origin"), "causes": {}}
+    if "event" not in encoder["options"]:
+        return design | {"outcomes": {ONLY_OUTCOME: encoder}}
+
+    outcome_parts = [part for part in encoder["names"] if part not in EVENT_PARTS]
+    design["outcomes"] = {ONLY_OUTCOME: _with_parts(encoder, encoder["text"], outcome_parts)}
+    design["causes"] = {ONLY_CAUSE: _with_parts(encoder, "", list(EVENT_PARTS))}
+    return design
+
+
+def _with_parts(encoder: Record, text: str, parts: list[str]) -> Record:
+    """Return the encoder of only these parts of the formula, and of the columns that they use."""
+    options = {part: code for part, code in encoder["options"].items() if part in parts}
+    expressions = parse(text, tuple(options.items())).expressions
+    columns = {encoder["time"], *(name for expression in expressions for name in expression.names)}
+    return encoder | {
+        "text": text,
+        "options": options,
+        "names": {part: names for part, names in encoder["names"].items() if part in parts},
+        "kinds": {name: kind for name, kind in encoder["kinds"].items() if name in columns},
+        "categories": {name: levels for name, levels in encoder["categories"].items() if name in columns},
+        "ordered": [name for name in encoder["ordered"] if name in columns],
+    }
+
+
 # By the version that each starts from.
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+    3: _from_format_3,
+    4: _from_format_4,
+}

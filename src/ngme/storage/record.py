@@ -8,23 +8,26 @@ from typing import Any
 
 import numpy as np
 
+from ngme.design.design import Design
 from ngme.design.encoder import Encoder
 from ngme.design.formula import OPTIONS
 from ngme.inference.estimate import Estimate
 from ngme.inference.leverage import SmallSample
-from ngme.inference.options import processes_from
-from ngme.inference.scaling import RowCounts
-from ngme.model.event import Event, EventUnits, Hazard
+from ngme.inference.options import processes_from, processes_of_all
+from ngme.inference.scaling import OutcomeCounts, RowCounts
+from ngme.model.event import Event
 from ngme.model.families import FAMILIES, Family
-from ngme.model.model import Model, Units
+from ngme.model.hazard import CauseUnits, EventUnits, Hazard
+from ngme.model.model import Model, Outcome
+from ngme.model.parameters import Units
 from ngme.model.processes import PROCESSES, Process
-from ngme.spec import Spec
+from ngme.spec import ONLY_CAUSE, ONLY_OUTCOME, Spec, named_outcomes
 from ngme.storage.encoding import frame_from, frame_record, levels_record
 
 Record = dict[str, Any]
 
 FORMAT = "ngme-fit"
-VERSION = 4
+VERSION = 5
 
 # The fields of `Estimate` that are saved as they are. Each array has one or two axes of parameters.
 _ARRAY_AXES = {"params": 1, "covariance": 2, "robust_covariance": 2, "mcse": 1, "se_noise": 1}
@@ -33,26 +36,39 @@ _TUPLES = ("held", "boundary", "notes")
 _ENCODER_FIELDS = [field.name for field in dataclasses.fields(Encoder) if field.name != "from_caller"]
 
 
-def record_of(encoder: Encoder, estimate: Estimate, known: Record) -> Record:
+def record_of(design: Design, estimate: Estimate, known: Record) -> Record:
     """Return a fit's record. `known` is what was computed after the fit."""
     small_sample = estimate.small_sample
     return {
         "format": FORMAT,
         "version": VERSION,
-        "design": _design_record(encoder),
+        "design": _design_record(design),
         "model": _model_record(estimate.model),
         "names": estimate.model.names,
         **{name: getattr(estimate, name) for name in (*_ARRAY_AXES, *_SCALARS, *_TUPLES)},
         "fixed_slopes": estimate.fixed_slopes,
         "small_sample": small_sample._asdict() if small_sample else None,
         "units": dataclasses.asdict(estimate.units),
-        "counts": dataclasses.asdict(estimate.counts),
+        "counts": _counts_record(estimate.counts),
         "trace": frame_record(estimate.trace),
         "known": _known_record(known),
     }
 
 
-def _design_record(encoder: Encoder) -> Record:
+def _counts_record(counts: RowCounts) -> Record:
+    return dataclasses.asdict(counts) | {"outcomes": [outcome._asdict() for outcome in counts.outcomes]}
+
+
+def _design_record(design: Design) -> Record:
+    return {
+        "outcomes": {name: _encoder_record(encoder) for name, encoder in design.outcomes.items()},
+        "causes": {name: _encoder_record(encoder) for name, encoder in design.causes.items()},
+        "cluster": design.cluster,
+        "origin": design.origin,
+    }
+
+
+def _encoder_record(encoder: Encoder) -> Record:
     record = {name: getattr(encoder, name) for name in _ENCODER_FIELDS}
     record["levels"] = levels_record(encoder.levels)
     record["categories"] = levels_record(encoder.categories)
@@ -61,11 +77,18 @@ def _design_record(encoder: Encoder) -> Record:
 
 def _model_record(model: Model) -> Record:
     return {
+        "outcomes": [_outcome_record(outcome) for outcome in model.outcomes],
         "effects": _name_and_fields(model.effects),
-        "processes": [_process_record(process) for process in model.processes],
-        "noise": _name_and_fields(model.noise),
+        "shared": _process_record(model.shared) if model.shared else None,
         "reml": model.reml,
-        "event": dataclasses.asdict(model.event) if model.event else None,
+        "causes": [dataclasses.asdict(hazard) for hazard in model.causes],
+    }
+
+
+def _outcome_record(outcome: Outcome) -> Record:
+    return {
+        "processes": [_process_record(process) for process in outcome.processes],
+        "noise": _name_and_fields(outcome.noise),
     }
 
 
@@ -85,17 +108,23 @@ def _process_record(process: Process) -> Record:
 def _known_record(known: Record) -> Record:
     if "covariates" not in known:
         return known
-    covariates = dict(known["covariates"])
-    covariates["values"] = levels_record(covariates["values"])
+    covariates = [of_one | {"values": levels_record(of_one["values"])} for of_one in known["covariates"]]
     return known | {"covariates": covariates}
 
 
 # The way back. The record has passed `schema.check`.
 
 
-def encoder_from(record: Record) -> Encoder:
+def design_from(record: Record) -> Design:
     design = record["design"]
-    return Encoder(**{name: design[name] for name in _ENCODER_FIELDS})
+    outcomes = {name: Encoder(**fields) for name, fields in design["outcomes"].items()}
+    causes = {name: Encoder(**fields) for name, fields in design["causes"].items()}
+    return Design(outcomes, causes, cluster=design["cluster"], origin=design["origin"])
+
+
+def _as_given(by_name: Record, only: str) -> Any:
+    """Return the dict, or its one value if that has the name `only`, which stands for none."""
+    return by_name[only] if list(by_name) == [only] else by_name
 
 
 def spec_from(record: Record) -> Spec:
@@ -106,15 +135,26 @@ def spec_from(record: Record) -> Spec:
     design = record["design"]
     model = record["model"]
     values = dict(zip(record["names"], record["params"].tolist(), strict=True))
+    encoders = design["outcomes"]
+    outcomes = dict(zip(encoders, model["outcomes"], strict=True))
+    by_outcome = {
+        "formula": {name: encoder["text"] for name, encoder in encoders.items()},
+        "process": {name: [_process_from(process) for process in own["processes"]] for name, own in outcomes.items()},
+        "noise": {name: _family_from(own["noise"]) for name, own in outcomes.items()},
+    }
+    for option in OPTIONS:
+        by_outcome[option] = {name: encoder["options"].get(option) for name, encoder in encoders.items()}
+    causes = {}
+    for (name, encoder), hazard in zip(design["causes"].items(), model["causes"], strict=True):
+        causes[name] = _event_from(encoder, hazard)
+
     return Spec(
-        formula=design["text"],
-        groups=design["group"],
-        **{option: design["options"].get(option) for option in OPTIONS},
+        **{option: _as_given(by_name, ONLY_OUTCOME) for option, by_name in by_outcome.items()},
+        groups=next(iter(encoders.values()))["group"],
         cluster=design["cluster"],
-        event=_event_from(record) if model["event"] else None,
-        process=[_process_from(process) for process in model["processes"]],
+        event=_as_given(causes, ONLY_CAUSE) or None,
+        shared=model["shared"] and _process_from(model["shared"]),
         effects=_family_from(model["effects"]),
-        noise=_family_from(model["noise"]),
         reml=model["reml"],
         fixed={name: values[name] for name in record["held"]},
         seed=record["seed"],
@@ -131,22 +171,26 @@ def _process_from(record: Record) -> Process:
     return PROCESSES[name](**options)
 
 
-def _event_from(record: Record) -> Event:
-    texts = record["design"]["options"]
-    hazard = record["model"]["event"]
+def _event_from(encoder: Record, hazard: Record) -> Event:
+    texts = encoder["options"]
+    association: Record = {}
+    for outcome, link in hazard["links"]:
+        association.setdefault(outcome, []).append(link)
     return Event(
         f"{texts['event']} ~ {texts['event_terms']}",
         end=texts["end"],
         entry=texts.get("entry"),
-        time=record["design"]["time"],
-        association=hazard["links"],
+        time=encoder["time"],
+        strata=encoder["strata"],
+        association=_as_given(association, ONLY_OUTCOME),
         baseline="weibull" if hazard["knots"] is None else "piecewise",
     )
 
 
 def estimate_from(record: Record, spec: Spec) -> Estimate:
     """Return the record's estimate, for the model that `spec` asks for."""
-    counts = RowCounts(**record["counts"])
+    outcomes = tuple(OutcomeCounts(**fields) for fields in record["counts"]["outcomes"])
+    counts = RowCounts(**_lists_as_tuples(record["counts"] | {"outcomes": outcomes}))
     model = _model_from(record, spec, counts)
     _check_parameters(record, model)
     fixed_slopes = None
@@ -166,18 +210,24 @@ def estimate_from(record: Record, spec: Spec) -> Estimate:
     )
 
 
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
 def _lists_as_tuples(fields: Record) -> Record:
-    return {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
+    return {name: _as_tuples(value) for name, value in fields.items()}
 
 
 def _model_from(record: Record, spec: Spec, counts: RowCounts) -> Model:
     """Make the model of `spec`. The record has what a fit would take from the rows: columns, censoring and knots."""
-    model = Model.of(record["design"]["names"], spec.effects, processes_from(spec.process), spec.noise)
-    hazard = None
-    if spec.event:
-        hazard = Hazard(**_lists_as_tuples(record["model"]["event"]))
-    censored = counts.left + counts.right > 0
-    return dataclasses.replace(model, censored=censored, reml=spec.reml, event=hazard)
+    names = list(named_outcomes(spec.formula))
+    processes_of_all(spec, names)  # only to check them
+    outcomes = []
+    for name, own in spec.by_outcome(names).items():
+        columns = record["design"]["outcomes"][name]["names"]
+        outcomes.append(Outcome.of(name, columns, processes_from(own.process), own.noise))
+    causes = tuple(Hazard(**_lists_as_tuples(hazard)) for hazard in record["model"]["causes"])
+    return Model(tuple(outcomes), spec.effects, spec.shared, counts.censored > 0, spec.reml, causes)
 
 
 def _check_parameters(record: Record, model: Model) -> None:
@@ -191,13 +241,15 @@ def _check_parameters(record: Record, model: Model) -> None:
 
 def _units_from(record: Record, model: Model) -> Units:
     fields = _lists_as_tuples(record)
-    fields["event"] = EventUnits(**_lists_as_tuples(record["event"])) if model.event else None
+    fields["event"] = None
+    if model.causes:
+        causes = tuple(CauseUnits(**_lists_as_tuples(cause)) for cause in record["event"]["causes"])
+        fields["event"] = EventUnits(**_lists_as_tuples(record["event"] | {"causes": causes}))
     units = Units(**fields)
+
     processes_match = units.steps.keys() == units.hints.keys() == model.process_parts.keys()
-    noise_terms = len(model.scale_names)
-    if model.weighted:
-        noise_terms += 1
-    if not processes_match or len(units.scale_centre) != noise_terms:
+    outcomes_match = units.within.keys() == model.noise_parts.keys() and len(units.y) == len(model.outcomes)
+    if not (processes_match and outcomes_match) or len(units.scale_centre) != len(model.scale_columns):
         raise ValueError("its units do not match its model")
     return units
 

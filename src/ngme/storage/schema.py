@@ -125,24 +125,24 @@ _LEVELS = {str: _Rule(_are_levels)}
 _COLUMN = {"name": (None, str, int), "kind": _one_of("O", "M", "m"), "values": [(None, str, bool, int, float)]}
 FRAME = {"index": [_COLUMN], "columns": [_COLUMN]}
 
-_DESIGN = {
+_ENCODER = {
     "text": str,
     "group": (None, str),
     "time": (None, str),
-    "cluster": (None, str),
+    "strata": (None, str),
     "kinds": {str: _Rule(_is_column_kind)},
     "context": {str: _ANY},
     "levels": _LEVELS,
     "categories": _LEVELS,
     "states": {str: _ANY},
     "names": {str: [str]},
-    "origin": (None, _FINITE),
     "ordered": [str],
     "ranges": {str: _pair_of(float)},
     "pooled": [str],
     "counting": bool,
     "options": {f"{name}?": str for name in (*OPTIONS, *EVENT_PARTS)},
 }
+_DESIGN = {"outcomes": {str: _ENCODER}, "causes": {str: _ENCODER}, "cluster": (None, str), "origin": (None, _FINITE)}
 _FAMILY = {"name": _one_of(*FAMILIES), "skew": (None, bool), "per_subject": bool}
 _PROCESS = {
     "name": _one_of(*PROCESSES),
@@ -152,18 +152,21 @@ _PROCESS = {
     "origin?": (None, str, _FINITE),
     "causal?": (bool, int),
 }
-_HAZARD = {"covariates": [str], "links": [_one_of(*LINKS)], "knots": (None, [_POSITIVE])}
+_LINK = _Rule(lambda link: _has_form(link, [str]) and len(link) == 2 and link[1] in LINKS)
+_HAZARD = {"name": str, "covariates": [str], "links": [_LINK], "knots": (None, [[_POSITIVE]]), "strata": [str]}
 _MODEL = {
+    "outcomes": [{"noise": _FAMILY, "processes": [_PROCESS]}],
     "effects": _FAMILY,
-    "noise": _FAMILY,
-    "processes": [_PROCESS],
+    "shared": (None, _PROCESS),
     "reml": bool,
-    "event": (None, _HAZARD),
+    "causes": [_HAZARD],
 }
-_EVENT_UNITS = {"time": _POSITIVE, "signal": _FINITE, "centres": [_FINITE], "scales": [_POSITIVE], "crude": _FINITE}
+
+_CAUSE_UNITS = {"centres": [_FINITE], "scales": [_POSITIVE], "crude": [_FINITE]}
+_EVENT_UNITS = {"time": _POSITIVE, "signals": [_FINITE], "causes": [_CAUSE_UNITS]}
 _UNITS = {
-    "y": _POSITIVE,
-    "within": _POSITIVE,
+    "y": [_POSITIVE],
+    "within": {str: _POSITIVE},
     "span": _POSITIVE,
     "gap": _POSITIVE,
     "steps": {str: (_POSITIVE, _INFINITE)},
@@ -172,13 +175,11 @@ _UNITS = {
     "event": (None, _EVENT_UNITS),
 }
 _COUNTS = {
-    "rows": _POSITIVE_COUNT,
+    "outcomes": [{"rows": _POSITIVE_COUNT, "subjects": _POSITIVE_COUNT, "left": _COUNT, "right": _COUNT}],
     "subjects": _POSITIVE_COUNT,
     "dropped": _COUNT,
-    "left?": _COUNT,
-    "right?": _COUNT,
-    "clusters?": _COUNT,
-    "events?": _COUNT,
+    "clusters": _COUNT,
+    "events": [_COUNT],
     "fingerprint": _HASH,
 }
 _SKETCH = {
@@ -191,12 +192,13 @@ _SKETCH = {
     "D": _array(2),
     "S": _array(2),
     "W": _array(2),
+    "outcomes": _array(2),
 }
 _KNOWN = {
     "likelihood?": _pair_of(_REAL),
     "expected?": _array(2),
     "varying?": [str],
-    "covariates?": {"means": {str: _FINITE}, "values": _LEVELS, "sizes": _array(1), "aliases": _array(2)},
+    "covariates?": [{"means": {str: _FINITE}, "values": _LEVELS, "sizes": _array(1), "aliases": _array(2)}],
     "sketch?": {f"{way}?": _SKETCH for way in sketch.WAYS},
 }
 RECORD = {

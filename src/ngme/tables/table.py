@@ -43,6 +43,8 @@ class Table:
     merged: dict[str, str] = field(default_factory=dict)
     # The columns that came from the event's table, and were typed and checked there.
     joined: frozenset[str] = frozenset()
+    # The typed start-stop rows of the event's table, if it has several for a subject. They may be of further subjects.
+    periods: "Table | None" = None
     # Each row's line in its text file or sheet.
     lines: Ints | None = None
     # For one shard of a cohort: rising numbers that order its rows among those of all shards, and the shard's number.

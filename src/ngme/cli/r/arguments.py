@@ -18,22 +18,23 @@ from ngme.cli.fitting import fit_command
 from ngme.cli.r.terms import Terms
 from ngme.cli.spec import spec_of
 from ngme.errors import ModelError, did_you_mean
-from ngme.spec import Spec
+from ngme.spec import Spec, named_outcomes
 from ngme.tables.table import Table
 
 _MAY_HAVE_TERMS = ("noise_scale", "weights", "left_censored", "right_censored", "event", "end", "entry")
+_ONE_FOR_EACH = (*_MAY_HAVE_TERMS, "noise", "baseline", "strata")  # outcome or cause, so that several need names
 _FILE_OPTIONS = ("table", "encoding", "decimal", "dayfirst", "monthfirst")  # which a data frame does not need
 _VECTOR_OPTIONS = ("below", "above", "horizon", "processes", "quantiles")
 _OPPOSITES = {"dayfirst": "monthfirst", "switch": "no_switch"}
 
 
 def parse_fit_arguments(
-    formula: str, arguments: Options, terms: Terms, load: Callable[[dict[str, Any]], ngme.Fit]
+    formula: str | dict[str, str], arguments: Options, terms: Terms, load: Callable[[dict[str, Any]], ngme.Fit]
 ) -> tuple[Spec, Options]:
     """Return the `Spec`, and all options as the command line would have them. `load` opens one of R's fits."""
     arguments = _without_defaults(arguments)
     for name in _MAY_HAVE_TERMS:
-        if isinstance(arguments.get(name), str):
+        if name in arguments:
             arguments[name] = terms.with_calls(arguments[name])
 
     # A data frame, a fit and a duration cannot be written as flags.
@@ -48,8 +49,9 @@ def parse_fit_arguments(
     options = click.Command.make_context(fit_command, "ngme", words).params
     options["event_data"] = event_table or read_event_table(None, options)
     options["max_step"] = max_step or options["max_step"]
-    spec = spec_of(terms.with_calls(formula), options)
-    held = spec.fixed | dict.fromkeys(terms.offsets, 1)
+    formula = terms.with_calls(formula)
+    spec = spec_of(tuple(_as_entries(formula)), options)
+    held = spec.fixed | dict.fromkeys(terms.offsets_in(named_outcomes(formula)), 1)
     return replace(spec, fixed=held, start=earlier_fit or spec.start), options
 
 
@@ -72,11 +74,12 @@ def _without_defaults(arguments: Options | None) -> Options:
 
 def _as_flags(arguments: Options) -> list[str]:
     """Write arguments as on the command line. The text of a float loses nothing."""
-    single_valued = {parameter.name for parameter in fit_command.params if not parameter.multiple}
+    may_repeat = {parameter.name for parameter in fit_command.params if parameter.multiple}
     flags = []
     for name, value in arguments.items():
         entries = _as_entries(value)
-        if name in single_valued and len(entries) != 1:
+        takes_one = name not in may_repeat or (name in _ONE_FOR_EACH and isinstance(value, list))
+        if takes_one and len(entries) != 1:
             raise ModelError(f"{name} takes one value, and not {len(entries)}")
         flag = "--" + name.replace("_", "-")
         for entry in entries:
@@ -85,12 +88,16 @@ def _as_flags(arguments: Options) -> list[str]:
 
 
 def _as_entries(value: Any) -> list[Any]:
-    """Return what follows each use of an option's flag."""
-    if isinstance(value, dict):
-        return [f"{name}={item}" for name, item in value.items()]
+    """Return what follows each use of an option's flag. The names of nested lists are joined by a dot."""
     if isinstance(value, list):
         return value
-    return [value]
+    if not isinstance(value, dict):
+        return [value]
+    entries = []
+    for name, item in value.items():
+        joint = "." if isinstance(item, dict) else "="
+        entries += [f"{name}{joint}{entry}" if name else entry for entry in _as_entries(item) if entry is not None]
+    return entries
 
 
 def prediction_keywords(method: Callable[..., Any], arguments: Options) -> Options:

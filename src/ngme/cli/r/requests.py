@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,11 +18,10 @@ from ngme.cli.r.terms import Terms
 from ngme.engine.partitions import with_event_table
 from ngme.engine.sources import LocalSource
 from ngme.errors import AliasedColumn, warn
-from ngme.prediction.query import Query
 from ngme.reports.covariance import errors_of
 from ngme.reports.covariates import covariates_of
-from ngme.spec import Spec
-from ngme.state import FitState
+from ngme.spec import Spec, named_outcomes
+from ngme.state import FitState, event_scores_of
 from ngme.storage.archive import load_state
 from ngme.storage.output import write_whole
 from ngme.tables.readers import read_table
@@ -54,8 +54,8 @@ class Session(NamedTuple):
             subjects = fit["subjects"]
             if not isinstance(subjects, Table):
                 subjects = read_table(subjects, *fit["reading"])
-            subjects = subjects.for_model(state.encoder.columns)
-            rows = with_event_table(None, rows, subjects, state.encoder)
+            subjects = subjects.for_model(state.design.columns)
+            rows = with_event_table(None, rows, subjects, state.design)
         state.source = None if rows is None else LocalSource(rows)
         return ngme.Fit(state)
 
@@ -69,7 +69,7 @@ def _columns(frame: pd.DataFrame) -> Content:
     return {str(name): column.tolist() for name, column in frame.items()}
 
 
-def fit(session: Session, formula: str, rows: Table, options: Content) -> Content:
+def fit(session: Session, formula: str | dict[str, str], rows: Table, options: Content) -> Content:
     """Fit a model, and leave its file in the folder for R to keep."""
     spec, options = parse_fit_arguments(formula, options, session.terms, session.load)
     result = _fit_without_aliased_columns(spec, rows)
@@ -79,7 +79,8 @@ def fit(session: Session, formula: str, rows: Table, options: Content) -> Conten
     result.save(session.fit_path)
     if options["out"]:
         write_whole(options["out"], session.fit_path.read_bytes())
-    return content | _describe_design(result._state, session.terms)
+    offsets = session.terms.offsets_in(named_outcomes(spec.formula))
+    return content | _describe_design(result._state, session.terms) | {"offsets": offsets}
 
 
 def _fit_without_aliased_columns(spec: Spec, rows: Table) -> ngme.Fit:
@@ -97,10 +98,22 @@ def _describe_design(state: FitState, terms: Terms) -> Content:
     estimate = state.estimate
     model = estimate.model
     table = state.table()
-    factors = [expression.text for expression in state.encoder.formula.expressions]
     logical_columns = [name for name in table.names if table.frame[name].dtype == "boolean"]
-    _, _, is_complete = state.encoder.screened(table)
-    omitted_rows = np.flatnonzero(~is_complete) + 1
+    screened = state.design.screened(table)
+
+    fixed_names: list[str] = []
+    effect_names: list[str] = []
+    by_outcome = {}
+    for number, (outcome, covariates) in enumerate(zip(model.outcomes, covariates_of(state), strict=True)):
+        factors = [expression.text for expression in state.design.encoder_of(number).formula.expressions]
+        in_r = partial(terms.name_in_r, factors=factors, logical_columns=logical_columns)
+        fixed_names += [outcome.prefixed(in_r(name)) for name in outcome.fixed_names]
+        effect_names += [outcome.prefixed(in_r(name)) for name in outcome.effect_names]
+        by_outcome[outcome.name or "only"] = {
+            "omitted": _from_one(~screened.is_complete[number]),
+            "columns": _from_one(model.outcome_of_columns("X") == number),
+            "aliases": (covariates.aliases / covariates.sizes).tolist(),
+        }
 
     fixed_slopes = None
     if estimate.fixed_slopes is not None:
@@ -108,16 +121,19 @@ def _describe_design(state: FitState, terms: Terms) -> Content:
         fixed_slopes = estimate.fixed_slopes.reshape(axes, -1).tolist()
     fixed_count = len(model.fixed_names)
     fixed_covariance = estimate.covariance[:fixed_count, :fixed_count]
-    covariates = covariates_of(state)
     return {
-        "fixed_names": [terms.name_in_r(name, factors, logical_columns) for name in model.fixed_names],
-        "effect_names": [terms.name_in_r(name, factors, logical_columns) for name in model.effect_names],
-        "offsets": terms.offsets,
-        "omitted": omitted_rows.tolist(),
+        "fixed_names": fixed_names,
+        "effect_names": effect_names,
+        "omitted": _from_one(~screened.is_visit),
         "fixed_slopes": fixed_slopes,
         "fixed_covariance": fixed_covariance.ravel().tolist(),
-        "aliases": (covariates.aliases / covariates.sizes).tolist(),
+        "by_outcome": by_outcome,
     }
+
+
+def _from_one(flags: np.ndarray) -> list[int]:
+    """Return the places of those that are true, as R counts."""
+    return (np.flatnonzero(flags) + 1).tolist()
 
 
 def report(session: Session, fit: Content, errors: str, alpha: float = _DEFAULT_ALPHA) -> Content:
@@ -139,21 +155,35 @@ def predict(session: Session, fit: Content, rows: Table | None, options: Content
     method = loaded.predict if options.get("horizon") is None else loaded.predict_event
     predictions = method(rows, **prediction_keywords(method, options))
     if places:
-        sorted_rows = loaded._state.predictor().rows(rows, Query(kind="smooth"))[0]
-        labels = predictions.index[sorted_rows.position]
-        predictions["response"] = pd.Series(sorted_rows.y, index=labels)
+        encoder = loaded._state.design.encoder_of(loaded._state.design.outcome_named(options.get("outcome")))
+        frame = encoder.frame(rows, encoder.variables("response"))
+        predictions["response"] = encoder.vector_with_blanks("response", frame, rows, strict=False)
     return _columns(predictions)
 
 
-def diagnostics(session: Session, fit: Content, time: str | None) -> Content:
+def score_event(session: Session, fits: list[Content], rows: Table | None, options: Content) -> Content:
+    """Score the first fit's risks on `rows`, or else on its own by cross-validation. Any second is its rival."""
+    states = [session.load_for_use(fit)._state for fit in fits]
+    scores = event_scores_of(states, data=rows, **options)
+    return _columns(scores.reset_index())
+
+
+def diagnostics(session: Session, fit: Content, time: str | None, outcome: str | None) -> Content:
     loaded = session.load_for_use(fit)
-    return _columns(loaded.diagnostics(time=time))
+    return _columns(loaded.diagnostics(time=time, outcome=outcome))
 
 
 def fitted(session: Session, fit: Content) -> Content:
+    """Return the fitted values and the residuals. Several outcomes have a column each."""
     loaded = session.load_for_use(fit)
-    frame = pd.DataFrame({"fitted": loaded.fittedvalues, "residuals": loaded.resid})
-    return _columns(frame.sort_index())
+    return {
+        "fitted": _by_outcome(loaded.fittedvalues.sort_index()),
+        "residuals": _by_outcome(loaded.resid.sort_index()),
+    }
+
+
+def _by_outcome(values: pd.Series | pd.DataFrame) -> Any:
+    return _columns(values) if isinstance(values, pd.DataFrame) else values.tolist()
 
 
 def effects(session: Session, fit: Content) -> Content:
@@ -166,12 +196,12 @@ def simulate(session: Session, fit: Content, seeds: list[int]) -> Content:
     loaded = session.load_for_use(fit)
     columns = {}
     for number, seed in enumerate(seeds, start=1):
-        columns[f"sim_{number}"] = loaded.simulate(seed=seed).tolist()
+        columns[f"sim_{number}"] = _by_outcome(loaded.simulate(seed=seed))
     return columns
 
 
-def anova(session: Session, fit: Content, errors: str) -> Content:
-    table = session.load_for_use(fit).anova(errors)
+def anova(session: Session, fit: Content, errors: str, outcome: str | None) -> Content:
+    table = session.load_for_use(fit).anova(errors, outcome=outcome)
     return _columns(table.reset_index())
 
 
@@ -180,9 +210,9 @@ def compare(session: Session, fits: list[Content]) -> Content:
     return _columns(ngme.compare(*loaded))
 
 
-def design(session: Session, fit: Content, rows: Table) -> Content:
-    """Return the fixed effects' matrix for these rows. A row in which a term has no value is NaN."""
-    encoder = session.load(fit)._state.encoder
+def design(session: Session, fit: Content, rows: Table, outcome: int) -> Content:
+    """Return the fixed effects' matrix of an outcome, counted from 1. A row in which a term has no value is NaN."""
+    encoder = session.load(fit)._state.design.encoder_of(outcome - 1)
     frame = encoder.frame(rows, encoder.variables("fixed"))
     X = encoder.matrix("fixed", frame, rows, strict=False)
     return _columns(pd.DataFrame(X))
@@ -203,6 +233,7 @@ REQUESTS: dict[str, Callable[..., Content]] = {
     "report": report,
     "likelihood": likelihood,
     "predict": predict,
+    "score_event": score_event,
     "diagnostics": diagnostics,
     "fitted": fitted,
     "effects": effects,

@@ -45,9 +45,11 @@ def _result_or_error(request: Content, session: Session) -> Content:
 
 
 def _with_labels(value: Any, terms: Terms) -> Any:
-    """Show R's terms by their labels, in any text within nested dicts."""
+    """Show R's terms by their labels, in any text within nested dicts and lists of them."""
     if isinstance(value, dict):
         return {key: _with_labels(item, terms) for key, item in value.items()}
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return [_with_labels(record, terms) for record in value]
     if isinstance(value, str):
         return terms.with_labels(value)
     return value

@@ -7,6 +7,7 @@ from typing import Any
 from ngme.design.expression import code_of, parse_code
 from ngme.design.vocabulary import FROM_R
 from ngme.errors import FormulaError
+from ngme.spec import prefixed
 
 _PLACEHOLDER = re.compile(r"\.term(\d+)\.")
 
@@ -26,14 +27,20 @@ class Terms:
     def _by_label(self) -> list[tuple[str, dict[str, Any]]]:
         return list(zip(self.labels, self._terms, strict=True))
 
-    @property
-    def offsets(self) -> list[str]:
-        """The labels of the offsets."""
-        return [label for label, term in self._by_label() if term["offset"]]
+    def offsets_in(self, formulas: dict[str, str]) -> list[str]:
+        """Return the names of the offsets' coefficients, for the formulas of these outcomes."""
+        names = []
+        for outcome, formula in formulas.items():
+            for term, label, call in zip(self._terms, self.labels, self._calls, strict=True):
+                if term["offset"] and call in formula:
+                    names.append(prefixed(outcome, label))
+        return names
 
-    def with_calls(self, text: str) -> str:
-        """Put the calls into a formula from R, which has .term1. for its first term."""
-        if not self._terms:
+    def with_calls(self, text: Any) -> Any:
+        """Put the calls into a formula from R, which has .term1. for its first term, or into each of a dict."""
+        if isinstance(text, dict):
+            return {name: self.with_calls(item) for name, item in text.items()}
+        if not self._terms or not isinstance(text, str):
             return text
         return _PLACEHOLDER.sub(lambda match: self._calls[int(match[1]) - 1], text)
 

@@ -100,9 +100,11 @@ def _path_of_tails(estimate: Estimate) -> tuple[Model, Path]:
 
 def _path_of_process(estimate: Estimate, end: Floats) -> tuple[Estimate, Path]:
     """Return a Gaussian model in which wider noise stands in for the process, and the path from there to `end`."""
-    noise_slot = estimate.model.slots["noise"].log_sigma
-    process_slot = estimate.model.slots["process"].log_sigma
-    wider_sigma = np.hypot(np.exp(end[noise_slot]), estimate.units.within)
+    (outcome,) = estimate.model.outcomes  # as several have only processes that can be filtered
+    (process_part,) = outcome.process_parts
+    noise_slot = estimate.model.slots[outcome.noise_part].log_sigma
+    process_slot = estimate.model.slots[process_part].log_sigma
+    wider_sigma = np.hypot(np.exp(end[noise_slot]), estimate.units.within[outcome.noise_part])
     log_widening = np.log(wider_sigma) - end[noise_slot]
 
     def theta_at(t: float) -> Floats:
@@ -123,11 +125,13 @@ def _without_process(estimate: Estimate, theta: Floats, log_noise_sigma: float) 
     correlations = root @ root.T / np.maximum(np.outer(sd, sd), _TINY)
     corr = correlations[np.triu_indices(len(sd), 1)]
 
-    simpler = replace(model.as_gaussian(), processes=(), censored=True)
+    simpler = replace(model.as_gaussian().without_processes(), censored=True)
+    (unit,) = units.y
+    (noise,) = model.noise_parts
     values = estimate.values
-    values.update(zip(simpler.named("effects"), [*units.y * sd, *corr], strict=True))
+    values.update(zip(simpler.named("effects"), [*unit * sd, *corr], strict=True))
     log_scale_at_centre = float(model.scale_coefficients(values) @ units.scale_centre)
-    values["noise.sigma"] = units.y * np.exp(log_noise_sigma - log_scale_at_centre)
+    values[f"{noise}.sigma"] = unit * np.exp(log_noise_sigma - log_scale_at_centre)
     return estimate.with_model(simpler, values)
 
 
