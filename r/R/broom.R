@@ -10,7 +10,8 @@ tidy.ngmepy <- function(x, effects = c("fixed", "ran_pars", "event"), conf.int =
   effects <- match.arg(effects, several.ok = TRUE)
   found <- summary(x, errors, conf.level)$coefficients
   term <- rownames(found)
-  effect <- ifelse(startsWith(term, "event."), "event", "ran_pars")
+  is_hazard <- Reduce(`|`, lapply(paste0(c("event", x$causes$name), "."), startsWith, x = term))
+  effect <- ifelse(is_hazard, "event", "ran_pars")
   fixed <- seq_along(fixed_names(x))
   term[fixed] <- fixed_names(x)
   effect[fixed] <- "offset"
@@ -21,7 +22,7 @@ tidy.ngmepy <- function(x, effects = c("fixed", "ran_pars", "event"), conf.int =
   table$p.value <- found$pvalue
   if (conf.int) table[c("conf.low", "conf.high")] <- found[c("lower", "upper")]
   if (exponentiate) { # the coefficients, as for a log or a hazard, and not the parameters of variation or the shape
-    rows <- effect != "ran_pars" & term != "event.shape"
+    rows <- effect != "ran_pars" & !(is_hazard & grepl("\\.shape(\\[.*)?$", term))
     columns <- intersect(c("estimate", "conf.low", "conf.high"), names(table))
     table[rows, columns] <- exp(table[rows, columns])
     table$std.error[rows] <- table$std.error[rows] * table$estimate[rows]
@@ -32,7 +33,7 @@ tidy.ngmepy <- function(x, effects = c("fixed", "ran_pars", "event"), conf.int =
 glance.ngmepy <- function(x, ...) {
   likelihood <- logLik(x)
   as_tibble(data.frame(
-    nobs = x$nobs, nsubjects = x$nsubjects, sigma = sigma(x), logLik = as.numeric(likelihood),
+    nobs = x$nobs, nsubjects = x$nsubjects, sigma = t(sigma(x)), logLik = as.numeric(likelihood),
     AIC = stats::AIC(likelihood), BIC = stats::BIC(likelihood), df.residual = x$nobs - x$df, converged = x$converged
   ))
 }

@@ -1,27 +1,40 @@
 # The two methods by which emmeans works with a fit.
 
-recover_data.ngmepy <- function(object, data = NULL, params = NULL, ...) {
-  fixed <- stats::as.formula(without_bars(stats::formula(object)), environment(stats::formula(object)))
+# One outcome's `columns` among the fixed effects, its `omitted` rows and its `aliases`. A fit of an earlier release has
+# the last two itself.
+outcome_design <- function(object, outcome) {
+  if (is.null(object$by_outcome)) {
+    return(list(columns = seq_along(fixed_names(object)), omitted = object$omitted, aliases = object$aliases))
+  }
+  object$by_outcome[[outcome_number(object, outcome)]]
+}
+
+recover_data.ngmepy <- function(object, data = NULL, params = NULL, outcome = NULL, ...) {
+  formula <- as_list(stats::formula(object))[[outcome_number(object, outcome)]]
+  fixed <- stats::as.formula(without_bars(formula), environment(formula))
   terms <- stats::delete.response(stats::terms(fixed))
-  if (is.null(data)) data <- as.data.frame(object$data)[used_rows(object), , drop = FALSE]
+  rows <- used_rows(object, outcome_design(object, outcome)$omitted)
+  if (is.null(data)) data <- as.data.frame(object$data)[rows, , drop = FALSE]
   constants <- setdiff(all.vars(terms), names(data))
   emmeans::recover_data(call("ngme", formula = fixed), terms, NULL, data = data, params = c(params, constants), ...)
 }
 
-emm_basis.ngmepy <- function(object, trms, xlev, grid, errors = object$errors, ...) {
+emm_basis.ngmepy <- function(object, trms, xlev, grid, errors = object$errors, outcome = NULL, ...) {
   for (name in intersect(names(grid), names(object$data))) {
     grid[[name]] <- typed_like(grid[[name]], object$data[[name]])
   }
   rows <- new_rows(grid, object$r_terms)
-  places <- fixed_places(object)
-  X <- do.call(cbind, lapply(on_new_rows(object, "design", list(rows = rows)), as.numeric))
-  X <- X[, places, drop = FALSE]
+  own <- outcome_design(object, outcome)
+  places <- intersect(own$columns, fixed_places(object))
+  in_own <- match(places, own$columns)
+  columns <- on_new_rows(object, "design", list(rows = rows, outcome = outcome_number(object, outcome)))
+  X <- do.call(cbind, lapply(columns, as.numeric))[, in_own, drop = FALSE]
   colnames(X) <- fixed_names(object)[places]
   with_offsets <- function(k) replace(numeric(length(fixed_names(object))), places, k)
   list(
     X = X,
-    bhat = unname(fixef.ngmepy(object)),
-    nbasis = if (length(object$aliases)) qr.Q(qr(t(object$aliases[, places, drop = FALSE]))) else matrix(NA),
+    bhat = object$parameters$estimate[places],
+    nbasis = if (length(own$aliases)) qr.Q(qr(t(own$aliases[, in_own, drop = FALSE]))) else matrix(NA),
     V = vcov(object, errors)[places, places, drop = FALSE],
     dffun = function(k, dfargs) dfargs$df(k),
     dfargs = list(df = function(k) degrees_of_freedom(object, errors, with_offsets(k))),

@@ -7,8 +7,26 @@ report <- function(object, errors, level = 0.95) {
   on_fit(object, "report", list(errors = errors, alpha = 1 - level), with_rows = !errors %in% c("observed", "robust"))
 }
 
+formula_line <- function(object) {
+  outcomes <- object$outcomes
+  if (is.null(outcomes)) object$formula else paste(outcomes$name, "=", outcomes$formula, collapse = ", ")
+}
+
+# The place among a fit's outcomes of the one that is asked for. An only one need not be named.
+outcome_number <- function(object, outcome) {
+  names <- object$outcomes$name
+  if (is.null(outcome) && length(names) <= 1) {
+    return(1)
+  }
+  if (length(outcome) != 1 || !outcome %in% names) {
+    known <- if (is.null(names)) "the fit has one, with no name" else paste("give outcome =, one of", toString(names))
+    stop("say which outcome: ", known, call. = FALSE)
+  }
+  match(outcome, names)
+}
+
 print.ngmepy <- function(x, digits = 4, ...) {
-  cat("ngme fit of ", x$formula, "\n", x$nobs, " rows of ", x$nsubjects, " subjects; ", x$message, "\n\n", sep = "")
+  cat("ngme fit of ", formula_line(x), "\n", x$nobs, " rows of ", x$nsubjects, " subjects; ", x$message, "\n\n", sep = "")
   print(coef(x), digits = digits)
   invisible(x)
 }
@@ -72,19 +90,28 @@ confint.ngmepy <- function(object, parm, level = 0.95, errors = object$errors, .
 
 nobs.ngmepy <- function(object, ...) object$nobs
 
-sigma.ngmepy <- function(object, ...) coef(object)[["noise.sigma"]]
+sigma.ngmepy <- function(object, ...) {
+  names <- object$outcomes$name
+  if (is.null(names)) coef(object)[["noise.sigma"]] else stats::setNames(coef(object)[paste0(names, ".noise.sigma")], names)
+}
 
 logLik.ngmepy <- function(object, ...) {
   own <- if (is.null(object[["llf"]])) on_fit(object, "likelihood") else object
   structure(own[["llf"]], df = object$df, nobs = object$nobs, se = own$llf_se, class = "logLik")
 }
 
-formula.ngmepy <- function(x, ...) if (is.null(x$r_formula)) stats::as.formula(x$formula, globalenv()) else x$r_formula
+formula.ngmepy <- function(x, ...) {
+  if (!is.null(x$r_formula)) {
+    return(x$r_formula)
+  }
+  text <- if (is.null(x$outcomes)) x$formula else as.list(stats::setNames(x$outcomes$formula, x$outcomes$name))
+  for_each(text, stats::as.formula, globalenv())
+}
 
 # Data that the caller does not have are looked up where the formula was made.
 update.ngmepy <- function(object, formula., ..., evaluate = TRUE) {
   call <- object$call
-  if (!missing(formula.)) call$formula <- stats::update(formula(object), formula.)
+  if (!missing(formula.)) call$formula <- updated(formula(object), formula.)
   changes <- eval(substitute(alist(...)))
   for (name in names(changes)) call[[name]] <- changes[[name]]
   if (!evaluate) {
@@ -92,22 +119,33 @@ update.ngmepy <- function(object, formula., ..., evaluate = TRUE) {
   }
   caller <- parent.frame()
   has_data <- is.data.frame(tryCatch(eval(call$data, caller), error = function(error) NULL))
-  eval(call, if (has_data) caller else environment(formula(object)))
+  eval(call, if (has_data) caller else environment(as_list(formula(object))[[1]]))
+}
+
+# One change holds for every outcome, and a list has them by name.
+updated <- function(formula, change) {
+  if (!is.list(change)) {
+    return(for_each(formula, stats::update, change))
+  }
+  if (!is.list(formula) || is.null(names(change))) stop("a list of changes needs the outcomes' names", call. = FALSE)
+  for (name in names(change)) {
+    formula[[name]] <- if (name %in% names(formula)) stats::update(formula[[name]], change[[name]]) else change[[name]]
+  }
+  formula
 }
 
 as_anova <- function(table, heading) structure(table, heading = heading, class = c("anova", "data.frame"))
 
-anova.ngmepy <- function(object, ..., errors = object$errors) {
+anova.ngmepy <- function(object, ..., errors = object$errors, outcome = NULL) {
   others <- list(...)
   if (!length(others)) {
-    return(tests_of_terms(object, errors))
+    return(tests_of_terms(object, errors, outcome))
   }
   if (!all(vapply(others, inherits, logical(1), "ngmepy"))) {
     stop("anova takes only fits by ngme and errors =. Its tests of terms are of type II", call. = FALSE)
   }
   fits <- c(list(object), others)
-  terms <- unlist(lapply(fits, function(fit) as.list(fit$r_terms)), recursive = FALSE)
-  found <- ask("compare", list(fits = unname(lapply(fits, as_sent))), as.list(terms))
+  found <- ask("compare", list(fits = unname(lapply(fits, as_sent))), terms_of_all(fits))
   codes <- eval(substitute(alist(object, ...)))
   labels <- paste("Model", seq_along(fits))
   named <- vapply(codes, is.name, logical(1))
@@ -118,11 +156,12 @@ anova.ngmepy <- function(object, ..., errors = object$errors) {
     row.names = make.unique(labels), check.names = FALSE
   )
   tests <- ifelse(is.na(found$test) | !nzchar(found$test), "", paste0("; against the one before: ", found$test))
-  as_anova(table, paste0(labels, ": ", vapply(fits, `[[`, "", "formula"), tests))
+  as_anova(table, paste0(labels, ": ", vapply(fits, formula_line, ""), tests))
 }
 
-tests_of_terms <- function(object, errors) {
-  found <- on_fit(object, "anova", list(errors = errors), with_rows = !errors %in% c("observed", "robust"))
+tests_of_terms <- function(object, errors, outcome) {
+  arguments <- list(errors = errors, outcome = outcome)
+  found <- on_fit(object, "anova", arguments, with_rows = !errors %in% c("observed", "robust"))
   column <- function(name) as.numeric(found[[name]])
   table <- if (object$reml || errors == "small-sample") {
     list(NumDF = column("df"), DenDF = column("df_denom"), `F value` = column("statistic"), `Pr(>F)` = column("pvalue"))

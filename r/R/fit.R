@@ -1,17 +1,17 @@
 COLUMN_OPTIONS <- c("weights", "left_censored", "right_censored", "end", "entry")
-NAME_OPTIONS <- c("time", "groups", "cluster")
+NAME_OPTIONS <- c("time", "groups", "cluster", "strata")
 EVENT_OPTIONS <- c("event", "end", "entry")
 
 ngme <- function(formula, data, time = NULL, process = NULL, driver = NULL, effects = "normal", noise = "normal", ...) {
   caller <- parent.frame()
   if (!is.data.frame(data)) stop("the data must be a data frame", call. = FALSE)
-  formula <- as_formula(formula, caller)
+  formula <- for_each(formula, as_formula, caller)
   codes <- c(list(time = substitute(time)), eval(substitute(alist(...))))
   if (!all(nzchar(names(codes)))) stop("every further argument needs a name", call. = FALSE)
   options <- list(process = process, driver = driver, effects = effects, noise = noise)
   for (i in seq_along(codes)) {
     force_it <- function() if (i == 1) time else ...elt(i - 1)
-    options[names(codes)[i]] <- list(argument(names(codes)[i], codes[[i]], force_it, names(data)))
+    options[names(codes)[i]] <- list(argument(names(codes)[i], codes[[i]], force_it, names(data), caller))
   }
   given <- with_arguments_of_r(formula, data, options)
   fit <- fit_with(given$formula, given$data, given$options, caller)
@@ -24,16 +24,22 @@ ngme <- function(formula, data, time = NULL, process = NULL, driver = NULL, effe
 }
 
 # An argument that stands for a column stays code, to be looked up in the data, unless it is text or a formula.
-argument <- function(name, code, force_it, columns) {
+argument <- function(name, code, force_it, columns, caller) {
   if (name %in% c("subset", "offset")) {
     return(if (is_passed_on(code)) call("identity", force_it()) else code)
   }
   if (!name %in% c(COLUMN_OPTIONS, NAME_OPTIONS)) {
     return(force_it())
   }
+  if (is_call_of(code, c("list", "c")) && !is.null(names(code))) { # one for each outcome or cause
+    return(lapply(as.list(code)[-1], function(own) argument(name, own, function() eval(own, caller), columns, caller)))
+  }
   value <- tryCatch(list(suppressWarnings(force_it())), error = function(error) list(code))[[1]]
   if (inherits(value, "formula")) {
     return(value[[length(value)]])
+  }
+  if (is.list(value) && !is.object(value) && !is.null(names(value))) {
+    return(lapply(value, function(own) argument(name, own, function() own, columns, caller)))
   }
   is_unset <- is.null(value) || (isFALSE(value) && !any(all.vars(code) %in% columns))
   if (!is_unset && !(is.character(value) && length(value) == 1)) {
@@ -46,45 +52,61 @@ argument <- function(name, code, force_it, columns) {
   value
 }
 
+# Several outcomes, or causes, come as a list with names, and so may any option of theirs.
+for_each <- function(given, action, ...) if (is.list(given)) lapply(given, action, ...) else action(given, ...)
+
+as_list <- function(given) if (is.list(given)) given else list(given)
+
 is_passed_on <- function(code) is.name(code) && grepl("^\\.\\.[0-9]+$", as.character(code))
 
 # Those of lm's and coxph's that the command does not have are made part of the formula and the data.
 with_arguments_of_r <- function(formula, data, options) {
-  if (!is.null(options[["offset"]])) formula[[3]] <- call("+", formula[[3]], call("offset", options[["offset"]]))
+  if (is.list(formula) && (is.null(names(formula)) || !all(nzchar(names(formula))))) {
+    stop("each formula in the list needs a name, as in list(bili = log(bili) ~ t + (1 | id))", call. = FALSE)
+  }
+  if (!is.null(options[["offset"]])) {
+    if (is.list(formula)) stop("with several outcomes, put offset(...) into the formula that needs it", call. = FALSE)
+    formula[[3]] <- call("+", formula[[3]], call("offset", options[["offset"]]))
+  }
   for (name in names(options[["contrasts"]])) {
     data[[name]] <- as.factor(data[[name]])
     chosen <- options[["contrasts"]][[name]]
     stats::contrasts(data[[name]]) <- if (is.function(chosen)) chosen(levels(data[[name]])) else chosen
   }
-  event <- options[["event"]]
-  if (inherits(event, "formula") && is_call_of(event[[2]], "Surv") && length(event[[2]]) %in% 3:4) {
-    times <- as.list(event[[2]])[-1]
-    options[utils::tail(c("entry", "end"), length(times) - 1)] <- utils::head(times, -1)
-    options$event[[2]] <- times[[length(times)]]
-  }
+  options <- with_terms_of_coxph(options)
   options[c("offset", "contrasts", "na.action")] <- NULL
   if (inherits(options[["start"]], "ngmepy")) options$start <- as_sent(options$start, with_rows = FALSE)
   if (inherits(options[["origin"]], "Date")) options$origin <- format(options$origin)
   for (name in setdiff(names(options), c("event_data", "start"))) {
-    values <- if (is.list(options[[name]])) options[[name]] else list(options[[name]])
-    is_plain <- is.language(options[[name]]) || all(vapply(Filter(length, values), is.atomic, logical(1)))
-    if (!is_plain) stop("ngme has no argument ", name, " that takes a ", class(options[[name]])[1], call. = FALSE)
+    if (!is_plain(options[[name]])) {
+      stop("ngme has no argument ", name, " that takes a ", class(options[[name]])[1], call. = FALSE)
+    }
   }
   list(formula = formula, data = data, options = options)
 }
 
+is_plain <- function(value) {
+  if (is.list(value)) all(vapply(value, is_plain, logical(1))) else is.null(value) || is.language(value) || is.atomic(value)
+}
+
 # The object holds the saved fit's bytes, so that it outlasts the session.
 fit_with <- function(formula, data, options, caller) {
-  for (name in intersect(NAME_OPTIONS, names(Filter(is.language, options)))) {
-    column <- if (is.name(options[[name]])) as.character(options[[name]]) else name
-    data[[column]] <- column_from(options[[name]], name, data, caller)
-    options[[name]] <- column
+  for (name in intersect(NAME_OPTIONS, names(options))) {
+    options[name] <- list(for_each(options[[name]], function(code) {
+      if (!is.language(code) || (is.name(code) && as.character(code) %in% names(options[["event_data"]]))) {
+        return(if (is.name(code)) as.character(code) else code)
+      }
+      column <- if (is.name(code)) as.character(code) else utils::tail(make.unique(c(names(data), name)), 1)
+      data[[column]] <<- column_from(code, name, data, caller)
+      column
+    }))
   }
   plan <- new_plan()
-  place <- list(data = data, environment = caller, group = c(options[["groups"]], group_in(formula))[1])
-  text <- formula_text(formula, plan, place)
+  group <- c(options[["groups"]], unlist(lapply(as_list(formula), group_in)))[1]
+  place <- list(data = data, environment = caller, group = unname(group))
+  text <- for_each(formula, formula_text, plan, place)
   for (name in intersect(c("noise_scale", "event", COLUMN_OPTIONS), names(options))) {
-    options[name] <- list(option_text(name, options[[name]], plan, place, options[["event_data"]]))
+    options[name] <- list(for_each(options[[name]], option_text, name, plan, place, options[["event_data"]]))
   }
   if (!is.null(options[["subset"]])) { # as in lm, only after the terms have been computed
     chosen <- eval(options[["subset"]], data, caller)
@@ -101,7 +123,7 @@ fit_with <- function(formula, data, options, caller) {
 
   fit <- ask("fit", list(formula = text, rows = own_rows(data, plan$terms), options = sent), plan$terms)
   fit[c("data", "options", "r_terms")] <- list(data, options, plan$terms)
-  if (!is.character(formula)) fit$r_formula <- expanded(formula, data)
+  if (!any(vapply(as_list(formula), is.character, logical(1)))) fit$r_formula <- for_each(formula, expanded, data)
   if (!is.null(fit$events)) warn_of_carried_terms(fit)
   structure(fit, class = "ngmepy")
 }
@@ -115,7 +137,7 @@ column_from <- function(code, name, data, caller) {
 }
 
 # The event's parts are looked up in its own table, if that has all of their columns.
-option_text <- function(name, value, plan, place, subjects) {
+option_text <- function(value, name, plan, place, subjects) {
   if (!is.language(value)) {
     return(value)
   }
@@ -162,6 +184,8 @@ as_sent <- function(object, with_rows = TRUE) {
   if (isTRUE(object$options[["monthfirst"]])) reading[[4]] <- FALSE
   list(saved = object$saved, rows = rows, subjects = subjects, reading = reading)
 }
+
+terms_of_all <- function(fits) as.list(unlist(lapply(fits, function(fit) as.list(fit$r_terms)), recursive = FALSE))
 
 on_fit <- function(object, command, arguments = list(), with_rows = TRUE) {
   ask(command, c(list(fit = as_sent(object, with_rows)), arguments), as.list(object$r_terms))

@@ -14,6 +14,7 @@ predict.ngmepy <- function(object, newdata = object$data, kind = "smooth", targe
   if (is.null(newdata)) newdata <- object$data
   is_own <- identical(newdata, object$data)
   rows <- if (!is_own) new_rows(newdata, object$r_terms)
+  if (!is.null(options[["event_data"]])) options$event_data <- new_rows(options$event_data, object$r_terms)
   found <- predicted(object, rows, options[names(options) != "out"])
 
   time <- c(object[["time"]], options[["time"]])[1]
@@ -47,7 +48,7 @@ refuse_others <- function(method, ...) {
   if (...length()) stop(method, " of an ngme fit has no argument ", paste(...names(), collapse = ", "), call. = FALSE)
 }
 
-used_rows <- function(object) setdiff(seq_len(nrow(object$data)), unlist(object$omitted))
+used_rows <- function(object, omitted = object$omitted) setdiff(seq_len(nrow(object$data)), unlist(omitted))
 
 # By the names of the rows that the fit used. A fit of an earlier release does not know which those were.
 row_labels <- function(object, count) {
@@ -55,9 +56,18 @@ row_labels <- function(object, count) {
   if (length(labels) == count) labels
 }
 
+# A vector, or for several outcomes a matrix with a column for each.
+labelled_rows <- function(object, values) {
+  if (is.null(object$outcomes)) {
+    return(stats::setNames(as.numeric(values), row_labels(object, length(values))))
+  }
+  values <- do.call(cbind, lapply(values, as.numeric))
+  rownames(values) <- row_labels(object, nrow(values))
+  values
+}
+
 by_row <- function(object, what) {
-  values <- as.numeric(on_fit(object, "fitted")[[what]])
-  values <- stats::setNames(values, row_labels(object, length(values)))
+  values <- labelled_rows(object, on_fit(object, "fitted")[[what]])
   omitted <- as.integer(unlist(object$omitted))
   if (!isTRUE(object$pads) || !length(omitted)) {
     return(values)
@@ -96,12 +106,16 @@ simulate.ngmepy <- function(object, nsim = 1, seed = NULL, ...) {
     set.seed(seed)
   }
   draws <- on_fit(object, "simulate", list(seeds = as.list(sample.int(.Machine$integer.max, nsim))))
-  data.frame(draws, row.names = row_labels(object, length(draws[[1]])))
+  draws <- lapply(draws, labelled_rows, object = object)
+  labels <- row_labels(object, NROW(draws[[1]]))
+  if (is.null(labels)) labels <- seq_len(NROW(draws[[1]]))
+  draws <- lapply(draws, function(draw) if (is.matrix(draw)) draw else unname(draw))
+  structure(draws, row.names = labels, class = "data.frame")
 }
 
-plot.ngmepy <- function(x, subject = NULL, time = x[["time"]], kind = "nowcast", ...) {
+plot.ngmepy <- function(x, subject = NULL, time = x[["time"]], kind = "nowcast", outcome = NULL, ...) {
   if (is.null(subject)) {
-    pit <- on_fit(x, "diagnostics", list(time = time))$pit
+    pit <- on_fit(x, "diagnostics", list(time = time, outcome = outcome))$pit
     residuals <- stats::qnorm(pmin(pmax(pit[!is.na(pit)], 1e-7), 1 - 1e-7))
     stats::qqnorm(residuals, main = "One-step-ahead residuals", ylab = "forecast residual", pch = 20, ...)
     graphics::abline(0, 1, col = "grey")
@@ -111,11 +125,12 @@ plot.ngmepy <- function(x, subject = NULL, time = x[["time"]], kind = "nowcast",
   places <- which(x$data[[x$group]] %in% subject)
   if (length(subject) != 1 || !length(places)) stop("subject must be one id of the fit's data", call. = FALSE)
   places <- places[order(x$data[[time]][places])]
-  band <- predicted(x, NULL, list(kind = kind, time = time), places)
+  band <- predicted(x, NULL, list(kind = kind, time = time, outcome = outcome), places)
+  response <- if (is.null(x$outcomes)) x$response else x$outcomes$response[outcome_number(x, outcome)]
   t <- x$data[[time]][places]
   known <- !is.na(band$lower)
   graphics::plot(t, band$response, ylim = range(band$response, band$lower, band$upper, na.rm = TRUE), xlab = time,
-                 ylab = x$response, main = paste("Subject", subject), pch = 20, ...)
+                 ylab = response, main = paste("Subject", subject), pch = 20, ...)
   graphics::polygon(c(t[known], rev(t[known])), c(band$lower[known], rev(band$upper[known])),
                     col = grDevices::adjustcolor("steelblue4", 0.2), border = NA)
   graphics::lines(t[known], (if (is.null(band$median)) band$mean else band$median)[known], col = "steelblue4")

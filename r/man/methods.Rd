@@ -32,12 +32,13 @@
 \method{nobs}{ngmepy}(object, ...)
 \method{predict}{ngmepy}(object, newdata = object$data, kind = "smooth",
         target = "signal", horizon = NULL, ...)
-\method{plot}{ngmepy}(x, subject = NULL, time = x[["time"]], kind = "nowcast", ...)
+\method{plot}{ngmepy}(x, subject = NULL, time = x[["time"]], kind = "nowcast",
+     outcome = NULL, ...)
 \method{fixef}{ngmepy}(object, ...)
 \method{ranef}{ngmepy}(object, ...)
 \method{fitted}{ngmepy}(object, ...)
 \method{residuals}{ngmepy}(object, type = "response", ...)
-\method{anova}{ngmepy}(object, ..., errors = object$errors)
+\method{anova}{ngmepy}(object, ..., errors = object$errors, outcome = NULL)
 \method{simulate}{ngmepy}(object, nsim = 1, seed = NULL, ...)
 \method{sigma}{ngmepy}(object, ...)
 \method{update}{ngmepy}(object, formula., ..., evaluate = TRUE)
@@ -59,15 +60,17 @@
   \item{horizon}{For a joint model: give the probability of the event within this time instead.}
   \item{subject}{The id of a subject, whose results are drawn with the band for the signal. Without it, the plot has the
     errors of the one-step forecasts against Normal quantiles.}
+  \item{outcome}{The name of one, if the fit has several.}
   \item{time}{The name of the time column, for a model with no process.}
-  \item{...}{For \code{predict}, any option of \command{ngme predict}, such as \code{below = -0.05}, which may also have
-    a value for each row. For \code{plot}, graphical parameters. For \code{anova}, other fits to compare with. For \code{update},
+  \item{...}{For \code{predict}, any option of \command{ngme predict}, such as \code{outcome}, \code{cause} or
+    \code{below = -0.05}, which may also have a value for each row. For \code{plot}, graphical parameters. For \code{anova}, other fits to compare with. For \code{update},
     arguments of \code{\link{ngme}}.}
 }
 \details{
   \code{coef} has all parameters, and \code{fixef} only the fixed effects, with the names that \code{lm} gives them.
   \code{anova} of one fit gives type II Wald tests. \pkg{broom}'s \code{tidy} and \code{glance}, and
-  \pkg{emmeans} work too. Where the likelihood is not exact, the attribute \code{se}
+  \pkg{emmeans} work too. With several outcomes \pkg{emmeans} needs \code{outcome =}, and \code{fitted},
+  \code{residuals} and each draw of \code{simulate} are matrices with a column for each. Where the likelihood is not exact, the attribute \code{se}
   of \code{logLik} is its Monte Carlo error. Above 20,000 rows it is then computed on each call, unless the fit had
   \code{llf = TRUE}.
 }

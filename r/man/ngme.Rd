@@ -11,7 +11,8 @@ ngme(formula, data, time = NULL, process = NULL, driver = NULL,
 }
 \arguments{
   \item{formula}{As in \pkg{lme4}, with at most one \code{(terms | group)}. Its terms may be any that \code{\link{lm}} takes.
-    Dates and difftimes count in years.}
+    Dates and difftimes count in years. A list of formulas, with names, fits several outcomes. An option of an outcome
+    is then one value for all, or a list by those names.}
   \item{data}{A data frame.}
   \item{time}{The name of the time column, for a process or an event.}
   \item{process}{\code{"irw"} (integrated random walk), \code{"rw"}, \code{"exponential"}, \code{"matern"},
@@ -21,7 +22,8 @@ ngme(formula, data, time = NULL, process = NULL, driver = NULL,
     \code{"t"} or \code{"cauchy"}.}
   \item{...}{Any option of \command{ngme fit}, with underscores for its hyphens. Examples are \code{reml = TRUE},
     \code{noise_scale = ~ sex}, \code{weights = 1 / n}, \code{fixed = c(noise.nu = 4)}, and for a joint model
-    \code{event = died ~ age, end = futime}. One that stands for a column can be its name, an expression or a vector.
+    \code{event = died ~ age, end = futime} or \code{event = Surv(futime, died) ~ age + strata(centre)}. A list of events,
+    with names, gives competing causes. An option that stands for a column can be its name, an expression or a vector.
     \code{subset}, \code{offset}, \code{contrasts} and \code{na.action} are as for \code{lm}.}
 }
 \details{
