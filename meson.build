@@ -42,7 +42,7 @@ kernels = {
   'processes': ['definitions', 'galerkin', 'transitions'],
   'inputs': ['baseline', 'cohort', 'event', 'layout', 'setup'],
   'block': ['loading', 'memory', 'parameters'],
-  'conditional': ['effects', 'factor', 'likelihood', 'mixed_effects', 'path'],
+  'conditional': ['effects', 'factor', 'likelihood', 'mixed_effects', 'path', 'strands'],
   'scores': ['control_variates', 'disturbances', 'effects', 'event', 'perturbation', 'score', 'summed_noise'],
   'samplers': ['collapsed', 'gibbs', 'hot', 'joint', 'latent', 'leap', 'pairs', 'step', 'swap', 'tempering'],
   'fitting': ['chains', 'probes', 'sweep'],

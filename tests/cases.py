@@ -37,6 +37,20 @@ def pbc():
     return ngme.datasets.pbcseq().assign(years=lambda frame: frame["day"] / 365.25)
 
 
+def markers():
+    """pbcseq with the columns of the reference fits of several outcomes and of competing causes."""
+    data = pbc()
+    return data.assign(
+        t=data["years"],
+        x=(data["trt"] == 1) * 1,
+        logbili=np.log(data["bili"]),
+        logchol=np.log(data["chol"]),
+        y=np.log(data["bili"]),
+        end=data["futime"] / 365.25,
+        cause=data["status"].map({0: "none", 1: "transplant", 2: "death"}),
+    )
+
+
 @cache
 def albumin_fit(noise="normal"):
     return ngme.fit(ALBUMIN, pbc(), noise=noise)

@@ -457,6 +457,7 @@ class Fit:
         particles: int = PARTICLES,
         seed: int = 0,
         outcome: str | None = None,
+        event_data: Any = None,
     ) -> pd.DataFrame:
         """`pit`, `log_score` (higher is better) and `crps` (lower is better) of each row's one-step forecast.
 
@@ -466,12 +467,13 @@ class Fit:
             particles: The Monte Carlo effort.
             seed: Of that Monte Carlo.
             outcome: Which one, if there are several. Its forecasts use the past of all.
+            event_data: For a joint model, the event's own table for `data`, as `Event` takes it.
 
         Examples:
             >>> print(fit.diagnostics()["log_score"].mean().round(2))
             -0.78
         """
-        return self._state.diagnostics(data, time=time, particles=particles, seed=seed, outcome=outcome)
+        return self._state.diagnostics(data, event_data, time=time, particles=particles, seed=seed, outcome=outcome)
 
     def cross_validate(
         self, folds: int = 5, *, time: str | None = None, seed: int = 0, outcome: str | None = None

@@ -225,9 +225,9 @@ class FitState:
         are_fit_rows = data is None
         return source.by_row(predict_event, self.predictor(query, source), query, are_fit_rows)
 
-    def diagnostics(self, data: Any, **options: Any) -> pd.DataFrame:
+    def diagnostics(self, data: Any, event_data: Any = None, **options: Any) -> pd.DataFrame:
         query = self.query(kind="forecast", target="response", **options)
-        source = self.source_for(data)
+        source = self.source_for(data, event_data=event_data)
         return source.by_row(one_step_scores, self.predictor(query, source), query)
 
     def contender(self, horizon: Any, data: Any = None, event_data: Any = None, **options: Any) -> Contender:

@@ -1,15 +1,17 @@
 """The Markov chain of a cohort on the vectorised, threaded kernels."""
 
 import copy
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ngme_core.codes import Families, Floats, Ints, Observed
+from ngme_core.codes import Families, Floats, Ints, Layout, Observed
 from ngme_core.lanes import kernels, narrow_kernels
 from ngme_core.mesh import Mesh
 from ngme_core.schedule import Effort, Queue, lane_use, order_of, schedule
 from ngme_core.state import State
+from ngme_core.strands import StrandRows, joint_effects
 from ngme_core.threads import share_out
 
 # Each chunk of subjects has its own sums of squares, so a large model gets fewer chunks.
@@ -83,27 +85,18 @@ class Chain(Protocol):
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept: ...
 
 
-def pack(mesh: Mesh, y: Floats, X: Floats, D: Floats, observed: Observed, narrow: bool = False) -> "kernels.Packed":
-    """The cohort for the kernels in use, or for those with the fewest lanes."""
-    y, X, D = (np.ascontiguousarray(array, dtype=np.float64) for array in (y, X, D))
-    build = narrow_kernels if narrow else kernels
-    return build.Packed(mesh, y, X, D, observed.contiguous())
+class StrandedChain:
+    """A `Chain`. Each chunk of the schedule has its own sums, so the results do not depend on the number of threads.
 
+    `layout` is that of the whole model's theta.
+    """
 
-class BandedChain:
-    """A `Chain`. Each chunk of the schedule has its own sums, so the results do not depend on the number of threads."""
-
-    def __init__(
-        self, mesh: Mesh, y: Floats, X: Floats, D: Floats, threads: int = 1, observed: Observed | None = None
-    ) -> None:
+    def __init__(self, strands: Sequence[StrandRows], layout: Layout, threads: int = 1) -> None:
         self.threads = threads
-        self.steps = len(mesh.row)
-        self.lengths = np.diff(mesh.first)
-        self._mesh = mesh
-        self._observed = observed or Observed()
-        self._packed = pack(mesh, y, X, D, self._observed)
-        self._narrow_packed = pack(mesh, y, X, D, self._observed, narrow=True)
-        self._layout = mesh.layout(X.shape[1], D.shape[1], self._observed)
+        self.lengths: Ints = np.sum([strand.lengths for strand in strands], axis=0)
+        self.steps = int(self.lengths.sum())
+        self._strands = strands
+        self._layout = layout
         self.set_effort(Effort.plain(len(self.lengths)))
         self.restart()
 
@@ -122,27 +115,28 @@ class BandedChain:
 
     def restart(self) -> None:
         """Forget V; the next sweep starts from V = h."""
-        self._state: State | None = None
-
-    @property
-    def state(self) -> State:
-        if self._state is None:
-            self._state = State.fresh(self._mesh, self._layout.q, self._observed)
-        return self._state
+        self._states: dict[int, State] = {}  # of each strand that has run
 
     @property
     def lane_use(self) -> float:
         return lane_use(self.lengths[self._order], self._queues)
 
-    def _state_for(self, families: Families) -> State | None:
-        """With the replicas that each subject needs. None if nothing is sampled."""
+    def _state_of(self, number: int) -> State:
+        if number not in self._states:
+            self._states[number] = self._strands[number].fresh_state()
+        return self._states[number]
+
+    def _state_for(self, number: int, families: Families) -> State | None:
+        """That of a strand, with the replicas that each subject needs. None if it samples nothing."""
+        strand = self._strands[number]
+        families = strand.own_families(families)
         if families.exact:
             return None
         plain = kernels.replica_count(families, False)
         tempered = kernels.replica_count(families, True)
         wanted = np.where(self._effort.tempered, tempered, plain)
-        self._state = self.state.with_replicas(wanted, self.lengths)
-        return self._state
+        self._states[number] = self._state_of(number).with_replicas(wanted, strand.lengths)
+        return self._states[number]
 
     def _schedule(self, subjects: Ints) -> list[Queue]:
         affordable = _MOST_SUMS // self._layout.size**2
@@ -171,7 +165,11 @@ class BandedChain:
 
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept:
         subjects, sample_weights, queues = self._sample(weights)
-        state = self._state_for(families)
+        strands = []
+        for number, rows in enumerate(self._strands):
+            strands.append(rows.for_kernels(families, theta, self._layout, self._state_for(number, families)))
+        narrow_strands = [rows.narrowed(strand) for rows, strand in zip(self._strands, strands, strict=True)]
+        joint = joint_effects(theta, self._layout) if len(strands) > 1 else None
         size = self._layout.size
         probes = len(theta) - 1
         scores = np.empty((len(subjects), size))
@@ -181,10 +179,10 @@ class BandedChain:
         def work_through_queues(tickets: Ints) -> None:
             for i, queue in enumerate(queues):
                 build = narrow_kernels if queue.narrow else kernels
-                packed = self._narrow_packed if queue.narrow else self._packed
+                for_build = narrow_strands if queue.narrow else strands
                 task = Task(subjects[queue.subjects], sample_weights[queue.subjects], queue.chunks, queue.tempered)
                 queue_run = run.repeated(queue.repeats)
-                build.sweep(packed, families, theta, queue_run, state, task, results[i], tickets[i : i + 1])
+                build.sweep(for_build, joint, queue_run, task, results[i], tickets[i : i + 1])
 
         steps = int(self.lengths[subjects] @ self._effort.cost[subjects])
         passes = 1 + run.burn + run.sweeps + probes
@@ -196,3 +194,17 @@ class BandedChain:
             square += result.squares.sum(axis=0)
             change += result.changes.sum(axis=0)
         return Swept(subjects, sample_weights, scores, logliks, square, change)
+
+
+class BandedChain(StrandedChain):
+    """The chain of rows that are all in one strand."""
+
+    def __init__(
+        self, mesh: Mesh, y: Floats, X: Floats, D: Floats, threads: int = 1, observed: Observed | None = None
+    ) -> None:
+        strand = StrandRows(mesh, y, X, D, observed or Observed())
+        super().__init__([strand], strand.layout, threads)
+
+    @property
+    def state(self) -> State:
+        return self._state_of(0)

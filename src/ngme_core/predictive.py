@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ngme_core.banded import pack
 from ngme_core.checks import stream_key
 from ngme_core.codes import Ahead, Families, Floats, Ints, Observed
 from ngme_core.lanes import kernels
 from ngme_core.mesh import Mesh
 from ngme_core.schedule import TEMPERED_COST
+from ngme_core.strands import pack
 from ngme_core.threads import share_out
 
 # The columns of the answers. The draws follow the quantiles.

@@ -66,6 +66,36 @@ def test_workers_temper_their_stuck_subjects(client, monkeypatch):
     assert (np.abs(fit.params - local.params) <= 4 * np.hypot(fit.mcse, local.mcse)).all()
 
 
+def test_several_outcomes_of_which_a_worker_lacks_one(client):
+    data = cases.markers().sort_values("id")
+    data["chol"] = data["chol"].where(data["id"] < 100)
+    formulas = {"bili": "log(bili) ~ t + (1 | id)", "chol": "log(chol) ~ t + (1 | id)"}
+    options = {"process": {"bili": ngme.Exponential("t")}}
+    local = ngme.fit(formulas, data, **options)
+    fit = ngme.fit(formulas, dd.from_pandas(data, npartitions=2), client=client, **options)
+    np.testing.assert_allclose(fit.params, local.params, rtol=1e-4)
+    predicted = fit.predict(data, "nowcast", outcome="chol", client=client)
+    np.testing.assert_allclose(predicted, local.predict(data, "nowcast", outcome="chol"), atol=1e-4)
+
+
+def test_competing_causes_from_start_stop_rows(client):
+    data = cases.markers()
+    is_last = ~data["id"].duplicated(keep="last")
+    stop = data["t"].shift(-1).mask(is_last, data["end"])
+    periods = data.assign(start=data["t"], stop=stop, status=data["status"] * is_last).drop(columns=["t", "y"])
+    options = {"entry": "start", "end": "stop", "data": periods}
+    causes = {
+        "death": ngme.Event("status == 2 ~ edema", strata="sex", **options),
+        "transplant": ngme.Event("status == 1 ~ age", **options),
+    }
+    visits = data[["id", "t", "y"]]
+    local = ngme.fit("y ~ t + (t | id)", visits, event=causes)
+    fit = ngme.fit("y ~ t + (t | id)", dd.from_pandas(visits, npartitions=3), event=causes, client=client)
+    assert (np.abs(fit.params - local.params) < 4 * np.hypot(fit.mcse, local.mcse) + 0.01 * fit.bse).all()
+    risks = fit.predict_event(visits, 2, cause="death", event_data=periods, client=client)
+    assert np.abs(risks - local.predict_event(horizon=2, cause="death")).mean(skipna=False).item() < 0.005
+
+
 def test_a_joint_model(client):
     data = cases.pbc()
     formula = "log(bili) ~ years + (years | id)"

@@ -141,13 +141,14 @@ def score_event(
 @click.argument("data")
 @click.option("--time", help="The time column, for a model with no process.")
 @OUTCOME_OPTION
+@with_event_file
 @click.option("--out", help="Write CSV here, not to stdout.")
 @reporting
 @reading
-def diagnostics(saved: str, data: Table, time: str | None, outcome: str | None, out: str | None, as_json: bool) -> None:
+def diagnostics(saved: str, data: Table, time: str | None, out: str | None, as_json: bool, **options: Any) -> None:
     """Score the one-step forecast of each row of the file DATA."""
     fit = load_for_use(saved)
     data = data.for_model([*fit._state.design.columns, time])
-    scores = fit.diagnostics(data, time=time, outcome=outcome).reindex(data.frame.index)
+    scores = fit.diagnostics(data, time=time, **options).reindex(data.frame.index)
     query = {"kind": "forecast", "target": "response", "time": time}
     _write(fit, data, scores, query=query, out=out, as_json=as_json)

@@ -11,6 +11,7 @@ from ngme.design.rows import Rows
 from ngme.engine.allocation import Allocation
 from ngme.engine.batches import Batches, Spread
 from ngme.engine.pool import sum_by_field
+from ngme.engine.strands import has_strands, stranded_chain
 from ngme.engine.subsample import EVERYONE, Sampling, Subsampler
 from ngme.model.coordinates import Basis
 from ngme.model.joint import Joint
@@ -112,6 +113,8 @@ class Shard:
             joint = Joint(model, units, basis.origin, basis.fixed, basis.effects)
             mesh = joint.mesh(rows, over_follow_up(rows, units.span))
             self.chain = BandedChain(mesh, y, X, D, engine.thread_count, observed)
+        elif engine.solver == "banded" and has_strands(model):
+            self.chain = stranded_chain(rows, model, units, engine.thread_count, y, X, D, observed)
         else:
             self.chain = chain_of(rows, model, units, engine, y=y, X=X, D=D, observed=observed)
         self._second_chain: Chain | None = None

@@ -9,7 +9,7 @@ from ngme_core.banded import Results, Run, Task
 from ngme_core.codes import Baselines, Families, Floats, Ints, Observed
 from ngme_core.mesh import Mesh
 from ngme_core.predictive import Asked, Smoothed
-from ngme_core.state import State
+from ngme_core.strands import JointEffects, Strand
 
 LANE_COUNT: int
 PROCESS_LIMIT: int
@@ -39,14 +39,7 @@ def transport_of(family: str, nu: float, h: Floats, V: Floats) -> Floats: ...
 def replica_count(families: Families, tempered: bool) -> int: ...
 def state_width(packed: Packed) -> int: ...
 def sweep(
-    packed: Packed,
-    families: Families,
-    theta: Floats,
-    run: Run,
-    state: State | None,
-    task: Task,
-    results: Results,
-    ticket: Ints,
+    strands: Sequence[Strand], joint: JointEffects | None, run: Run, task: Task, results: Results, ticket: Ints
 ) -> None: ...
 def smooth(
     questions: Questions,

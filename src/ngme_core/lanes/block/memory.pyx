@@ -1,8 +1,9 @@
 """The arrays of a block, for subjects of up to a given length."""
 
+from ngme_core.lanes.block.bundle cimport Bundle, Strand
 from ngme_core.lanes.block.structs cimport (
-    STRETCH, Block, Cause, Effects, EffectsMixture, Hazard, HotProposals, JumpBoost, Link, Noise, Path, Pivot, Process,
-    Replica, RowTerm, SwapWork, gaussian_size, is_tempered, use_replica,
+    STRETCH, Block, Cause, Effects, EffectsMixture, EffectsPrior, Hazard, HotProposals, JumpBoost, Link, Noise, Path,
+    Pivot, Process, Replica, RowTerm, SwapWork, gaussian_size, is_tempered, use_replica,
 )
 from ngme_core.lanes.families.definitions cimport NORMAL, reaches_zero
 from ngme_core.lanes.families.part cimport reserve_part
@@ -12,7 +13,7 @@ from ngme_core.lanes.inputs.event cimport CauseArrays
 from ngme_core.lanes.inputs.setup cimport HOT_REPLICAS, PartSetup, Setup, replicas_needed
 from ngme_core.lanes.processes.dynamics cimport Cell, Dynamics
 from ngme_core.lanes.statespace.algebra cimport Move
-from ngme_core.lanes.statespace.shapes cimport Shape, Slot, slot_of, work_size
+from ngme_core.lanes.statespace.shapes cimport Shape, Slot, effects_alone, slot_of, work_size
 from ngme_core.lanes.vectors.arena cimport Arena, reserve, reserve_structs
 from ngme_core.lanes.vectors.simd cimport lanes, round_up_to_even, splat
 
@@ -23,8 +24,15 @@ cdef double NOISE_FLOOR = 1e-8  # added to a noise's V that `reaches_zero`, as i
 cdef double[HOT_REPLICAS] HOT_POWERS = [0.7, 0.47, 0.31, 0.2]
 
 
+cdef EffectsPrior reserve_effects_prior(Arena* arena, int q) noexcept nogil:
+    return EffectsPrior(centre=reserve(arena, q), root=reserve(arena, q * q))
+
+
 cdef void reserve_effects(Effects* effects, Arena* arena, int family, int q) noexcept nogil:
     effects.family = family
+    effects.marginal = reserve_effects_prior(arena, q)
+    effects.centre = effects.marginal.centre
+    effects.root = effects.marginal.root
     effects.V = splat(1.0)
     effects.Omega = reserve(arena, q * q)
     effects.omega = reserve(arena, q)
@@ -208,6 +216,7 @@ cdef void reserve_replica(Block* block, Arena* arena, int number, Py_ssize_t n) 
     cdef Replica* replica = block.ladder.replica + number
     cdef int i
     replica.power = 1.0
+    replica.effects = block.effects.marginal
     if number >= block.ladder.first_hot:
         replica.power = HOT_POWERS[number - block.ladder.first_hot]
     for i in range(block.part_count):
@@ -271,3 +280,22 @@ cdef void reserve_block(
     block.work = reserve(arena, work_size(shape))
     block.zeros = lanes(reserve(arena, max(cohort.p, shape.q, cohort.event.covariates, 4)))  # a MeshCell has 4 numbers
     reserve_ladder(block, arena, n)
+
+
+cdef void reserve_strands(Bundle* bundle, Arena* arena) noexcept nogil:
+    """What several strands need beside their blocks. The joint one must have its layout."""
+    cdef Block* joint = &bundle.joint.block
+    cdef Strand* strand
+    cdef int q = 0
+    cdef int j
+    for j in range(bundle.count):
+        strand = bundle.strand + j
+        strand.first_effect = q
+        strand.score = reserve(arena, strand.block.layout.size)
+        strand.block.ladder.replica[0].effects = reserve_effects_prior(arena, strand.block.shape.q)
+        use_replica(&strand.block, 0)
+        q += strand.block.shape.q
+    joint.shape = effects_alone(q)
+    joint.work = reserve(arena, work_size(joint.shape))
+    reserve_effects(&joint.effects, arena, NORMAL, q)
+    bundle.joint.score = reserve(arena, joint.layout.size)

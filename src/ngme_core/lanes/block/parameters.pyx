@@ -128,8 +128,12 @@ cdef void set_loadings(Block* block, const double* theta, bint scales_are_new) n
             block.levels[k * processes + c] = block.g[k] * of_row
 
 
-cdef void set_effects(Effects* effects, const Layout* at, const double* theta) noexcept nogil:
-    effects.root = theta + at.root
+cdef void set_effects(Block* block, const double* theta) noexcept nogil:
+    cdef Effects* effects = &block.effects
+    cdef const Layout* at = &block.layout
+    cdef int i
+    for i in range(block.shape.q * block.shape.q):
+        effects.marginal.root[i] = splat(theta[at.root + i])
     effects.skew = theta + at.skew
     effects.nu = exp(theta[at.effects_nu])
     if effects.family != NORMAL:
@@ -204,5 +208,5 @@ cdef void set_parameters(Block* block, const double* theta, const double* old) n
         set_hazard(block, theta, old)
     set_parts(block, theta, old)
     set_loadings(block, theta, scales_are_new)
-    set_effects(&block.effects, at, theta)
+    set_effects(block, theta)
     block.theta = theta

@@ -82,11 +82,18 @@ cdef struct EffectsMixture:
     vd fourth  # and the fourth over its variance to the fourth
 
 
+cdef struct EffectsPrior:
+    vd* centre  # (q)
+    vd* root  # (q × q)
+
+
 cdef struct Effects:
-    # U = mu (V - 1) + sqrt(V) root N.
+    # U = centre + mu (V - 1) + sqrt(V) root N.
     int family
     double nu
-    const double* root  # (q × q)
+    EffectsPrior marginal  # the parameters' own, whose centre is zero
+    const vd* centre  # These two are those of the replica in use.
+    const vd* root
     const double* skew  # mu (q)
     vd V  # drawn from the grid, for the steps that need U to be Normal
 
@@ -182,6 +189,7 @@ cdef struct Replica:
     vd* excess  # as in Block. Replicas share these two unless rows are censored.
     vd* centred
     vd effects_V
+    EffectsPrior effects  # the marginal one, unless the block is a strand; see conditional/strands.pyx
 
 
 cdef struct JumpBoost:
@@ -319,3 +327,5 @@ cdef inline void use_replica(Block* block, int number) noexcept nogil:
     block.excess = replica.excess
     block.centred = replica.centred
     block.power = replica.power
+    block.effects.centre = replica.effects.centre
+    block.effects.root = replica.effects.root

@@ -1,6 +1,6 @@
-"""The posterior of the random effects U = mu (V - 1) + sqrt(V) root N, given their V.
+"""The posterior of the random effects U = centre + mu (V - 1) + sqrt(V) root N, given their V.
 
-The backward pass leaves what the data say of U: exp(omega'U - U' Omega U / 2). With m = mu (V - 1), N then has
+The backward pass leaves what the data say of U: exp(omega'U - U' Omega U / 2). For the prior mean m, N then has
 
     the precision  I + V root' Omega root = L L',     the mean  (L L')⁻¹ sqrt(V) root' (omega - Omega m).
 
@@ -12,7 +12,7 @@ from ngme_core.lanes.statespace.algebra cimport dot, solve_lower, solve_upper
 from ngme_core.lanes.vectors.simd cimport rcp, splat, vd, vlog, vmax, vsqrt
 
 
-cdef inline vd root_column_times(const double* root, int column, const vd* x, int stride, int q) noexcept nogil:
+cdef inline vd root_column_times(const vd* root, int column, const vd* x, int stride, int q) noexcept nogil:
     """Entry `column` of root' x, for a vector x whose entries lie `stride` apart."""
     cdef vd total = splat(0.0)
     cdef int k
@@ -51,7 +51,7 @@ cdef inline vd condition_sized(Block* block, bint with_likelihood, int q) noexce
     factorise_precision(effects, V, q)
 
     for i in range(q):
-        mean[i] = effects.skew[i] * (V - 1.0)
+        mean[i] = effects.centre[i] + effects.skew[i] * (V - 1.0)
     for i in range(q):
         gradient[i] = effects.omega[i] - dot(effects.Omega + i * q, mean, q)
         log_likelihood += 0.5 * mean[i] * (effects.omega[i] + gradient[i])

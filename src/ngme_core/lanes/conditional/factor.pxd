@@ -5,6 +5,7 @@ from ngme_core.lanes.inputs.cohort cimport is_closed
 from ngme_core.lanes.statespace.shapes cimport DECAY, GENERAL, Shape, Slot
 from ngme_core.lanes.vectors.simd cimport vd
 
+cdef void eliminate_processes(Block* block) noexcept nogil
 cdef void eliminate_stretch(Block* block, vd* later, Py_ssize_t start, Py_ssize_t stop) noexcept nogil
 cdef void factorise(Block* block) noexcept nogil
 cdef void factorise_given_effects_V(Block* block) noexcept nogil

@@ -17,7 +17,7 @@ from ngme_core.lanes.statespace.algebra cimport LogProduct, empty_product, multi
 from ngme_core.lanes.vectors.simd cimport if_positive, splat, vd, vlog
 
 
-cdef vd log_likelihood(Block* block) noexcept nogil:
+cdef vd log_likelihood_at_zero_effects(const Block* block) noexcept nogil:
     cdef vd squares = splat(0.0)
     cdef LogProduct determinant = empty_product()
     cdef const RowTerm* row
@@ -44,6 +44,11 @@ cdef vd log_likelihood(Block* block) noexcept nogil:
     cdef vd total = 0.5 * (squares + determinant.total + vlog(determinant.product)) + block.log_jacobian
     if is_closed(block.cohort):
         total += block.closed_jacobian
+    return total
+
+
+cdef vd log_likelihood(Block* block) noexcept nogil:
+    cdef vd total = log_likelihood_at_zero_effects(block)
     if block.effects.family == NORMAL:
         return total + condition_effects(block, True)
     return total + block.effects.mixture.grid.log_total

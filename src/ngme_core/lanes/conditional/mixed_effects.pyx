@@ -67,7 +67,7 @@ cdef inline void diagonalise(vd* M, vd* Q, int q) noexcept nogil:
 cdef inline void rotate_root(Effects* effects, int q) noexcept nogil:
     """Fill Q, l and A."""
     cdef EffectsMixture* mixture = &effects.mixture
-    cdef const double* root = effects.root
+    cdef const vd* root = effects.root
     cdef vd* M = mixture.work  # root' Omega root
     cdef int i, j, k
     clear(effects.Omega_root, q * q)

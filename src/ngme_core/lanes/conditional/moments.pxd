@@ -43,7 +43,7 @@ cdef inline void fill_effects_covariance(Block* block, int q) noexcept nogil:
     cdef int i, j, k
     for i in range(q):
         for k in range(q):
-            row[k] = splat(effects.root[i * q + k])
+            row[k] = effects.root[i * q + k]
         solve_cholesky(effects.cholesky, row, q)
         for j in range(i, q):
             total = splat(0.0)

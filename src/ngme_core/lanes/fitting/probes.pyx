@@ -8,19 +8,19 @@ in place of the event's part, so the identity wants the covariance of the two sc
 zero, and its product with the score is counted with the derivative.
 """
 
-from libc.string cimport memset
-
-from ngme_core.lanes.block.parameters cimport differs, set_parameters
-from ngme_core.lanes.block.structs cimport MOST_PARTS, Block, Hazard
+from ngme_core.lanes.block.bundle cimport Bundle, Strand, theta_at
+from ngme_core.lanes.block.parameters cimport differs, set_effects, set_parameters
+from ngme_core.lanes.block.structs cimport Block, Hazard
 from ngme_core.lanes.conditional.factor cimport factorise
 from ngme_core.lanes.conditional.path cimport retrace_path, whiten_path
+from ngme_core.lanes.conditional.strands cimport factorise_strands
 from ngme_core.lanes.families.definitions cimport NORMAL
 from ngme_core.lanes.families.part cimport Part
 from ngme_core.lanes.families.quadrature cimport Grid
 from ngme_core.lanes.inputs.layout cimport PartParameters, parameters_at
 from ngme_core.lanes.samplers.latent cimport refresh
 from ngme_core.lanes.scores.event cimport score_joint
-from ngme_core.lanes.scores.score cimport score_factorised
+from ngme_core.lanes.scores.score cimport score_factorised, score_strands
 from ngme_core.lanes.scores.summed_noise cimport score_summed_noise
 from ngme_core.lanes.vectors.arena cimport Arena, reserve, reserve_structs
 from ngme_core.lanes.vectors.simd cimport copy, or_one, round_up_to_even, splat, vd, vmax
@@ -34,20 +34,28 @@ cdef struct SavedPath:
     vd log_S
 
 
-cdef void reserve_probes(Probes* probes, Arena* arena, const Block* block, Py_ssize_t longest) noexcept nogil:
-    cdef int size = block.layout.size
+cdef void reserve_probes(Probes* probes, Arena* arena, const Bundle* bundle, const Py_ssize_t* longest) noexcept nogil:
+    """`longest` has the most steps of each strand."""
+    cdef const Block* block
     cdef Py_ssize_t entries = 0
-    if probes.count:
-        entries = block.step_part_count * round_up_to_even(longest) + 2 * block.shape.noises
-    probes.change = reserve(arena, probes.count * size)
-    probes.score = reserve(arena, size)
-    probes.event_score = reserve(arena, size)
-    probes.saved = <SavedEntry*>reserve_structs(arena, entries, sizeof(SavedEntry))
+    cdef int number
+    probes.change = reserve(arena, probes.count * bundle.size)
+    probes.score = reserve(arena, bundle.size)
+    probes.event_score = reserve(arena, bundle.size)
+    for number in range(bundle.count):
+        block = &bundle.strand[number].block
+        if probes.count:
+            entries = block.step_part_count * round_up_to_even(longest[number]) + 2 * block.shape.noises
+        probes.saved[number].entries = <SavedEntry*>reserve_structs(arena, entries, sizeof(SavedEntry))
 
 
-cdef void evaluate_score(Block* block, vd* score) noexcept nogil:
-    """At the V as they stand. Only a joint model keeps its factor from its last step."""
-    if block.setup.tilted:
+cdef void evaluate_score(Bundle* bundle, vd* score) noexcept nogil:
+    """At the V as they stand. A joint model keeps its factor from its last step."""
+    cdef Block* block = &bundle.strand[0].block
+    if bundle.count > 1:
+        factorise_strands(bundle)
+        score_strands(bundle, score)
+    elif block.setup.tilted:
         score_joint(block, score)
     elif block.summed_noise != NULL:
         score_summed_noise(block, score)
@@ -56,7 +64,8 @@ cdef void evaluate_score(Block* block, vd* score) noexcept nogil:
         score_factorised(block, score)
 
 
-cdef void save_entries(const Block* block, SavedEntry* saved) noexcept nogil:
+cdef void save_parts(const Block* block, SavedParts* parts) noexcept nogil:
+    cdef SavedEntry* saved = parts.entries
     cdef const Part* part
     cdef Py_ssize_t k
     cdef int i
@@ -68,6 +77,7 @@ cdef void save_entries(const Block* block, SavedEntry* saved) noexcept nogil:
             saved[k].drift = part.drift[k]
             saved[k].control_drift = part.control_drift[k]
         saved += part.n
+        parts.displaced[i] = False
 
 
 cdef struct PartStep:
@@ -105,21 +115,35 @@ cdef void move_entries(Part* part, const SavedEntry* saved, PartStep step) noexc
         part.V[k] = saved[k].V * vmax(1.0 + log_V_step, splat(LEAST_FACTOR))
 
 
-cdef void go_to_probe(Block* block, const Probes* probes, const double* theta, bint* displaced) noexcept nogil:
-    """`displaced` says of each part whether its V differ from the saved ones, and is updated."""
-    cdef const SavedEntry* saved = probes.saved
+cdef void move_strand(Strand* strand, SavedParts* parts, int row) noexcept nogil:
+    cdef Block* block = &strand.block
+    cdef const double* theta = theta_at(strand, row)
+    cdef const SavedEntry* saved = parts.entries
     cdef PartStep step
     cdef bint moves
     cdef int i
     set_parameters(block, theta, block.theta)
     for i in range(block.part_count):
-        step = step_of(block.parts[i], probes.theta, theta)
+        step = step_of(block.parts[i], strand.theta, theta)
         moves = step.log_nu != 0.0 or step.mu != 0.0 or step.rates
-        if moves or displaced[i]:
+        if moves or parts.displaced[i]:
             move_entries(block.parts[i], saved, step)
             refresh(block, i)
-        displaced[i] = moves
+        parts.displaced[i] = moves
         saved += block.parts[i].n
+    strand.has_factor = False
+
+
+cdef void go_to_row(Bundle* bundle, Probes* probes, int row) noexcept nogil:
+    """Go to this row of theta. Most probes change only one strand."""
+    cdef Strand* strand
+    cdef int number
+    for number in range(bundle.count):
+        strand = bundle.strand + number
+        if differs(theta_at(strand, row), strand.block.theta, strand.block.layout.size):
+            move_strand(strand, probes.saved + number, row)
+    if bundle.count > 1:
+        set_effects(&bundle.joint.block, theta_at(&bundle.joint, row))
 
 
 cdef SavedPath save_path(Block* block, Probes* probes) noexcept nogil:
@@ -129,9 +153,10 @@ cdef SavedPath save_path(Block* block, Probes* probes) noexcept nogil:
     return SavedPath(effects_V=block.effects.V, effects_drift=hazard.effects_V.drift[0], log_S=hazard.path.log_S)
 
 
-cdef vd move_path(Block* block, const Probes* probes, const SavedPath* saved) noexcept nogil:
+cdef vd move_path(Strand* strand, const Probes* probes, const SavedPath* saved) noexcept nogil:
     """Take the path to the block's parameters, and return how much more log S has changed than its score says."""
-    cdef const double* base = probes.theta
+    cdef Block* block = &strand.block
+    cdef const double* base = strand.theta
     cdef double log_nu_step = block.theta[block.layout.effects_nu] - base[block.layout.effects_nu]
     block.effects.V = saved.effects_V * (1.0 + saved.effects_drift * log_nu_step)
     retrace_path(block)
@@ -142,36 +167,36 @@ cdef vd move_path(Block* block, const Probes* probes, const SavedPath* saved) no
     return remainder
 
 
-cdef void run_probes(Block* block, Probes* probes, const vd* score, vd weight) noexcept nogil:
+cdef void run_probes(Bundle* bundle, Probes* probes, const vd* score, vd weight) noexcept nogil:
     """Add each probe's change from `score`, which is the score here and now, to `probes.change`.
 
-    The block ends at its first parameters. Without an event its factor is then out of date.
+    The blocks end at their first parameters. Without an event the factor is then out of date.
     """
-    cdef int size = block.layout.size
-    cdef Grid* outermost = &block.effects.mixture.grid
-    if block.summed_noise != NULL:
-        outermost = &block.noise_grid
-    cdef bint displaced[MOST_PARTS]
+    cdef Strand* first = bundle.strand  # which is alone if it has an event, or any V that is summed out
+    cdef bint is_tilted = first.block.setup.tilted
+    cdef Grid* outermost = &first.block.effects.mixture.grid
+    if first.block.summed_noise != NULL:
+        outermost = &first.block.noise_grid
     cdef SavedPath saved_path
-    memset(displaced, 0, sizeof(displaced))
-    save_entries(block, probes.saved)
-    if block.setup.tilted:
-        saved_path = save_path(block, probes)
+    cdef int probe, i
+    for i in range(bundle.count):
+        save_parts(&bundle.strand[i].block, probes.saved + i)
+    if is_tilted:
+        saved_path = save_path(&first.block, probes)
 
     cdef vd remainder = splat(0.0)
     cdef vd* change
-    cdef int probe, i
     outermost.frozen = True
     for probe in range(probes.count):
-        go_to_probe(block, probes, probes.theta + (probe + 1) * size, displaced)
-        if block.setup.tilted:
-            remainder = move_path(block, probes, &saved_path)
-        evaluate_score(block, probes.score)
-        change = probes.change + probe * size
-        for i in range(size):
+        go_to_row(bundle, probes, probe + 1)
+        if is_tilted:
+            remainder = move_path(first, probes, &saved_path)
+        evaluate_score(bundle, probes.score)
+        change = probes.change + probe * bundle.size
+        for i in range(bundle.size):
             change[i] += weight * (probes.score[i] - score[i] + remainder * score[i])
     outermost.frozen = False
 
-    go_to_probe(block, probes, probes.theta, displaced)
-    if block.setup.tilted:
-        move_path(block, probes, &saved_path)
+    go_to_row(bundle, probes, 0)
+    if is_tilted:
+        move_path(first, probes, &saved_path)

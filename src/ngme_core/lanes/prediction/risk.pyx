@@ -15,15 +15,12 @@ from ngme_core.lanes.prediction.cloud cimport (
 )
 from ngme_core.lanes.prediction.questions cimport Ahead
 from ngme_core.lanes.prediction.survival cimport Survival, read_node
-from ngme_core.lanes.statespace.algebra cimport Move, add_innovation, advance, dot
+from ngme_core.lanes.statespace.algebra cimport Move, add_innovation, advance, dot, fill_root
 from ngme_core.lanes.statespace.shapes cimport Slot, slot_of, state_size
 from ngme_core.lanes.vectors.arena cimport Arena, reserve
 from ngme_core.lanes.vectors.normal cimport fill_normals
-from ngme_core.lanes.vectors.simd cimport (
-    clear, half_of, if_less, lane_sum, or_one, splat, vabs, vd, vexp, vf, vsqrt, where_positive,
-)
+from ngme_core.lanes.vectors.simd cimport clear, half_of, if_less, lane_sum, splat, vd, vexp, vf, vsqrt
 
-cdef double LEAST_PIVOT = 1e-12  # of a variance, below which what the earlier entries leave of it is rounding
 cdef double CERTAIN_HAZARD = 1e3  # stands for a cumulative hazard that is not finite
 
 
@@ -33,20 +30,6 @@ cdef void reserve_futures(Futures* futures, Arena* arena, int m, Py_ssize_t n) n
     futures.cumulative_hazard = reserve(arena, n)
     futures.risk = reserve(arena, n)
     futures.normals = reserve(arena, max(n, m) + 4)  # `fill_normals` draws in fours
-
-
-cdef inline void fill_root(vd* L, const vd* P, int m) noexcept nogil:
-    """The Cholesky factor of a covariance that may be singular."""
-    cdef vd remainder, pivot
-    cdef int i, j
-    for i in range(m):
-        for j in range(i + 1):
-            remainder = P[j * m + i] - dot(L + i * m, L + j * m, j)
-            if j < i:
-                pivot = L[j * m + j]
-                L[i * m + j] = where_positive(pivot, remainder / or_one(pivot))
-            else:
-                L[i * m + i] = where_positive(remainder - LEAST_PIVOT * P[i * m + i], vsqrt(vabs(remainder)))
 
 
 cdef void draw_states(Cloud* cloud, Futures* futures) noexcept nogil:

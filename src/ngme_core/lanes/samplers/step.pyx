@@ -1,6 +1,8 @@
 """One step of a chain that has no event, or ignores it."""
 
+from ngme_core.lanes.block.bundle cimport Bundle, Strand
 from ngme_core.lanes.block.structs cimport Block, is_tempered
+from ngme_core.lanes.conditional.strands cimport factorise_given_others
 from ngme_core.lanes.inputs.setup cimport COLLAPSE_NEVER, COLLAPSE_OFTEN, SWEEPS_A_ROUND
 from ngme_core.lanes.samplers.collapsed cimport collapsed_step
 from ngme_core.lanes.samplers.gibbs cimport gibbs_step
@@ -30,3 +32,15 @@ cdef void plain_step(Block* block, bint burning) noexcept nogil:
         needs_refresh = True
     if needs_refresh and not block.noise[0].rows.smoothing:  # only the score needs it
         refresh_all(block)
+
+
+cdef void step_strands(Bundle* bundle, bint burning) noexcept nogil:
+    """A step of each that samples anything, given the others."""
+    cdef Strand* strand
+    cdef int number
+    for number in range(bundle.count):
+        strand = bundle.strand + number
+        if not strand.block.setup.exact:
+            factorise_given_others(bundle, number)
+            plain_step(&strand.block, burning)
+            strand.has_factor = False

@@ -49,19 +49,15 @@ cdef void start_filter(const Block* block, vd effects_V, vd* moments) noexcept n
     cdef int r = block.shape.r
     cdef int q = block.shape.q
     cdef int m = r + q
-    cdef const double* root = block.effects.root
+    cdef const vd* root = block.effects.root
     cdef vd* P = moments
     cdef vd* x = P + m * m
-    cdef double covariance
-    cdef int i, j, k
+    cdef int i, j
     clear(moments, gaussian_size(block.shape))
     for i in range(q):
-        x[r + i] = block.effects.skew[i] * (effects_V - 1.0)
+        x[r + i] = block.effects.centre[i] + block.effects.skew[i] * (effects_V - 1.0)
         for j in range(i, q):
-            covariance = 0.0
-            for k in range(q):
-                covariance += root[i * q + k] * root[j * q + k]
-            P[(r + i) * m + r + j] = covariance * effects_V
+            P[(r + i) * m + r + j] = dot(root + i * q, root + j * q, q) * effects_V
 
 
 cdef inline void predict_cell(const Process* process, Py_ssize_t k, vd V, vd* x, vd* P, Slot slot) noexcept nogil:

@@ -8,7 +8,9 @@ The chain rule gives the scores of sigma and mu, and through each V's drift that
 its mean and its standard deviation, and beta enters as a mean.
 """
 
+from ngme_core.lanes.block.bundle cimport NO_PLACE, Bundle, Strand
 from ngme_core.lanes.block.structs cimport Block, Noise, Process
+from ngme_core.lanes.conditional.strands cimport hand_out_posterior
 from ngme_core.lanes.families.definitions cimport is_gamma
 from ngme_core.lanes.families.part cimport Part, prior_mean
 from ngme_core.lanes.inputs.layout cimport Layout, PartScores, scores_at
@@ -135,11 +137,10 @@ cdef void multiply_transposed(const vd* X, const vd* u, Py_ssize_t n, int p, vd*
         multiply_some_columns(X, u, n, out, 1)
 
 
-cdef void score_factorised(Block* block, vd* score) noexcept nogil:
-    """Fill all of `score` but the event's entries, from a factor that is up to date."""
+cdef void score_given_effects(Block* block, vd* score) noexcept nogil:
+    """Fill all of `score` but the entries of the effects and the event, from the posterior moments of U."""
     cdef const Layout* at = &block.layout
     cdef int i
-    score_effects(block, score)
     clear(score + at.parts, at.size - at.parts)
     clear(score + at.gamma, block.cohort.s)
     smooth_disturbances(block, score)
@@ -152,3 +153,30 @@ cdef void score_factorised(Block* block, vd* score) noexcept nogil:
         if block.cohort.s:
             score_scales(block, block.noise + i, score + at.gamma)
     multiply_transposed(block.X, block.row_gradient, block.n, block.cohort.p, score)
+
+
+cdef void score_factorised(Block* block, vd* score) noexcept nogil:
+    """Fill all of `score` but the event's entries, from a factor that is up to date."""
+    score_effects(block, score)
+    score_given_effects(block, score)
+
+
+cdef inline void put_in_place(const Strand* strand, vd* score) noexcept nogil:
+    cdef int i
+    for i in range(strand.block.layout.size):
+        if strand.places[i] != NO_PLACE:
+            score[strand.places[i]] = strand.score[i]
+
+
+cdef void score_strands(Bundle* bundle, vd* score) noexcept nogil:
+    """After `factorise_strands`."""
+    cdef Strand* strand
+    cdef int number
+    clear(score, bundle.size)
+    score_effects(&bundle.joint.block, bundle.joint.score)
+    put_in_place(&bundle.joint, score)
+    hand_out_posterior(bundle)
+    for number in range(bundle.count):
+        strand = bundle.strand + number
+        score_given_effects(&strand.block, strand.score)
+        put_in_place(strand, score)

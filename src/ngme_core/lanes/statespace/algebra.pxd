@@ -3,7 +3,7 @@
 # Matrices are stored by rows. A symmetric m × m matrix keeps only its upper triangle up to date.
 
 from ngme_core.lanes.statespace.shapes cimport DECAY, GENERAL, LEVEL, SHEAR, Shape, Slot, level_of, state_size
-from ngme_core.lanes.vectors.simd cimport any_less, splat, vd, vlog
+from ngme_core.lanes.vectors.simd cimport any_less, or_one, splat, vabs, vd, vlog, vsqrt, where_positive
 
 
 cdef struct Move:
@@ -34,6 +34,7 @@ cdef extern from *:
     const double SMALLEST_PRODUCT "1e-100"
     # Of a state's variance, in variances of the row. Kalman's update of a wider one would cancel to nothing.
     const double WIDEST_JUMP "1e11"
+    const double ROUNDED_PIVOT "1e-12"  # of a variance, below which what the earlier entries leave of it is rounding
 
 
 cdef inline int upper(int i, int j, int m) noexcept nogil:
@@ -97,6 +98,20 @@ cdef inline void solve_cholesky(const vd* L, vd* x, int q) noexcept nogil:
     """x <- (L L')⁻¹ x."""
     solve_lower(L, x, q)
     solve_upper(L, x, q)
+
+
+cdef inline void fill_root(vd* L, const vd* P, int m) noexcept nogil:
+    """The lower triangle of the Cholesky factor of a covariance that may be singular."""
+    cdef vd remainder, pivot
+    cdef int i, j
+    for i in range(m):
+        for j in range(i + 1):
+            remainder = P[j * m + i] - dot(L + i * m, L + j * m, j)
+            if j < i:
+                pivot = L[j * m + j]
+                L[i * m + j] = where_positive(pivot, remainder / or_one(pivot))
+            else:
+                L[i * m + i] = where_positive(remainder - ROUNDED_PIVOT * P[i * m + i], vsqrt(vabs(remainder)))
 
 
 cdef inline LogProduct empty_product() noexcept nogil:

@@ -95,6 +95,13 @@ cdef inline Shape trend_and_swings() noexcept nogil:
     return with_process(one_process(SHEAR, 1), DECAY)
 
 
+cdef inline Shape two_assays(int form) noexcept nogil:
+    """One process behind two outcomes, each with a random intercept."""
+    cdef Shape shape = one_process(form, 2)
+    shape.noises = 2
+    return shape
+
+
 cdef inline bint same_shape(Shape one, Shape other) noexcept nogil:
     if one.processes != other.processes or one.forms != other.forms:
         return False
@@ -122,6 +129,7 @@ cdef inline bint run_if_common(Pass run, void* arguments, Shape shape) noexcept 
         or run_if(run, arguments, shape, one_process(GENERAL, 1))
         or run_if(run, arguments, shape, effects_alone(1))
         or run_if(run, arguments, shape, effects_alone(2))
+        or run_if(run, arguments, shape, two_assays(SHEAR))
     )
 
 
@@ -138,6 +146,8 @@ cdef inline bint run_if_small(Pass run, void* arguments, Shape shape) noexcept n
         or run_if(run, arguments, shape, one_process(SHEAR, 0))
         or run_if(run, arguments, shape, one_process(GENERAL, 0))
         or run_if(run, arguments, shape, effects_alone(0))
+        or run_if(run, arguments, shape, two_assays(LEVEL))
+        or run_if(run, arguments, shape, two_assays(DECAY))
     )
 
 
