@@ -7,6 +7,7 @@ import cluster
 import growth
 import joint
 import kernels
+import outcomes
 import peers
 import rebuild
 import reml
@@ -25,6 +26,9 @@ def main() -> None:
         "analysis": lambda: analysis.report(options.data),
         "start-up": analysis.start_up,
         "joint": joint.report,
+        "second outcome": outcomes.second_outcome,
+        "second cause": outcomes.second_cause,
+        "markers": outcomes.beside_glmmtmb,
         "peers": lambda: peers.report(options.data),
         "reml": lambda: reml.report(options.data),
         "kernels": kernels.report,

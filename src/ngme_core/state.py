@@ -17,7 +17,6 @@ class ByStep(NamedTuple):
 
     ratios: Floats  # V / h of each process, and then of each noise
     excess: Floats  # of a censored response over its limit
-    normals: Floats  # that give each process's path in a joint model
 
 
 class ByReplica(NamedTuple):
@@ -25,8 +24,14 @@ class ByReplica(NamedTuple):
 
     log_nu: Floats  # of each process and each noise, when the replica last ran; NaN before that
     shared_V: Floats  # of each noise that has one V a subject
-    effects_V: Floats  # in a joint model,
-    normals: Floats  # and the normals that give the effects
+
+
+class Paths(NamedTuple):
+    """What gives each subject's path in a joint model. Only the first replica has one."""
+
+    process_normals: Floats  # (steps, processes)
+    effects_normals: Floats  # (subjects, q)
+    effects_V: Floats  # (subjects,)
 
 
 class State(NamedTuple):
@@ -34,6 +39,7 @@ class State(NamedTuple):
 
     by_step: ByStep
     by_replica: ByReplica
+    paths: Paths | None
     first_step: Ints  # the row of `by_step` at which each subject starts
     first_replica: Ints
     replicas: Ints  # how many each subject has
@@ -45,19 +51,18 @@ class State(NamedTuple):
         subjects = len(mesh.first) - 1
         processes = len(mesh.kinds)
         parts = processes + observed.noises
-        is_joint = mesh.nodes is not None
         by_step = ByStep(
             ratios=np.ones((steps, parts)),
             excess=np.zeros((steps, 0 if observed.side is None else 1)),
-            normals=np.zeros((steps, processes if is_joint else 0)),
         )
         by_replica = ByReplica(
             log_nu=np.full((subjects, parts), np.nan),
             shared_V=np.ones((subjects, observed.noises)),
-            effects_V=np.ones((subjects, 1 if is_joint else 0)),
-            normals=np.zeros((subjects, q if is_joint else 0)),
         )
-        return cls(by_step, by_replica, mesh.first[:-1], np.arange(subjects), np.ones(subjects, np.int64))
+        paths = None
+        if mesh.nodes is not None:
+            paths = Paths(np.zeros((steps, processes)), np.zeros((subjects, q)), effects_V=np.ones(subjects))
+        return cls(by_step, by_replica, paths, mesh.first[:-1], np.arange(subjects), np.ones(subjects, np.int64))
 
     def with_replicas(self, wanted: Ints, lengths: Ints) -> "State":
         """With at least so many of each subject. `lengths` are the subjects' steps.
@@ -82,4 +87,4 @@ class State(NamedTuple):
         by_step.ratios[np.repeat(starts_afresh, steps)] = 1
         replica_rows = self.first_replica[subject] + source
         by_replica = ByReplica(*(array[replica_rows] for array in self.by_replica))
-        return State(by_step, by_replica, _starts(replicas * lengths), _starts(replicas), replicas)
+        return State(by_step, by_replica, self.paths, _starts(replicas * lengths), _starts(replicas), replicas)

@@ -12,13 +12,14 @@ cdef struct Chains:
     const int64_t* first_step  # the row at which each subject starts
     double* ratios  # (rows, processes + noises): V / h
     double* excess  # (rows): of a censored response over its limit; NULL if the cohort has none
-    double* path_normals  # (rows, processes), with an event
     # With a row for each replica:
     const int64_t* first_replica
     double* log_nu  # (rows, processes + noises): what the replica last saw, or NaN
     double* shared_V  # (rows, noises)
-    double* effects_V  # (rows), with an event
-    double* effects_normals  # (rows, q), with an event
+    # With an event, for the first replica alone:
+    double* path_normals  # (steps, processes)
+    double* effects_normals  # (subjects, q)
+    double* effects_V  # (subjects)
 
 
 cdef Chains chains_of(const Cohort* cohort, object state, const int64_t* subjects, Py_ssize_t n, int replicas) except *

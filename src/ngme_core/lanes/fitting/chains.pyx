@@ -56,9 +56,10 @@ cdef Chains chains_of(const Cohort* cohort, object state, const int64_t* subject
     if cohort.side != NULL:
         chains.excess = writable_doubles(state.by_step.excess, "excess", (step_rows, 1))
     if cohort.event.causes:
-        chains.path_normals = writable_doubles(state.by_step.normals, "normals", (step_rows, shape.processes))
-        chains.effects_V = writable_doubles(state.by_replica.effects_V, "effects_V", (replica_rows, 1))
-        chains.effects_normals = writable_doubles(state.by_replica.normals, "normals", (replica_rows, shape.q))
+        paths = state.paths
+        chains.path_normals = writable_doubles(paths.process_normals, "normals", (cohort.steps, shape.processes))
+        chains.effects_normals = writable_doubles(paths.effects_normals, "normals", (cohort.subjects, shape.q))
+        chains.effects_V = writable_doubles(paths.effects_V, "effects_V", (cohort.subjects,))
 
     cdef Py_ssize_t i
     for i in range(n):
@@ -136,17 +137,19 @@ cdef void load_replica(Block* block, const Chains* chains, int replica) noexcept
         centre_rows(block, block.theta)
 
 
-cdef void load_path(Block* block, const Chains* chains, Rows rows, int lane) noexcept nogil:
+cdef void load_path(Block* block, const Chains* chains, int lane) noexcept nogil:
     """Its normals, and the effects' V."""
     cdef int processes = block.shape.processes
     cdef int q = block.shape.q
+    cdef int64_t subject = block.subject[lane]
+    cdef double* normals = chains.path_normals + block.cohort.first[subject] * processes
     cdef Py_ssize_t i
-    for i in range(rows.steps * processes):
-        lanes(block.normals + i)[lane] = chains.path_normals[rows.first_step * processes + i]
+    for i in range(steps_of(block.cohort, subject) * processes):
+        lanes(block.normals + i)[lane] = normals[i]
     for i in range(q):
-        lanes(effects_normals(block) + i)[lane] = chains.effects_normals[rows.replica * q + i]
+        lanes(effects_normals(block) + i)[lane] = chains.effects_normals[subject * q + i]
     if block.effects.family != NORMAL:
-        lanes(&block.effects.V)[lane] = chains.effects_V[rows.replica]
+        lanes(&block.effects.V)[lane] = chains.effects_V[subject]
 
 
 cdef void load_chains(Block* block, const Chains* chains, bint from_jumps) noexcept nogil:
@@ -162,7 +165,7 @@ cdef void load_chains(Block* block, const Chains* chains, bint from_jumps) noexc
     if block.setup.tilted:
         clear(block.normals, block.n * block.shape.processes)
         for lane in range(LANES):
-            load_path(block, chains, rows_of(block, chains, lane, 0), lane)
+            load_path(block, chains, lane)
         resume_path(block)
 
 
@@ -210,16 +213,18 @@ cdef inline double storable(vd x, int lane, double otherwise) noexcept nogil:
     return value if fabs(value) < LARGEST_STORED else otherwise
 
 
-cdef void store_path(Block* block, const Chains* chains, Rows rows, int lane) noexcept nogil:
+cdef void store_path(Block* block, const Chains* chains, int lane) noexcept nogil:
     cdef int processes = block.shape.processes
     cdef int q = block.shape.q
+    cdef int64_t subject = block.subject[lane]
+    cdef double* normals = chains.path_normals + block.cohort.first[subject] * processes
     cdef Py_ssize_t i
-    for i in range(rows.steps * processes):
-        chains.path_normals[rows.first_step * processes + i] = storable(block.normals[i], lane, 0.0)
+    for i in range(steps_of(block.cohort, subject) * processes):
+        normals[i] = storable(block.normals[i], lane, 0.0)
     for i in range(q):
-        chains.effects_normals[rows.replica * q + i] = storable(effects_normals(block)[i], lane, 0.0)
+        chains.effects_normals[subject * q + i] = storable(effects_normals(block)[i], lane, 0.0)
     if block.effects.family != NORMAL:
-        chains.effects_V[rows.replica] = storable(block.effects.V, lane, 1.0)
+        chains.effects_V[subject] = storable(block.effects.V, lane, 1.0)
 
 
 cdef void store_chains(Block* block, const Chains* chains, int used) noexcept nogil:
@@ -228,7 +233,7 @@ cdef void store_chains(Block* block, const Chains* chains, int used) noexcept no
     if block.setup.tilted:
         whiten_path(block)
         for lane in range(used):
-            store_path(block, chains, rows_of(block, chains, lane, 0), lane)
+            store_path(block, chains, lane)
     for replica in range(block.ladder.count - 1, -1, -1):
         use_replica(block, replica)
         prepare_for_storing(block, chains)

@@ -8,7 +8,7 @@ from ngme_core.lanes.vectors.simd cimport vd
 cdef enum:
     MOST_PROCESSES = 6
     MOST_NOISES = 6
-    SMALL_WORK = 40  # vectors: at least `work_size` of every shape in the lists below
+    SMALL_WORK = 68  # vectors: at least `work_size` of every shape in the lists below
 
 cdef enum:
     # The form of a process's T and b. The first two have a state of one number, the level; the others also a slope.
@@ -102,6 +102,11 @@ cdef inline Shape two_assays(int form) noexcept nogil:
     return shape
 
 
+cdef inline Shape two_trends() noexcept nogil:
+    """Two outcomes, each with an integrated walk and a random intercept. Only an event puts them in one state."""
+    return with_process(two_assays(SHEAR), SHEAR)
+
+
 cdef inline bint same_shape(Shape one, Shape other) noexcept nogil:
     if one.processes != other.processes or one.forms != other.forms:
         return False
@@ -130,6 +135,7 @@ cdef inline bint run_if_common(Pass run, void* arguments, Shape shape) noexcept 
         or run_if(run, arguments, shape, effects_alone(1))
         or run_if(run, arguments, shape, effects_alone(2))
         or run_if(run, arguments, shape, two_assays(SHEAR))
+        or run_if(run, arguments, shape, two_trends())
     )
 
 
