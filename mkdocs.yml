@@ -19,6 +19,7 @@ nav:
       - models.md
       - prediction.md
       - joint.md
+      - outcomes.md
       - trials.md
       - data.md
       - from-r.md
