@@ -14,7 +14,8 @@ import ngme
 from ngme.api import fit_table
 from ngme.cli import main
 from ngme.cli.fitting import fit_command
-from ngme.spec import Spec
+from ngme.inference.options import processes_of_all
+from ngme.spec import Spec, named_outcomes
 from ngme.storage import archive
 
 OPTIONS = {option.name for option in fields(Spec)}
@@ -120,6 +121,6 @@ def test_the_spec_of_a_saved_fit_gives_that_fit_again(name, tmp_path):
 )
 def test_a_fit_of_any_format_has_a_spec(path):
     saved = archive.load(path)
-    assert saved.spec.formula == saved.design.first.text
+    assert named_outcomes(saved.spec.formula) == {name: encoder.text for name, encoder in saved.design.outcomes.items()}
     assert tuple(saved.spec.fixed) == saved.estimate.held
-    assert tuple(saved.spec.process) == saved.estimate.model.processes
+    assert processes_of_all(saved.spec, list(saved.design.outcomes)) == saved.estimate.model.processes

@@ -95,6 +95,15 @@ def test_format_4_opens():
     np.testing.assert_allclose(fit.predict(cases.pbc()[:11])["mean"], expected["means"], rtol=1e-9)
 
 
+def test_format_5_opens():
+    fit = ngme.load(FIXTURES / "version5_outcomes.ngme")
+    expected = json.loads((FIXTURES / "version5.json").read_text())
+    np.testing.assert_allclose(fit.summary().table.iloc[:, :4], expected["table"], rtol=1e-9)
+    rows = cases.markers()[:11]
+    np.testing.assert_allclose(fit.predict(rows, "nowcast", outcome="ast")["mean"], expected["means"], atol=0.01)
+    np.testing.assert_allclose(fit.predict_event(rows, 2, cause="death", particles=2**14), expected["risks"], atol=0.01)
+
+
 @pytest.mark.parametrize("name", ["dates", "spellings"])
 def test_formulas_of_format_1_keep_their_meaning(name, tmp_path):
     """Each date column had its own clock, a left side of y - x was y, and true + true was true."""

@@ -11,7 +11,7 @@ import pandas as pd
 from ngme.design.rows import Rows
 from ngme.engine.batches import Spread
 from ngme.engine.pool import Pool, sum_by_field
-from ngme.engine.shard import Engine, Request, Shard, Sums
+from ngme.engine.shard import COLD_BURN, Engine, Request, Shard, Sums
 from ngme.engine.subsample import EVERYONE, Sampling
 from ngme.model.coordinates import Coordinates
 from ngme_core.banded import Run
@@ -23,6 +23,11 @@ _MOST_PROBES = 400  # in one call, whose memory grows with them
 # The step of the forward difference that gives the Hessian. Quadrature and transport leave a score less exact.
 _GAUSSIAN_PROBE_STEP = 1e-5
 _PROBE_STEP = 1e-4
+
+# A chain forgets its start geometrically, and the standard errors shrink with the root of the subjects. So beyond a
+# registry's size, the burn-in grows with their log. Otherwise the averaging would discard several times as many sweeps.
+_REGISTRY = 25_000  # subjects
+_BURN_PER_TENFOLD = 40  # sweeps
 
 _LEAST_PILOT_PER_SHARD = 16  # subjects, which fill the widest kernel's lanes
 _LEAST_PILOT_STRIDE = 4  # a pilot of more than one subject in so many saves too little
@@ -57,6 +62,8 @@ class Cohort:
         sizes = shards.map(Shard.size)
         self.n_shards = len(sizes)
         self.steps, self.subjects = sum_by_field(sizes)  # a step is one node of the mesh
+        tenfolds = max(math.log10(self.subjects / _REGISTRY), 0)
+        self._cold_burn = COLD_BURN + round(_BURN_PER_TENFOLD * tenfolds)
         self.sweep_cost = 1.0  # in plain sweeps. It rises when some subjects get more effort.
         self._batch_numbers = count()
         self._oldest_batch = 0  # that the shards must keep
@@ -89,6 +96,7 @@ class Cohort:
         return run._replace(key=stream_key(self._rng))
 
     def _sweep(self, request: Request) -> Sums:
+        request = request._replace(cold_burn=self._cold_burn)
         return Sums(*sum_by_field(self._shards.map(Shard.sweep, request)))
 
     def measure(

@@ -53,6 +53,7 @@ class Request(NamedTuple):
     sampling: Sampling = EVERYONE
     batch: int | None = None  # the batch whose per-subject means these sweeps count towards
     oldest_batch: int = 0  # earlier ones may be forgotten
+    cold_burn: int = COLD_BURN
 
 
 class Sums(NamedTuple):
@@ -145,12 +146,12 @@ class Shard:
             weights = None  # a sub-sample that changes needs everyone
             if sampling.sampler == "pilot":
                 weights = self._subsampler.weights(sampling, rng)
-            run = Run(burn=COLD_BURN, key=stream_key(rng))
+            run = Run(burn=request.cold_burn, key=stream_key(rng))
             self.chain.sweep(request.families, theta, run, weights)
             self._burnt_in = sampling
         if request.batch is not None and self._second_chain is None:
             self._second_chain = self.chain.another()
-            run = Run(burn=COLD_BURN, key=stream_key(rng), from_jumps=True)
+            run = Run(burn=request.cold_burn, key=stream_key(rng), from_jumps=True)
             self._second_chain.sweep(request.families, theta, run)
 
     def _run_chains(self, request: Request) -> list[Swept]:
