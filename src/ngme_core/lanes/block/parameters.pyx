@@ -6,7 +6,9 @@ from ngme_core.lanes.block.structs cimport Block, Cause, Effects, Hazard, Link, 
 from ngme_core.lanes.families.definitions cimport NORMAL
 from ngme_core.lanes.families.part cimport Part
 from ngme_core.lanes.families.priors cimport scalar_prior
-from ngme_core.lanes.inputs.baseline cimport baseline_mass, baseline_parameters, log_baseline_at, set_baseline
+from ngme_core.lanes.inputs.baseline cimport (
+    MOST_KNOTS, baseline_mass, baseline_parameters, log_baseline_at, set_baseline,
+)
 from ngme_core.lanes.inputs.cohort cimport fill_eta_loadings, process_loading
 from ngme_core.lanes.inputs.event cimport CauseArrays, EventArrays
 from ngme_core.lanes.inputs.layout cimport CauseLayout, Layout, PartParameters, parameters_at, read_alphas
@@ -172,8 +174,9 @@ cdef void set_cause(Block* block, int number, const double* theta, const double*
     cdef const CauseLayout* at = block.layout.cause + number
     cdef Hazard* hazard = &block.hazard
     cdef Cause* cause = hazard.cause + number
-    cdef int size = cause.baseline.size
+    cdef vd slopes[MOST_KNOTS]
     cdef Py_ssize_t k
+    cdef int i
     if is_new(theta, old, at.intercepts, arrays.baselines.strata + arrays.covariates):
         set_linear(cause, at, theta, arrays.covariates, block.n)
     read_alphas(at, event.links, theta, cause.alpha)
@@ -182,7 +185,9 @@ cdef void set_cause(Block* block, int number, const double* theta, const double*
         set_baseline(&cause.baseline, theta + at.baseline)
         cause.log_baseline = log_baseline_at(&cause.baseline, cause.event_time, cause.baseline_slopes)
         for k in range(block.n):
-            cause.mass[k] = baseline_mass(&cause.baseline, hazard.low[k], hazard.high[k], cause.mass_slopes + k * size)
+            cause.mass[k] = baseline_mass(&cause.baseline, hazard.low[k], hazard.high[k], slopes)
+            for i in range(cause.baseline.size):
+                cause.mass_slopes[i * block.n + k] = slopes[i]
 
 
 cdef void set_hazard(Block* block, const double* theta, const double* old) noexcept nogil:

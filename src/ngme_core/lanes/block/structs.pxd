@@ -128,7 +128,7 @@ cdef struct Cause:
     vd* loadings  # eta's on the processes (r)
     vd* events
     vd* mass
-    vd* mass_slopes  # (n, baseline's size): d log mass / d b
+    vd* mass_slopes  # (baseline's size, n): d log mass / d b
     vd event_time  # 0 if this cause did not strike
     vd log_baseline  # at that time,
     vd* baseline_slopes  # and its derivatives in b
@@ -176,7 +176,7 @@ cdef struct Hazard:
     Perturbation of_rows
     EffectsPerturbation of_effects
     vd* score  # the event's part of it
-    vd* by_signal  # d log S / d one link's signal
+    vd* by_signal  # d log S / d one link's signal, or d one cause's log mass
     vd* by_beta  # (p): that link's part
 
 

@@ -303,14 +303,14 @@ cdef void score_baseline(const Block* block, int number, vd* score) noexcept nog
     cdef const vd* by_eta = block.hazard.path.gradient[number]
     cdef int size = cause.baseline.size
     cdef vd by_b[MOST_KNOTS]
-    cdef vd by_log_mass
+    cdef vd* by_log_mass = block.hazard.by_signal
     cdef Py_ssize_t k
     cdef int i
-    copy(by_b, cause.baseline_slopes, size)
     for k in range(block.n):
-        by_log_mass = by_eta[k] - cause.events[k]
-        for i in range(size):
-            by_b[i] += by_log_mass * cause.mass_slopes[k * size + i]
+        by_log_mass[k] = by_eta[k] - cause.events[k]
+    multiply_transposed(cause.mass_slopes, by_log_mass, block.n, size, by_b)
+    for i in range(size):
+        by_b[i] += cause.baseline_slopes[i]
     spread_over_strata(&cause.baseline, by_b, score + block.layout.cause[number].baseline)
 
 
