@@ -30,7 +30,7 @@ endif
 c_args += get_option('portable') ? ['-DNGME_PORTABLE'] : []
 libm = cc.find_library('m', required: false)
 
-foreach name : ['_cpu', '_delimited', '_mesh', '_subjects', '_sparse']
+foreach name : ['_cpu', '_delimited', '_gram', '_mesh', '_subjects', '_sparse']
   py.extension_module(name, 'src/ngme_core' / name + '.pyx', c_args: c_args, cython_args: cython_args,
                       dependencies: libm, install: true, subdir: 'ngme_core')
 endforeach
@@ -45,7 +45,7 @@ kernels = {
   'conditional': ['effects', 'factor', 'likelihood', 'mixed_effects', 'path', 'strands'],
   'scores': ['control_variates', 'disturbances', 'effects', 'event', 'perturbation', 'score', 'summed_noise'],
   'samplers': ['collapsed', 'gibbs', 'hot', 'joint', 'latent', 'leap', 'pairs', 'step', 'swap', 'tempering'],
-  'fitting': ['chains', 'probes', 'sweep'],
+  'fitting': ['chains', 'offsets', 'probes', 'sweep'],
   'prediction': ['answers', 'cloud', 'filter', 'importance', 'lane_error', 'lookahead', 'mixture', 'propagation',
                  'questions', 'resampling', 'risk', 'row_noise', 'smoother', 'survival', 'update'],
 }

@@ -55,9 +55,10 @@ typed_like <- function(values, column) {
 
 # Of one combination of the fixed effects. Satterthwaite's are 2 v^2 / Var(v), for its variance v.
 degrees_of_freedom <- function(object, errors, k) {
-  if (errors == "small-sample" || (object$reml && is.null(object$fixed_slopes))) {
+  has_df <- object$reml || !is.null(object$groupings)
+  if (errors %in% c("small-sample", "kenward-roger") || (has_df && is.null(object$fixed_slopes))) {
     df <- on_fit(object, "degrees_of_freedom", list(errors = errors, contrast = as.list(k)))$df
-    return(if (is.null(df)) NA else df)
+    return(if (!is.null(df)) df else if (errors == "small-sample") NA else Inf)
   }
   if (!object$reml) {
     return(Inf)

@@ -91,6 +91,9 @@ confint.ngmepy <- function(object, parm, level = 0.95, errors = object$errors, .
 nobs.ngmepy <- function(object, ...) object$nobs
 
 sigma.ngmepy <- function(object, ...) {
+  if (!is.null(object[["repeated"]])) {
+    return(coef(object)[grep("^noise\\.(sd|sigma)", names(coef(object)))])
+  }
   names <- object$outcomes$name
   if (is.null(names)) coef(object)[["noise.sigma"]] else stats::setNames(coef(object)[paste0(names, ".noise.sigma")], names)
 }
@@ -163,7 +166,7 @@ tests_of_terms <- function(object, errors, outcome) {
   arguments <- list(errors = errors, outcome = outcome)
   found <- on_fit(object, "anova", arguments, with_rows = !errors %in% c("observed", "robust"))
   column <- function(name) as.numeric(found[[name]])
-  table <- if (object$reml || errors == "small-sample") {
+  table <- if (object$reml || errors == "small-sample" || !is.null(object$groupings)) {
     list(NumDF = column("df"), DenDF = column("df_denom"), `F value` = column("statistic"), `Pr(>F)` = column("pvalue"))
   } else {
     list(Chisq = column("statistic"), Df = column("df"), `Pr(>Chisq)` = column("pvalue"))

@@ -1,5 +1,5 @@
 COLUMN_OPTIONS <- c("weights", "left_censored", "right_censored", "end", "entry")
-NAME_OPTIONS <- c("time", "groups", "cluster", "strata")
+NAME_OPTIONS <- c("time", "groups", "cluster", "strata", "repeated", "repeated_by")
 EVENT_OPTIONS <- c("event", "end", "entry")
 
 ngme <- function(formula, data, time = NULL, process = NULL, driver = NULL, effects = "normal", noise = "normal", ...) {
@@ -102,7 +102,9 @@ fit_with <- function(formula, data, options, caller) {
     }))
   }
   plan <- new_plan()
-  group <- c(options[["groups"]], unlist(lapply(as_list(formula), group_in)))[1]
+  factors <- unlist(lapply(as_list(formula), groups_in))
+  levels <- vapply(factors, function(name) length(unique(data[[name]])), numeric(1))
+  group <- c(options[["groups"]], factors[which.max(levels)])[1]
   place <- list(data = data, environment = caller, group = unname(group))
   text <- for_each(formula, formula_text, plan, place)
   for (name in intersect(c("noise_scale", "event", COLUMN_OPTIONS), names(options))) {

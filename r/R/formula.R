@@ -86,12 +86,12 @@ term_text <- function(part, plan, place) {
   paste0(".term", same, ".")
 }
 
-# The column after the bar.
-group_in <- function(part) {
+# The columns after the bars.
+groups_in <- function(part) {
   if (is_call_of(part, c("|", "||"))) {
-    return(all.vars(part[[3]])[1])
+    return(all.vars(part[[3]]))
   }
-  if (is_call_of(part, c("~", "+", "-", "("))) unlist(lapply(as.list(part)[-1], group_in))[1]
+  if (is_call_of(part, c("~", "+", "-", "("))) unlist(lapply(as.list(part)[-1], groups_in))
 }
 
 without_bars <- function(part) {

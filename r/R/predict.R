@@ -8,6 +8,10 @@ predict.ngmepy <- function(object, newdata = object$data, kind = "smooth", targe
   if (!is.null(options[["re.form"]])) {
     if (!one_line(options[["re.form"]]) %in% c("NA", "~0")) stop("re.form can only be NULL, NA or ~0", call. = FALSE)
     kind <- "population"
+    if (is.null(newdata)) newdata <- object$data
+    for (name in unlist(object$groupings)) { # whose levels then count as new
+      if (!name %in% all.vars(without_bars(as_list(stats::formula(object))[[1]]))) newdata[[name]] <- NULL
+    }
   }
   options[["re.form"]] <- NULL
   options <- c(if (is.null(horizon)) list(kind = kind, target = target) else list(horizon = horizon), options)
@@ -89,12 +93,21 @@ residuals.ngmepy <- function(object, type = "response", ...) {
 ranef.ngmepy <- function(object, ...) {
   refuse_others("ranef", ...)
   found <- on_fit(object, "effects")
-  if (!length(found$columns)) stop("the model has no random effects", call. = FALSE)
-  effects <- data.frame(found$columns, row.names = found$ids, check.names = FALSE)
+  of_factors <- lapply(found$groupings, function(own) structure(as_effects(own), se = as_effects(own, own$se)))
+  if (!length(found$columns)) {
+    if (!length(of_factors)) stop("the model has no random effects", call. = FALSE)
+    return(of_factors)
+  }
+  effects <- as_effects(found)
   if (length(object$effect_names)) names(effects) <- object$effect_names
   ids <- object$data[[object$group]]
   sorted <- if (is.numeric(ids)) as.numeric(found$ids) else match(found$ids, trimws(levels(factor(ids))))
-  stats::setNames(list(effects[order(sorted), , drop = FALSE]), object$group)
+  c(stats::setNames(list(effects[order(sorted), , drop = FALSE]), object$group), of_factors)
+}
+
+as_effects <- function(found, columns = found$columns) {
+  names(columns)[names(columns) == "Intercept"] <- "(Intercept)"
+  data.frame(columns, row.names = found$ids, check.names = FALSE)
 }
 
 simulate.ngmepy <- function(object, nsim = 1, seed = NULL, ...) {

@@ -10,7 +10,7 @@ ngme(formula, data, time = NULL, process = NULL, driver = NULL,
      effects = "normal", noise = "normal", ...)
 }
 \arguments{
-  \item{formula}{As in \pkg{lme4}, with at most one \code{(terms | group)}. Its terms may be any that \code{\link{lm}} takes.
+  \item{formula}{As in \pkg{lme4}, with any number of \code{(terms | group)}. Its terms may be any that \code{\link{lm}} takes.
     Dates and difftimes count in years. A list of formulas, with names, fits several outcomes. An option of an outcome
     is then one value for all, or a list by those names.}
   \item{data}{A data frame.}
@@ -24,6 +24,7 @@ ngme(formula, data, time = NULL, process = NULL, driver = NULL,
     \code{noise_scale = ~ sex}, \code{weights = 1 / n}, \code{fixed = c(noise.nu = 4)}, and for a joint model
     \code{event = died ~ age, end = futime} or \code{event = Surv(futime, died) ~ age + strata(centre)}. A list of events,
     with names, gives competing causes. An option that stands for a column can be its name, an expression or a vector.
+    \code{groups = id, repeated = visit} fits repeated measures, with \code{structure} and \code{repeated_by}.
     \code{subset}, \code{offset}, \code{contrasts} and \code{na.action} are as for \code{lm}.}
 }
 \details{

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from ngme.model.processes import IntegratedRandomWalk as IntegratedRandomWalk
     from ngme.model.processes import Matern as Matern
     from ngme.model.processes import RandomWalk as RandomWalk
+    from ngme.model.repeated import Repeated as Repeated
     from ngme.result import Fit as Fit
     from ngme.result import compare as compare
     from ngme.result import load as load
@@ -51,6 +52,7 @@ _EXPORTS = {
         "Matern",
         "RandomWalk",
     ],
+    "model.repeated": ["Repeated"],
     "result": ["Fit", "compare", "load"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}

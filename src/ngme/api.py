@@ -5,22 +5,27 @@ import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ngme.design.assembly import rows_of
 from ngme.design.design import Design
+from ngme.design.groupings import choose_subject
+from ngme.design.independence import zero_correlations
 from ngme.design.learning import learn
 from ngme.design.losses import warn_of_losses
 from ngme.design.request import design_of, wanted_columns
 from ngme.engine.distributed import DaskSource
-from ngme.engine.partitions import LazyTable, open_data, with_event_table
+from ngme.engine.partitions import LazyTable, distinct_rows, open_data, with_event_table, with_subjects
 from ngme.engine.sources import LocalSource, TableSource
-from ngme.errors import ModelError, listed
+from ngme.errors import AliasedColumn, ModelError, listed
 from ngme.inference import options
 from ngme.inference.fitting import fit_rows
 from ngme.model.event import Event
 from ngme.model.families import Family, family_for
 from ngme.model.processes import Process
+from ngme.model.repeated import Repeated
+from ngme.reports.covariates import columns_of_nested_factors
 from ngme.result import Fit
 from ngme.spec import ByOutcome, Control, Spec, named_outcomes
 from ngme.state import FitState
@@ -39,6 +44,7 @@ def fit(
     effects: Family | str = "normal",
     noise: ByOutcome[Family | str] = "normal",
     groups: str | None = None,
+    repeated: Repeated | None = None,
     noise_scale: ByOutcome[str | None] = None,
     weights: ByOutcome[str | None] = None,
     left_censored: ByOutcome[str | None] = None,
@@ -58,7 +64,7 @@ def fit(
     """Fit `y = x'beta + d'U + W(t) + Z` by maximum likelihood.
 
     Args:
-        formula: As in lme4, with at most one `(terms | group)`. A dict of formulas, by name, fits several outcomes,
+        formula: As in lme4, with any number of `(terms | group)`. A dict of formulas, by name, fits several outcomes,
             whose random effects are correlated. `process`, `noise`, `noise_scale`, `weights` and the censoring are then
             each one value for all outcomes, or a dict by their names.
         data: A pandas or polars frame, or a file's path. With `client`, also a Dask frame or a folder of Parquet files.
@@ -66,7 +72,9 @@ def fit(
         shared: One more process, which is behind all outcomes, each with its own loading.
         effects: The family of U: `"normal"`, `"nig"`, `"gal"`, `"t"`, `"cauchy"`, or an object such as `NIG()`.
         noise: The family of Z, likewise.
-        groups: The column of subjects, when the formula has no random effects.
+        groups: The column of subjects. By default it is the formula's grouping factor with the most levels. The
+            effects of any other factor are Normal.
+        repeated: A `Repeated` covariance over fixed visits, in place of the subject's effects, process and noise.
         noise_scale: Terms in which the log of the noise's scale is linear, such as `"~ sex + time"`.
         weights: A column or an expression, by which the noise's variance is divided.
         left_censored: A column or an expression. Where it is true, the response lies below its value. A cell such as
@@ -110,7 +118,7 @@ def _fit_in_memory(spec: Spec, design: Design, table: Table) -> FitState:
     source = LocalSource(table)
     design = learn(design, table)
     warn_of_losses(source.tables, design)
-    return _fit_source(spec, design, source, cluster_threads=None)
+    return _fit_source(spec, design, source, table, cluster_threads=None)
 
 
 def _fit_on_cluster(spec: Spec, design: Design, table: Table | LazyTable, client: Any) -> FitState:
@@ -121,7 +129,7 @@ def _fit_on_cluster(spec: Spec, design: Design, table: Table | LazyTable, client
     design.refuse_pooled()
     warn_of_losses(source.tables, design)
     rows_in_empty_shards = source.drop_empty(design)
-    state = _fit_source(spec, design, source, cluster_threads=source.threads)
+    state = _fit_source(spec, design, source, sample, cluster_threads=source.threads)
 
     counts = state.estimate.counts
     counts = replace(counts, dropped=counts.dropped + rows_in_empty_shards)
@@ -141,7 +149,10 @@ def _bring_home(state: FitState, table: Table, spec: Spec) -> None:
         state.recipe = replace(state.recipe, engine=engine)
 
 
-def _fit_source(spec: Spec, design: Design, source: TableSource, cluster_threads: int | None) -> FitState:
+def _fit_source(
+    spec: Spec, design: Design, source: TableSource, sample: Table, cluster_threads: int | None
+) -> FitState:
+    """`sample` has the rows from which the design has learnt."""
     origin = options.origin_of(options.processes_of_all(spec, list(design.outcomes)))
     if origin is not None:
         design = replace(design, origin=as_number(origin, design.time_kind, "origin"))
@@ -149,7 +160,17 @@ def _fit_source(spec: Spec, design: Design, source: TableSource, cluster_threads
     rows = source.tables.derive(rows_of, design)
     columns = {name: encoder.names for name, encoder in design.outcomes.items()}
     covariates = {name: encoder.names["event_terms"][1:] for name, encoder in design.causes.items()}
-    estimate, recipe = fit_rows(spec, rows, columns, covariates, design.time_kind, cluster_threads)
+    implied = zero_correlations(design, sample)
+    fit_holding = partial(fit_rows, spec, rows, columns, covariates, design.time_kind, cluster_threads, design.visits)
+    while True:
+        try:
+            estimate, recipe = fit_holding(implied)
+            break
+        except AliasedColumn as error:  # A nested factor's columns are meant to overlap with the outer one's.
+            redundant = columns_of_nested_factors(source.tables, design, sample).intersection(error.columns)
+            if error.column not in redundant:
+                raise
+            implied |= dict.fromkeys(redundant, 0.0)
     return FitState(design=design, estimate=estimate, source=source, recipe=recipe, progress=spec.progress)
 
 
@@ -157,7 +178,11 @@ def _read_formulas_and_data(
     spec: Spec, data: Any, client: Any, namespace: Mapping[str, Any]
 ) -> tuple[Design, Table | LazyTable]:
     """Return a design that knows its columns but not yet their values, and a table with the event's columns too."""
-    outcomes = list(named_outcomes(spec.formula))
+    options.check_repeated(spec)
+    if spec.repeated and not spec.groups:
+        raise ModelError("repeated= needs to know the subjects: give groups='id'")
+    formulas = named_outcomes(spec.formula)
+    outcomes = list(formulas)
     causes = options.causes_from(spec, outcomes, Event, example="ngme.Event('died ~ age', end='futime')")
     time = _time_column(options.processes_of_all(spec, outcomes), list(causes.values()))
 
@@ -172,7 +197,9 @@ def _read_formulas_and_data(
         event_table = as_table(event_data).for_model(wanted)
         columns = columns + event_table.names
 
-    design = design_of(spec, columns, time, namespace)
+    subject = choose_subject(formulas, spec.groups, columns, partial(distinct_rows, client, table))
+    design = design_of(spec, columns, subject, time, namespace)
+    table = with_subjects(table, design)
     if not design.group and _needs_subjects(spec, outcomes, time):
         raise ModelError("the model needs to know the subjects: add (1 | id) to the formula, or give groups='id'")
     if causes and not time:

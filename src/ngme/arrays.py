@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,22 +19,26 @@ from ngme.inference import options
 from ngme.inference.corrected import small_sample_of
 from ngme.inference.estimate import Estimate
 from ngme.inference.fitting import fit_rows
+from ngme.inference.flat import Flat
+from ngme.inference.kenward_roger import KenwardRoger, kenward_roger
 from ngme.inference.likelihood import log_likelihood
 from ngme.model.event import Association
 from ngme.model.families import Family
 from ngme.model.model import Model, Outcome
 from ngme.model.processes import Process
+from ngme.model.repeated import Repeated
 from ngme.prediction.distribution import predict_rows
 from ngme.prediction.plan import target_of
 from ngme.prediction.query import PARTICLES, Query, cause_named
-from ngme.reports.covariance import Errors, small_sample_errors, standard_errors
+from ngme.reports.covariance import Errors, check_sandwich, kenward_roger_errors, small_sample_errors, standard_errors
 from ngme.reports.hypotheses import hypotheses_about
+from ngme.reports.levels import level_effects
 from ngme.reports.summarising import fit_notes
 from ngme.reports.wald import WaldTest, wald_test
-from ngme.spec import ONLY_CAUSE, ByOutcome, Control, Spec, named_outcomes, outcome_number
+from ngme.spec import ONLY_CAUSE, ByOutcome, Control, Spec, check_names, named_outcomes, outcome_number
 from ngme_core.codes import Floats
 
-__all__ = ["ArrayFit", "Event", "fit"]
+__all__ = ["ArrayFit", "Event", "Grouping", "fit"]
 
 _AN_EVENT = "ngme.arrays.Event(happened, end)"
 
@@ -62,6 +67,21 @@ class Event:
     strata: ArrayLike | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """A grouping factor beside the subject, such as the site, with Normal effects.
+
+    Args:
+        labels: One for each row.
+        Z: The columns of its effects (n, k), which are named z0, z1, ... By default a column of ones.
+        Z_rate: Their rates of change, wherever `X_rate` is needed.
+    """
+
+    labels: ArrayLike
+    Z: ByOutcome[ArrayLike | None] = None
+    Z_rate: ByOutcome[ArrayLike | None] = None
+
+
 @dataclass(frozen=True)
 class ArrayFit:
     """The result of `ngme.arrays.fit`. Its arrays follow `names`.
@@ -73,7 +93,7 @@ class ArrayFit:
         bse: Their standard errors.
         mcse: Their Monte Carlo errors.
         cov: Their covariance, from the observed information.
-        robust_cov: The sandwich over subjects or clusters.
+        robust_cov: The sandwich over subjects or clusters. It is NaN with `groupings`.
         converged: Whether the fit reached a maximum.
         notes: Why it has not converged, if so; then boundaries and switches of family.
     """
@@ -90,6 +110,10 @@ class ArrayFit:
     _rows: Rows = field(repr=False)
     _engine: Engine = field(repr=False)
 
+    @cached_property
+    def _kenward_roger(self) -> KenwardRoger:
+        return kenward_roger(LocalPool(self._rows), self._estimate, self._engine)
+
     def loglik(self) -> tuple[float, float]:
         """The log-likelihood and its Monte Carlo error.
 
@@ -103,13 +127,32 @@ class ArrayFit:
             return self._estimate.loglik, 0.0
         return log_likelihood(LocalPool(self._rows), self._estimate, self._engine, False)
 
-    def wald_test(self, contrasts: Any, robust: bool = False, small_sample: bool = False) -> WaldTest:
+    def random_effects_of(self, factor: str | None = None) -> tuple[list[str], Floats, Floats]:
+        """The labels of a grouping's levels as text, their effects (levels, k), and the errors of those.
+
+        Args:
+            factor: Which one, if there are several.
+
+        Examples:
+            >>> X = np.column_stack([np.ones(len(data)), data["years"]])
+            >>> result = ngme.arrays.fit(np.log(data["bili"]), X, data["id"], D=X, groupings={"site": data["id"] % 10})
+            >>> labels, effects, errors = result.random_effects_of("site")
+            >>> effects.shape
+            (10, 1)
+        """
+        table = level_effects(self._estimate, factor, alpha=0.05)
+        return list(map(str, table.index)), table["estimate"].to_numpy(), table["se"].to_numpy()
+
+    def wald_test(
+        self, contrasts: Any, robust: bool = False, small_sample: bool = False, *, kenward_roger: bool = False
+    ) -> WaldTest:
         """As `Fit.wald_test`.
 
         Args:
             contrasts: With a row of X's columns for each, they are marginal means or slopes.
             robust: Use `robust_cov`.
             small_sample: Use the sandwich with a small-sample correction, and its degrees of freedom.
+            kenward_roger: For a REML fit, use Kenward and Roger's correction.
 
         Examples:
             >>> X = np.column_stack([np.ones(len(data)), data["years"]])
@@ -118,7 +161,13 @@ class ArrayFit:
             [1.38]
         """
         estimate = self._estimate
-        if small_sample:
+        if robust or small_sample:
+            check_sandwich(estimate)
+            if kenward_roger:
+                raise ModelError("kenward_roger corrects the model's own errors, and not the sandwich")
+        if kenward_roger:
+            errors = kenward_roger_errors(estimate, self._kenward_roger)
+        elif small_sample:
             correction = estimate.small_sample or small_sample_of(LocalPool(self._rows), estimate, self._engine)
             errors = small_sample_errors(estimate, correction)
         elif robust:
@@ -157,11 +206,14 @@ class ArrayFit:
         horizon: float | Sequence[float] | None = None,
         outcome: str | None = None,
         cause: str | None = None,
+        groupings: Mapping[str, Grouping | ArrayLike] | None = None,
+        repeated: Repeated | None = None,
     ) -> dict[str, Floats]:
         """The columns of `Fit.predict`, in the order of the rows.
 
         The rows are given as to `ngme.arrays.fit`, and the options are those of `Fit.predict`. A NaN in y marks a row
-        that is only predicted. A fit that had `noise_scale`, `weights` or an `event` needs them here too.
+        that is only predicted. A fit that had `noise_scale`, `weights`, `groupings`, `repeated` or an `event`
+        needs them here too.
 
         Args:
             X_rate: The rate of change of X, for `target="rate"` or an event.
@@ -200,7 +252,9 @@ class ArrayFit:
             raise ModelError("horizon= goes with kind='nowcast', and not with uncertainty=True")
         query.check(model)
 
-        if time is None and (query.is_causal or model.processes):
+        if (repeated is None) != (model.repeated is None):
+            raise ModelError("repeated= must be given here if, and only if, the fit had it")
+        if time is None and (query.is_causal or model.processes) and not model.repeated:
             raise ModelError(f"a {kind} needs time" if query.is_causal else "a model with a process needs time")
         spec = Spec(
             noise_scale=noise_scale,
@@ -208,10 +262,12 @@ class ArrayFit:
             left_censored=left_censored,
             right_censored=right_censored,
             event=event,
+            repeated=repeated,
         )
-        inputs = ArrayInputs(spec, _in_order(y, names, "outcomes"), X, subject, D, time)
+        inputs = ArrayInputs(spec, _in_order(y, names, "outcomes"), X, subject, D, time, _groupings(groupings, model))
         _check_columns_match(inputs, model)
-        rows = inputs.rows(options.origin_of(model.processes), asked=query.outcome)
+        visits = model.repeated.labels if model.repeated else None
+        rows = inputs.rows(options.origin_of(model.processes), visits, query.outcome)
         if model.causes and kind != "population":
             causes = options.causes_from(spec, names, Event, example=_AN_EVENT)
             if not causes:
@@ -222,13 +278,15 @@ class ArrayFit:
 
         asking = np.flatnonzero(rows.outcome == query.outcome)
         positions = rows.position[asking]
+        flat = Flat(estimate, has_new_levels=True)
         rates = None
         if target == "rate":
-            of_X, of_D = inputs.rates(query.outcome, X_rate, D_rate, needed_for="target='rate'")
-            rates = of_X[positions], of_D[positions]
+            rates = inputs.rates(query.outcome, X_rate, D_rate, needed_for="target='rate'")[positions]
+            rates = flat.design(query.outcome, rates, flat.levels(rows)[asking])
+        rows = flat.rows(rows)
         thresholds = np.full(len(asking), _threshold(below, above))
-        predicted = target_of(rows, asking, estimate, query, rates, thresholds)
-        columns = predict_rows(rows, predicted, estimate, query, self._engine.thread_count, False)
+        predicted = target_of(rows, asking, flat.estimate, query, rates, thresholds)
+        columns = predict_rows(rows, predicted, flat.estimate, query, self._engine.thread_count, False)
 
         given_order = np.argsort(positions)
         return {name: values[given_order] for name, values in columns.items() if name != "log_density"}
@@ -245,6 +303,8 @@ def fit(
     shared: Process | None = None,
     effects: Family | str = "normal",
     noise: ByOutcome[Family | str] = "normal",
+    groupings: Mapping[str, Grouping | ArrayLike] | None = None,
+    repeated: Repeated | None = None,
     noise_scale: ByOutcome[ArrayLike | None] = None,
     weights: ByOutcome[ArrayLike | None] = None,
     left_censored: ByOutcome[ArrayLike | None] = None,
@@ -274,6 +334,8 @@ def fit(
         subject: A label for each row.
         D: The columns of the random effects (n, q).
         time: For a process or an event (n). The name that `process` gives its time column is only a label here.
+        groupings: The grouping factors beside the subject, by their names. Each is its labels, or a `Grouping`.
+        repeated: An `ngme.Repeated` whose `visit` and `by` have a label for each row.
         noise_scale: (n, s), with no column of ones.
         weights: A value for each row.
         left_censored: True or false for each row.
@@ -291,15 +353,17 @@ def fit(
         [0.496, 0.177]
     """
     spec = Spec.of(locals())
+    options.check_repeated(spec)
     responses = named_outcomes(y)
     processes = options.processes_of_all(spec, list(responses))
     causes = options.causes_from(spec, list(responses), Event, example=_AN_EVENT)
     if processes and time is None:
         raise ModelError("a model with a process needs time")
 
-    inputs = ArrayInputs(spec, responses, X, subject, D, time)
+    inputs = ArrayInputs(spec, responses, X, subject, D, time, _groupings(groupings))
     inputs.check_responses(may_be_missing=bool(causes) or len(responses) > 1)
-    rows = inputs.rows(options.origin_of(processes))
+    visits = inputs.visits()
+    rows = inputs.rows(options.origin_of(processes), visits)
     if cluster is not None:
         rows = inputs.with_clusters(rows, cluster)
     covariates = {}
@@ -309,7 +373,7 @@ def fit(
             raise ModelError("a fit needs the event's `happened` and `end`")
         covariates = dict(zip(causes, map(from_arrays.covariate_names, follow_up_of(rows).covariates), strict=True))
 
-    estimate, recipe = fit_rows(spec, LocalPool(rows), inputs.column_names(), covariates)
+    estimate, recipe = fit_rows(spec, LocalPool(rows), inputs.column_names(), covariates, visits=visits)
     return ArrayFit(
         names=list(estimate.model.names),
         params=estimate.params.copy(),
@@ -323,6 +387,22 @@ def fit(
         _rows=rows,
         _engine=recipe.engine,
     )
+
+
+def _groupings(given: Any, model: Model | None = None) -> dict[str, Grouping]:
+    """Return the user's `groupings=`. For a `model`'s prediction they must be its own, and get its order."""
+    if not isinstance(given, Mapping | None):
+        raise ModelError("groupings must be a dict of them by their names, as in {'site': labels}")
+    if given:
+        check_names(given, "grouping")
+    groupings = {name: own if isinstance(own, Grouping) else Grouping(own) for name, own in (given or {}).items()}
+    if model is None:
+        return groupings
+    if groupings.keys() != model.groupings.keys():
+        raise DataError(
+            f"the fit had {'the groupings ' + listed(model.groupings) if model.groupings else 'no groupings'}"
+        )
+    return {name: groupings[name] for name in model.groupings}
 
 
 def _in_order(given: Any, names: list[str], what: str) -> dict[str, Any]:
@@ -342,6 +422,8 @@ def _check_columns_match(inputs: ArrayInputs, model: Model) -> None:
             if given.scale_columns != outcome.scale_columns:
                 weights = "weights" if outcome.weighted else "no weights"
                 raise DataError(f"the fit had {len(outcome.scale_names)} columns in noise_scale, and {weights}")
+            if sorted(given.grouping_names) != sorted(outcome.grouping_names):
+                raise DataError("each grouping's Z must have the columns that it had in the fit")
             if given != outcome:
                 fixed = len(outcome.fixed_names)
                 raise DataError(f"the fit had {fixed} columns in X and {len(outcome.effect_names)} in D")

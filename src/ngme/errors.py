@@ -22,9 +22,10 @@ class NoRows(DataError):
 
 
 class AliasedColumn(DataError):
-    """The other columns of the fixed effects can stand in for this `column`."""
+    """The other columns of the fixed effects can stand in for this `column`, which is the first of such `columns`."""
 
     column: str
+    columns: list[str]
 
 
 class FormulaError(NgmeError):

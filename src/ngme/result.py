@@ -11,6 +11,7 @@ import pandas as pd
 from ngme.comparison.table import comparison
 from ngme.engine.sources import with_row_labels
 from ngme.errors import ModelError, did_you_mean
+from ngme.inference.options import seed_from
 from ngme.model.model import Model
 from ngme.prediction import predictor
 from ngme.prediction.diagnostics import marginal_fit
@@ -22,6 +23,7 @@ from ngme.reports.anova import anova
 from ngme.reports.covariance import errors_of
 from ngme.reports.hypotheses import hypotheses_about
 from ngme.reports.intervals import intervals
+from ngme.reports.levels import level_effects
 from ngme.reports.marginal import Marginal, marginal
 from ngme.reports.summarising import summarise
 from ngme.reports.summary import Summary
@@ -122,7 +124,8 @@ class Fit:
 
         Args:
             kind: From the `"observed"` or the `"expected"` information; the `"robust"` sandwich over subjects or
-                clusters; or that sandwich with a `"small-sample"` correction, which also has degrees of freedom.
+                clusters; that sandwich with a `"small-sample"` correction, which also has degrees of freedom; or, for a
+                REML fit, `"kenward-roger"`.
 
         Examples:
             >>> print(fit.cov_params("robust").loc["years", "years"].round(5))
@@ -188,22 +191,26 @@ class Fit:
         kind: str = "observed",
         alpha: float = 0.05,
         outcome: str | None = None,
+        weights: str = "equal",
+        scale: str = "model",
     ) -> Marginal:
         """The mean response for each level of `by`.
 
         Args:
             by: A column, or several.
-            at: A value, or several, for any column. Other numbers are held at their means over the rows, and the
-                levels of other factors are weighted equally.
+            at: A value, or several, for any column. Other numbers are held at their means over the rows, and other
+                factors are averaged over.
             kind: Of the standard errors; see `cov_params`.
             alpha: One less the level of the intervals.
             outcome: Which one, if there are several.
+            weights: Of those other factors' levels: `"equal"`, or `"proportional"` to their rows.
+            scale: `"original"` undoes the left side's log or the like. The contrasts of a log are then ratios.
 
         Examples:
             >>> fit.marginal_means("sex", at={"years": 5}).table["estimate"].round(2).to_dict()
             {'f': 1.36, 'm': 1.55}
         """
-        return marginal(self._state, by=by, at=at, kind=kind, alpha=alpha, outcome=outcome)
+        return marginal(self._state, by, at, kind=kind, alpha=alpha, outcome=outcome, weights=weights, scale=scale)
 
     def marginal_slopes(
         self,
@@ -215,6 +222,7 @@ class Fit:
         kind: str = "observed",
         alpha: float = 0.05,
         outcome: str | None = None,
+        weights: str = "equal",
     ) -> Marginal:
         """The derivative of `marginal_means` in a column, or their mean slope over a span.
 
@@ -226,13 +234,15 @@ class Fit:
             kind: Of the standard errors; see `cov_params`.
             alpha: One less the level of the intervals.
             outcome: Which one, if there are several.
+            weights: As for `marginal_means`.
 
         Examples:
             >>> fit.marginal_slopes("years").table["estimate"].round(3).tolist()
             [0.177]
         """
-        state = self._state
-        return marginal(state, by=by, at=at, kind=kind, alpha=alpha, outcome=outcome, slope=column, between=between)
+        return marginal(
+            self._state, by, at, kind=kind, alpha=alpha, outcome=outcome, weights=weights, slope=column, between=between
+        )
 
     def summary(self, kind: str = "observed", alpha: float = 0.05) -> Summary:
         """The fit's report.
@@ -436,8 +446,7 @@ class Fit:
             (1945,)
         """
         state = self._state
-        if seed is not None:
-            seed = whole_number(seed, "seed", least=0)
+        seed = seed_from(seed)
         if events and not self._model.causes:
             raise ModelError("the model has no event to simulate; fit it with event=ngme.Event(...)")
         source = state.source_for(data)
@@ -601,10 +610,27 @@ class Fit:
 
     @property
     def random_effects(self) -> pd.DataFrame:
-        """Their posterior means, by subject."""
+        """Their posterior means, by subject. Those of any other grouping factor are in `random_effects_of`."""
         by_subject = self._state.latent().subjects
         effects = by_subject.iloc[:, :-1]  # The last column is their V.
         return effects.set_axis(list(self._model.effect_names), axis=1)
+
+    def random_effects_of(self, factor: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The effects of each level of a grouping factor beside the subject, such as each site's.
+
+        Under each of `estimate`, `se`, `lower` and `upper` there is a column for each term. The estimate is the
+        posterior mean, and its error takes the parameters as known.
+
+        Args:
+            factor: Which one, if there are several.
+            alpha: One less the level of the intervals.
+
+        Examples:
+            >>> sites = ngme.fit("log(bili) ~ years + (1 | id) + (1 | site)", data.eval("site = id % 10"))
+            >>> sites.random_effects_of("site")["se"].shape
+            (10, 1)
+        """
+        return level_effects(self._state.estimate, factor, alpha)
 
     def latent_variances(self, part: str = "noise") -> pd.Series | pd.DataFrame:
         """The posterior mean of V / h, which is far above 1 at an outlier or a jump.
@@ -638,10 +664,12 @@ class Fit:
         """A matplotlib figure.
 
         Args:
-            what: `"trace"`, `"qq"`, `"pit"`, `"density"`, `"patient"` or, for a joint model, `"survival"`.
+            what: `"trace"`, `"qq"`, `"pit"`, `"density"`, `"patient"`, `"caterpillar"` or, for a joint model,
+                `"survival"`.
             **options: For `"qq"` and `"pit"`, those of `diagnostics`. For `"patient"`, `subject` and those of
                 `predict`. For `"survival"`, `subject`, `horizon`, `data`, `level`, `scale` and `cause`. With several
-                outcomes these four need `outcome`, and the first and `"density"` may have it.
+                outcomes these four need `outcome`, and the first and `"density"` may have it. For `"caterpillar"`,
+                those of `random_effects_of`.
 
         Examples:
             >>> figure = fit.plot("patient", subject=3, above=0.1)

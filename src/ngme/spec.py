@@ -18,7 +18,7 @@ ONLY_OUTCOME = ""  # the name of a plain formula's outcome, whose parameters hav
 ONLY_CAUSE = "event"  # the name of a plain event's cause
 
 # Each already stands for a group of parameters.
-_RESERVED_NAMES = ("effects", "noise", "process", "shared", "fixed", "scale", "loading")
+RESERVED_NAMES = ("effects", "noise", "process", "shared", "fixed", "scale", "loading")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +69,7 @@ class Spec:
     right_censored: Any = None
     cluster: Any = None
     event: Any = None
+    repeated: Any = None
 
     # The model
     process: Any = None
@@ -145,7 +146,7 @@ def check_names(named: Mapping[Any, Any], what: str) -> None:
     for name in named:
         if not isinstance(name, str) or not name.strip():
             raise ModelError(f"the name of each {what} must be text, and {name!r} is not a name")
-        if name in _RESERVED_NAMES:
+        if name in RESERVED_NAMES:
             raise ModelError(f"no {what} can be named {name!r}, as parameters already are; choose another name")
 
 

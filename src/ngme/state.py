@@ -12,12 +12,13 @@ from ngme.design.design import Design
 from ngme.design.learning import possible_times
 from ngme.design.rows import Rows
 from ngme.engine.distributed import DaskSource
-from ngme.engine.partitions import LazyTable, open_data, with_event_table
+from ngme.engine.partitions import LazyTable, open_data, with_event_table, with_subjects
 from ngme.engine.pool import Pool
 from ngme.engine.sources import LocalSource, TableSource
 from ngme.errors import DataError, ModelError
 from ngme.inference.estimate import Estimate
 from ngme.inference.fitting import Recipe
+from ngme.inference.flat import Flat
 from ngme.inference.likelihood import log_likelihood
 from ngme.prediction.diagnostics import one_step_scores
 from ngme.prediction.landmarks import Contender, score_risks
@@ -98,6 +99,7 @@ class FitState:
         table = as_table(data) if client is None else open_data(data)
         if isinstance(table, Table):
             table = table.for_model(model_columns)
+        table = with_subjects(table, design)
         if event_data is not None:
             if not design.causes:
                 raise ModelError("the model has no event, so it takes no event_data")
@@ -154,12 +156,16 @@ class FitState:
         value, error = self.known["likelihood"]
         return value, error
 
+    @property
+    def has_rows(self) -> bool:
+        """Whether the fit's rows are within reach."""
+        cluster_has_gone = isinstance(self.source, DaskSource) and self.source.closed
+        return self.source is not None and not cluster_has_gone
+
     def has_likelihood(self) -> bool:
         """Return whether the likelihood is known. It is computed first, if that is cheap."""
-        cluster_has_gone = isinstance(self.source, DaskSource) and self.source.closed
-        has_rows = self.source is not None and not cluster_has_gone
         is_cheap = self.estimate.counts.rows <= _CHEAP_ROWS and self.estimate.model.can_filter
-        if has_rows and is_cheap:
+        if self.has_rows and is_cheap:
             self.likelihood()
         return "likelihood" in self.known
 
@@ -205,7 +211,8 @@ class FitState:
         else:
             threads = self.recipe.engine.thread_count
             progress = self.progress
-        return Predictor(self.design, self.estimate, threads, progress, varying)
+        flat = Flat(self.estimate, has_new_levels=source is not self.source)
+        return Predictor(self.design, flat, threads, progress, varying)
 
     def predict(self, data: Any, client: Any = None, event_data: Any = None, **options: Any) -> pd.DataFrame:
         query = self.query(**options)

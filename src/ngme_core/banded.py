@@ -33,6 +33,7 @@ class Run(NamedTuple):
     loglik: bool = False
     control_variates: bool = True  # let the scores carry zero-mean terms that lower their noise
     from_jumps: bool = False  # first give every cell of a process that is not Gaussian a jump
+    offset_scores: bool = False  # also take the score of an offset in each row, and in each link at each node
 
     def repeated(self, times: int) -> "Run":
         """With so many sweeps in place of each."""
@@ -48,6 +49,7 @@ class Swept(NamedTuple):
     logliks: Floats | None  # log p(y | V) at the last sweep; with an event, an estimate of log p(event | y)
     square: Floats  # sum of E[s s']
     change: Floats  # a row for each probe: sum of E[s(probe) - s]
+    offset_scores: Floats | None = None  # of the rows, and then of the nodes' links, one node after another
 
 
 class Task(NamedTuple):
@@ -66,6 +68,7 @@ class Results(NamedTuple):
     logliks: Floats | None
     squares: Floats  # (chunks, size, size); zero if there are no sweeps
     changes: Floats  # (chunks, probes, size)
+    offset_scores: Floats | None = None  # (steps, 1 + links), which all calls share
 
 
 class Chain(Protocol):
@@ -175,6 +178,8 @@ class StrandedChain:
         scores = np.empty((len(subjects), size))
         logliks = np.empty(len(subjects)) if run.loglik else None
         results = [self._results_for(queue, scores, logliks, probes) for queue in queues]
+        by_step = self._strands[0].room_for_offset_scores() if run.offset_scores else None
+        results = [result._replace(offset_scores=by_step) for result in results]
 
         def work_through_queues(tickets: Ints) -> None:
             for i, queue in enumerate(queues):
@@ -193,7 +198,8 @@ class StrandedChain:
         for result in results:
             square += result.squares.sum(axis=0)
             change += result.changes.sum(axis=0)
-        return Swept(subjects, sample_weights, scores, logliks, square, change)
+        offset_scores = None if by_step is None else self._strands[0].of_rows_and_nodes(by_step)
+        return Swept(subjects, sample_weights, scores, logliks, square, change, offset_scores)
 
 
 class BandedChain(StrandedChain):

@@ -97,6 +97,17 @@ class StrandRows:
     def fresh_state(self) -> State:
         return State.fresh(self._mesh, self.layout.q, self._observed)
 
+    def room_for_offset_scores(self) -> Floats:
+        nodes = self._mesh.nodes
+        return np.zeros((len(self._mesh.row), 1 + (len(nodes.links) if nodes else 0)))
+
+    def of_rows_and_nodes(self, by_step: Floats) -> Floats:
+        """Return `Swept.offset_scores` from those of `Results`."""
+        of_rows = by_step[self._mesh.row >= 0, 0]
+        if not self._mesh.nodes:
+            return of_rows
+        return np.append(of_rows, by_step[self._mesh.nodes.of_step >= 0, 1:])
+
     def own_families(self, families: Families) -> Families:
         if self._portion is None:
             return families

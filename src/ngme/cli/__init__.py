@@ -32,6 +32,7 @@ _COMMANDS = {
     "test": _LazyCommand("reports", "wald_test", "Test contrasts in a saved fit."),
     "means": _LazyCommand("reports", "means", "Marginal means of a saved fit."),
     "slopes": _LazyCommand("reports", "slopes", "Marginal slopes of a saved fit."),
+    "effects": _LazyCommand("reports", "effects", "Each site's effect in a saved fit."),
     "predict": _LazyCommand("predicting", "predict", "Predict each row of a file."),
     "diagnostics": _LazyCommand("predicting", "diagnostics", "Score each row's one-step forecast."),
     "predict-event": _LazyCommand("predicting", "predict_event", "Give each row of a file its risk of the event."),

@@ -24,7 +24,7 @@ def as_json(kind: str, content: dict[str, Any]) -> str:
 def _json_value(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _json_value(item) for key, item in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [_json_value(item) for item in value]
     if value is None or value is pd.NA or value is pd.NaT:
         return None
@@ -51,6 +51,8 @@ def fit_content(fit: Fit, kind: str, alpha: float) -> dict[str, Any]:
         "response": design.first.names["response"][0],
         "outcomes": _outcomes(state) if design.has_named_outcomes else None,
         "group": design.group,
+        "groupings": {name: list(columns) for name, columns in design.groupings.items()} or None,
+        "repeated": model.repeated and {"structure": model.repeated.structure, **model.repeated.labels._asdict()},
         "time": design.time,
         "families": fit.families,
         "converged": fit.converged,

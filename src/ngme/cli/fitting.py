@@ -16,6 +16,7 @@ from ngme.inference.options import SOLVERS
 from ngme.model.event import BASELINES, LINKS
 from ngme.model.families import FAMILIES
 from ngme.model.processes import PROCESSES
+from ngme.model.repeated import STRUCTURES
 from ngme.reports.covariance import errors_of
 from ngme.tables.table import Table
 
@@ -54,7 +55,10 @@ def _show(fit: ngme.Fit, *, errors: str, as_json: bool, alpha: float = 0.05) -> 
 @_by_name("--skew", _SKEWED_PARTS, help="Skew only these parts.")
 @click.option("--per-subject", is_flag=True, help="Give the noise one V a subject.")
 @click.option("--per-subject-in", multiple=True, metavar="NAME", help="Likewise, only in this outcome.")
-@click.option("--groups", help="The column of subjects, if the formula has no random effects.")
+@click.option("--groups", help="The column of subjects; by default the formula's factor with the most levels.")
+@click.option("--repeated", metavar="COLUMN", help="The visits of repeated measures (MMRM). It needs --groups.")
+@click.option("--structure", type=click.Choice(list(STRUCTURES)), help="Of their covariance; by default us.")
+@click.option("--repeated-by", metavar="COLUMN", help="Each of its levels, such as an arm, has its own covariance.")
 @_by_name("--noise-scale", "TERMS", help="Terms of the log of the noise's scale, such as '~ sex + time'.")
 @_by_name("--weights", "COLUMN", help="It divides the noise's variance.")
 @_by_name("--left-censored", "COLUMN", help="Where it is true, the response lies below its value.")

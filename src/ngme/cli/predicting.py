@@ -42,7 +42,9 @@ def _write(
 ) -> None:
     """Write predictions as CSV or JSON. `query` has their kind and target, and any time that the user named."""
     design = fit._state.design
-    frame = _with_labels(predictions, data, group=design.group, time=design.time or query.get("time"))
+    frame = _with_labels(
+        predictions, design.with_subjects(data), group=design.group, time=design.time or query.get("time")
+    )
     about = {"kind": query["kind"], "target": query["target"], "note": predictions.attrs.get("note")}
     _write_table(frame, "prediction", about, out=out, as_json=as_json)
 

@@ -9,6 +9,8 @@ import pandas as pd
 
 from ngme.cli import export
 from ngme.cli.common import ERRORS_OPTION, OUTCOME_OPTION, Command, Options, load_for_use, named_values, reporting
+from ngme.prediction.query import SCALES
+from ngme.reports.grid import WEIGHTS
 from ngme.reports.marginal import Marginal
 
 
@@ -69,6 +71,21 @@ def wald_test(saved: str, contrasts: str, outcome: str | None, errors: str, as_j
         click.echo(", ".join(f"{name} {value:.5g}" for name, value in joint_test.items()))
 
 
+@click.command()
+@click.argument("saved", metavar="FIT")
+@click.option("--factor", help="Which one, if the fit has several beside the subject.")
+@click.option("--alpha", type=float, default=0.05, help="One less the level of the intervals.")
+@reporting
+def effects(saved: str, factor: str | None, alpha: float, as_json: bool) -> None:
+    """The effect of each site, or each level of another grouping factor, in a saved fit."""
+    wide = load_for_use(saved).random_effects_of(factor, alpha)
+    table = pd.DataFrame(wide.stack(level=1, future_stack=True)).rename_axis([wide.index.name, "term"])
+    if as_json:
+        click.echo(export.as_json("effects", {"rows": _records(table)}))
+    else:
+        click.echo(_as_text(table))
+
+
 def _marginal_options(command: Command) -> Command:
     """Add what `means` and `slopes` share to a command."""
     decorators: list[Callable[[Any], Any]] = [
@@ -79,6 +96,7 @@ def _marginal_options(command: Command) -> Command:
         click.option("--control", multiple=True, help="Add the differences from this level, one for each --by."),
         click.option("--adjust", help="For multiplicity: bonferroni, holm, tukey or dunnett."),
         click.option("--alpha", type=float, default=0.05, help="One less the level of the intervals."),
+        click.option("--weights", type=click.Choice(WEIGHTS), default="equal", help="Of the other factors' levels."),
         OUTCOME_OPTION,
         ERRORS_OPTION,
         reporting,
@@ -93,9 +111,8 @@ def _show_marginal(json_type: str, compute: Callable[..., Marginal], options: Op
     at = {}
     for name, values in named_values(options["at"], "--at").items():
         at[name] = [_number_or_level(value) for value in values.split(",")]
-    result = compute(
-        by=options["by"], at=at, kind=options["errors"], alpha=options["alpha"], outcome=options["outcome"]
-    )
+    passed_on = {name: options[name] for name in ("by", "alpha", "outcome", "weights")}
+    result = compute(at=at, kind=options["errors"], **passed_on)
 
     contrasts = None
     if options["contrasts"] or options["control"] or options["adjust"]:
@@ -118,10 +135,11 @@ def _show_marginal(json_type: str, compute: Callable[..., Marginal], options: Op
 
 @click.command()
 @_marginal_options
-def means(saved: str, **options: Any) -> None:
+@click.option("--scale", type=click.Choice(SCALES), default="model", help="original undoes a log or the like.")
+def means(saved: str, scale: str, **options: Any) -> None:
     """Marginal means of a saved fit."""
     fit = load_for_use(saved)
-    _show_marginal("means", fit.marginal_means, options)
+    _show_marginal("means", partial(fit.marginal_means, scale=scale), options)
 
 
 @click.command()

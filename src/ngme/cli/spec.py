@@ -31,6 +31,7 @@ def spec_of(formulas: tuple[str, ...], options: Options) -> Spec:
         "shared": shared[0] if shared else None,
         "effects": parts.family(None, "effects", options["effects"]),
         "event": _event(options, names),
+        "repeated": _repeated(options),
         "fixed": named_values(options["fixed"], "--fixed", of_parameters=True),
         "start": _start(options["start"]),
         "control": _control(options),
@@ -39,6 +40,14 @@ def spec_of(formulas: tuple[str, ...], options: Options) -> Spec:
         values = {name: own[option] for name, own in by_outcome.items()}
         converted[option] = values if named else values[ONLY_OUTCOME]
     return Spec.of(options | converted)
+
+
+def _repeated(options: Options) -> ngme.Repeated | None:
+    if options["repeated"]:
+        return ngme.Repeated(options["repeated"], options["structure"] or "us", options["repeated_by"])
+    if options["structure"] or options["repeated_by"]:
+        raise ModelError("--structure and --repeated-by belong to --repeated")
+    return None
 
 
 def _control(options: Options) -> Control:

@@ -20,6 +20,7 @@ from ngme.comparison.columns import (
     scale_predictor,
 )
 from ngme.comparison.sketch import Sketch
+from ngme.comparison.structures import groupings_on_boundary, visits_nest
 from ngme.inference.estimate import Estimate
 from ngme.model.families import NIG, Cauchy, Family, Normal, StudentT
 from ngme.model.model import SHARED
@@ -41,13 +42,14 @@ def boundary_count(small: Estimate, large: Estimate, sketches: tuple[Sketch, Ske
         return None
     if not _hazards_nest(small, large, by_name=sketches is None):
         return None
+    of_groupings = groupings_on_boundary(small, large)
     counts = valid_pairings(small, large)
-    if not counts:
+    if not counts or of_groupings is None or not visits_nest(small, large):
         return None
     designs_nest = _columns_nest(small, large, *sketches) if sketches else _names_nest(small, large)
     if not designs_nest:
         return None
-    return min(count for _, count in counts)
+    return of_groupings + min(count for _, count in counts)
 
 
 # The random parts
@@ -98,7 +100,9 @@ def _boundary_count_of(small: Estimate, large: Estimate, pairing: Pairing) -> in
         at_limit = _shapes_at_limit(small.model.parts[pairing[part]], large_family)
         if at_limit is None:
             return None
-        count += max(large_scales - small_scales, 0) + at_limit
+        count += at_limit
+        if not large.model.repeated:  # whose further scales are equal in the smaller, and not zero
+            count += max(large_scales - small_scales, 0)
     return count
 
 
@@ -184,7 +188,7 @@ def _columns_nest(small: Estimate, large: Estimate, small_sketch: Sketch, large_
     """Return whether the groups, the linear predictors, the random effects' columns and the clocks nest."""
     model = small.model
     has_v_by_subject = any(noise.per_subject for noise in model.noise_parts.values())
-    uses_groups = model.effect_names or model.processes or has_v_by_subject
+    uses_groups = model.effect_names or model.processes or has_v_by_subject or model.repeated
     if uses_groups and small_sketch.groups != large_sketch.groups:
         return False
     predictors: list[Callable[[Estimate, Sketch], LinearPredictor]] = [mean_predictor, scale_predictor]

@@ -50,7 +50,9 @@ def _label(estimate: Estimate) -> str:
             owner = estimate.model.owners[part]
             name = f"shared {process.name}" if owner is None else estimate.model.outcomes[owner].prefixed(process.name)
         pieces.append(f"{family.title} {name}")
-    return ", ".join(pieces)
+    if estimate.model.repeated:
+        pieces.append(estimate.model.repeated.structure + (" by arm" if estimate.model.repeated.labels.arms else ""))
+    return ", ".join([*pieces, *estimate.model.groupings])
 
 
 # Whether the likelihoods can be compared. `number` counts the other fit from 1.
@@ -165,9 +167,9 @@ def _gain_by_each_llf(small: FitState, large: FitState) -> Gain:
 
 
 def _gain_along_path(small: FitState, large: FitState) -> Gain | None:
-    """Return the integral of the score between the fits. None means no rows, an exact likelihood or no short path."""
+    """Return the integral of the score between the fits. None means that it cannot be had, or is not needed."""
     sketches = comparable_sketches(small, large)
-    if large.source is None or sketches is None or large.estimate.loglik is not None:
+    if large.source is None or sketches is None or large.estimate.loglik is not None or large.estimate.groupings:
         return None
     values = embedded(small.estimate, large.estimate, *sketches)
     if values is None:

@@ -1,6 +1,8 @@
 """From a formula and typed columns to the rows and matrices of a model.
 
 formula, algebra, syntax     a formula's parts, and the terms of each
+random_terms, independence   its brackets with a bar, and the correlations that they leave out
+groupings, visits            the subject among the grouping factors, and the visits of repeated measures
 expression, evaluation       the code inside a term, and its values; `vocabulary` lists what it may call
 description, learning        which columns a fit needs, and what it remembers of their types, levels and knots
 encoder, terms               the matrices that come of that

@@ -15,6 +15,7 @@ from ngme.design.follow_up import with_follow_up
 from ngme.design.history import History
 from ngme.design.limits import check_size
 from ngme.design.rows import Measurements, Rows, arrange
+from ngme.design.visits import check_visits
 from ngme.errors import DataError, naming
 from ngme.tables.censoring import transformed_sides
 from ngme.tables.columns import sides_in
@@ -41,6 +42,10 @@ def rows_of(table: Table, design: Design) -> Rows:
         with naming(name):
             outcomes.append(_measurements(encoder, screened.complete(number), table))
     rows = arrange(outcomes, screened.labels, design.times_in(table))
+    if design.groupings:
+        frames = map(screened.complete, range(len(outcomes)))
+        rows = with_memberships(design, rows, table, frames, design.factors_in(table))
+    rows = with_cells(design, rows, table)
 
     if design.cluster:
         clusters = id_keys(ids_in(table, design.cluster))
@@ -49,6 +54,27 @@ def rows_of(table: Table, design: Design) -> Rows:
         rows = with_event(design, rows, table, screened.labels, FOLLOW_UP_PARTS)
     rows = replace(rows, dropped=int(np.count_nonzero(~is_visit)), shard=table.shard)
     return rows.with_origin(design.origin)
+
+
+def with_memberships(
+    design: Design, rows: Rows, table: Table, frames: Iterable[pd.DataFrame], factors: list[pd.Series]
+) -> Rows:
+    """Add the further grouping factors to the rows of this table. `frames` have those of each outcome."""
+    terms = []
+    for (name, encoder), frame in zip(design.outcomes.items(), frames, strict=True):
+        with naming(name):
+            terms.append((encoder.grouping_matrix(frame, table), frame.index.to_numpy()))
+    return rows.with_memberships(terms, factors)
+
+
+def with_cells(design: Design, rows: Rows, table: Table, is_checked: bool = True) -> Rows:
+    """Add the visits and arms of any repeated measures to the rows of this table."""
+    if not design.visits:
+        return rows
+    rows = replace(rows, cell=design.cells_in(table, strict=False)[rows.position].astype(np.int64))
+    if is_checked:
+        check_visits(rows, design.visits)
+    return rows
 
 
 def _measurements(encoder: Encoder, frame: pd.DataFrame, table: Table) -> Measurements:
@@ -143,8 +169,8 @@ def with_event(design: Design, rows: Rows, table: Table, labels: pd.Series, part
 
 
 def _signal_history(encoder: Encoder, rows: Rows, table: Table, outcome: int) -> History:
-    """Return an outcome's X beside D at any time, from each visit that has its covariates, measured or not."""
-    between = FromFormula(encoder)
+    """Return an outcome's X beside D and Z at any time, from each visit that has its covariates, measured or not."""
+    between = FromFormula(encoder, encoder.formula.signal_parts)
     frame = encoder.frame(table, [*encoder.variables(*between.parts), str(encoder.time)])
 
     is_entry = rows.outcome == outcome

@@ -35,7 +35,7 @@ class FromFormula(NamedTuple):
     """A `Between` that evaluates the formula at the new time. A row carries the other columns, as a record."""
 
     encoder: Encoder
-    parts: tuple[str, ...] = ("fixed", "effects")  # of the formula
+    parts: tuple[str, ...]  # of the formula
 
     def carried(self, frame: pd.DataFrame) -> np.ndarray:
         """Return the record that each row of `frame` carries."""

@@ -37,7 +37,7 @@ def warn_of_response_in_scale(encoder: Encoder, frame: pd.DataFrame, table: Tabl
 
 def _measured_column(encoder: Encoder) -> str | None:
     """Return the column that the response measures: y in y - base, and count in count / n."""
-    covariates = encoder.variables("fixed", "effects")
+    covariates = encoder.covariates
     for name in encoder.variables("response"):
         if name not in covariates:
             return name

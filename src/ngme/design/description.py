@@ -19,7 +19,7 @@ _TYPE_NAMES = ("int", "float", "str", "bool")  # as in x.astype(int)
 def describe(
     text: str,
     names: list[str],
-    groups: str | None,
+    subject: str | None,
     time: str | None,
     namespace: Mapping[str, Any],
     options: Mapping[str, Any],
@@ -32,8 +32,7 @@ def describe(
     if "event" not in options:  # a cause has no text
         text = normalised(text, names)
     options = {option: _option_text(option, code, names) for option, code in options.items() if code is not None}
-    formula = parse(text, tuple(options.items()))
-    _check_groups(formula, groups)
+    formula = parse(text, tuple(options.items()), subject)
     for part in formula.parts.values():
         for removed in part.removed:
             warn(f"- {removed.text} takes a term out of the model; to subtract, write I(... - {removed.text})")
@@ -43,7 +42,7 @@ def describe(
         columns.append(time)
     return Encoder(
         text=text,
-        group=formula.group or groups,
+        group=subject,
         time=time,
         kinds=dict.fromkeys(columns, "number"),  # until `learn` has seen them
         context=context,
@@ -63,15 +62,6 @@ def _option_text(option: str, code: Any, names: list[str]) -> str:
         if not is_plain_name(code):
             code = f"`{code}`"
     return normalised(code, names)
-
-
-def _check_groups(formula: MixedFormula, groups: Any) -> None:
-    if groups is not None and not isinstance(groups, str):
-        raise ModelError("groups must be the name of a column")
-    if groups and formula.group and groups != formula.group:
-        raise FormulaError(
-            f"ngme fits one grouping factor, but the formula has {formula.group!r} and groups={groups!r}"
-        )
 
 
 def _resolve_names(

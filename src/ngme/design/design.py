@@ -9,6 +9,9 @@ import pandas as pd
 
 from ngme.design.causes import CauseReader, in_visits
 from ngme.design.encoder import ANY_TIME, Encoder
+from ngme.design.groupings import labels_of, with_subjects
+from ngme.design.random_terms import Columns
+from ngme.design.visits import Visits, cells_of
 from ngme.errors import ModelError, NoRows, about, listed
 from ngme.spec import ONLY_OUTCOME, outcome_number
 from ngme.tables.ids import ids_in
@@ -58,6 +61,25 @@ class Design:
     def group(self) -> str | None:
         """The column of subjects."""
         return self.first.group
+
+    @property
+    def subject_columns(self) -> Columns:
+        """Those after the bar of the subject's terms, such as site and id."""
+        return max((encoder.formula.subject_columns for encoder in self.outcomes.values()), key=len)
+
+    @property
+    def groupings(self) -> dict[str, Columns]:
+        """The grouping factors beside the subject, by their names."""
+        by_outcome = [encoder.formula.groupings for encoder in self.outcomes.values()]
+        return {name: columns for groupings in by_outcome for name, columns in groupings.items()}
+
+    @property
+    def visits(self) -> Visits | None:
+        """Those of repeated measures."""
+        encoder = self.first
+        if "visit" not in encoder.options:
+            return None
+        return Visits.of(encoder.levels_of("visit"), encoder.levels_of("arm") if "arm" in encoder.options else ())
 
     @property
     def time(self) -> str | None:
@@ -127,11 +149,25 @@ class Design:
             columns = encoder.typed_columns(table, names) | columns
         if self.group:
             columns[self.group] = ids_in(table, self.group)
-        for name in [self.cluster, *(encoder.strata for encoder in self.causes.values())]:
+        for name in [self.cluster, *(name for encoder in self.encoders for name in encoder.label_columns)]:
             if name and name not in columns:
                 columns[name] = ids_in(table, name)
         frame = pd.DataFrame(columns).set_axis(table.frame.index)
         return Table(frame, periods=table.periods)
+
+    def with_subjects(self, table: Table) -> Table:
+        """Return a table as it has come in, with the column of subjects if that is made of several."""
+        return with_subjects(table, self.group, self.subject_columns)
+
+    def factors_in(self, table: Table) -> list[pd.Series]:
+        """Return each row's level of each further grouping factor."""
+        return [labels_of(table, columns) for columns in self.groupings.values()]
+
+    def cells_in(self, table: Table, strict: bool) -> Floats:
+        """Return `Rows.cell` for each row, or NaN. A visit or an arm that the fit lacks is an error if `strict`."""
+        encoder = self.first
+        arm = encoder.level_numbers("arm", table, strict) if "arm" in encoder.options else 0.0
+        return cells_of(encoder.level_numbers("visit", table, strict), arm, encoder.levels_of("visit"))
 
     def labels_in(self, table: Table) -> pd.Series:
         """Return each row's subject. Without a column for that, each row is one."""
@@ -140,7 +176,9 @@ class Design:
         return pd.Series(np.arange(len(table.frame)))
 
     def times_in(self, table: Table) -> Floats:
-        """Return each row's time, which is 0 if the model has none."""
+        """Return each row's time, which is 0 if the model has none. That of repeated measures counts the visits."""
+        if self.visits:
+            return self.cells_in(table, strict=False) % len(self.visits.visits)
         if not self.time:
             return np.zeros(len(table.frame))
         return self.first.frame(table, [self.time])[self.time].to_numpy()
@@ -150,6 +188,9 @@ class Design:
         frames = [encoder.frame(table, encoder.kinds) for encoder in self.outcomes.values()]
         labels = self.labels_in(table)
         is_usable = ~pd.isna(labels.array)
+        for columns in self.groupings.values():
+            for name in columns:
+                is_usable &= ids_in(table, name).notna().to_numpy()
         if self.time:
             is_usable &= frames[0][self.time].notna().to_numpy()
         for encoder in self.causes.values():
@@ -169,6 +210,7 @@ class Design:
             columns.update(encoder.frame(table, in_visits(encoder, table)).items())
         if self.group:
             columns.setdefault(self.group, screened.labels)
+        columns.update(zip(self.groupings, self.factors_in(table), strict=True))
 
         message = "no row has every value that the model needs"
         empty = [name for name, column in columns.items() if column.isna().all()]

@@ -16,7 +16,7 @@ from ngme.design.blanks import blank_rows, may_fill, undefined_rows
 from ngme.design.caller import CallerScope
 from ngme.design.evaluation import Scope
 from ngme.design.expression import Expression
-from ngme.design.formula import MixedFormula, parse
+from ngme.design.formula import MixedFormula, parse, part_of
 from ngme.design.terms import Values, as_values, columns_by_term, model_matrix
 from ngme.design.vocabulary import Declared
 from ngme.errors import MANY_CHOICES, DataError, FormulaError, listed
@@ -88,17 +88,28 @@ class Encoder:
 
     @property
     def formula(self) -> MixedFormula:
-        return parse(self.text, tuple(self.options.items()))
+        return parse(self.text, tuple(self.options.items()), self.group)
 
     @property
     def is_cause(self) -> bool:
         return "event" in self.options
 
     @property
+    def label_columns(self) -> list[str]:
+        """Those that it reads as labels: of the subjects, the other grouping factors and the strata."""
+        of_groupings = [name for columns in self.formula.groupings.values() for name in columns]
+        names = [self.group, *self.formula.subject_columns, *of_groupings, self.strata]
+        return [name for name in dict.fromkeys(names) if name]
+
+    @property
     def columns(self) -> list[str]:
         """Every column that it needs."""
-        id_columns = [name for name in (self.group, self.strata) if name]
-        return list(dict.fromkeys([*self.kinds, *id_columns]))
+        return list(dict.fromkeys([*self.kinds, *self.label_columns]))
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns on which an outcome's signal depends."""
+        return self.variables(*self.formula.signal_parts)
 
     @property
     def only_declared(self) -> set[str]:
@@ -115,7 +126,7 @@ class Encoder:
     @property
     def censorable(self) -> set[str]:
         """The columns in which a cell such as <0.5 is a limit: those that only the response uses."""
-        used_elsewhere = {*self.variables("fixed", "effects", *SCALE), self.time}
+        used_elsewhere = {*self.covariates, *self.variables(*SCALE), self.time}
         return set(self.variables("response")) - used_elsewhere
 
     def variables(self, *parts: str) -> list[str]:
@@ -303,6 +314,28 @@ class Encoder:
         has_value = self.has_values(frame, part)
         values[has_value] = self.vector(part, frame[has_value], table, strict)
         return values
+
+    def grouping_matrix(self, frame: pd.DataFrame, table: Table) -> Floats:
+        """Return Z: the `matrix` of one further grouping factor after another."""
+        matrices = [self.matrix(part_of(name), frame, table) for name in self.formula.groupings]
+        return np.hstack([np.empty((len(frame), 0)), *matrices])
+
+    def levels_of(self, part: str) -> list[Any]:
+        """Return those of a part that is one factor."""
+        (expression,) = self.formula.expressions_of(part)
+        return self.levels[expression.text]
+
+    def level_numbers(self, part: str, table: Table, strict: bool) -> Floats:
+        """Return each row's place among those levels, or NaN. Another level is an error if `strict`."""
+        frame = self.frame(table, self.variables(part))
+        has_value = self.has_values(frame, part)
+        numbers = np.full(len(frame), np.nan)
+        if has_value.any():
+            values, lacks_level = self._evaluate_part(part, frame[has_value], table, strict)
+            (factor,) = values.values()
+            assert isinstance(factor, Declared)
+            numbers[has_value] = np.where(lacks_level, np.nan, factor.data.cat.codes)
+        return numbers
 
     def term_columns(self, part: str, frame: pd.DataFrame) -> dict[tuple[str, ...], list[int]]:
         """Return the matrix's columns for each term, which is named by its factors. Any one row will do as `frame`."""

@@ -3,25 +3,29 @@
 import ast
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 from ngme.design.algebra import FormulaPart, expand_terms, single_term
 from ngme.design.expression import Expression, is_plain_name
-from ngme.design.syntax import (
-    NAME,
-    edit_outside_quotes,
-    is_in_parentheses,
-    masking_quotes,
-    parse_factor,
-    split_outside_brackets,
+from ngme.design.random_terms import (
+    Columns,
+    RandomTerm,
+    by_factor,
+    factor_of_subject,
+    joined_terms,
+    name_of,
+    separate_random_terms,
 )
+from ngme.design.syntax import NAME, edit_outside_quotes, masking_quotes, parse_factor, split_outside_brackets
 from ngme.errors import FormulaError
 
 # The arguments of `fit` that add a part to the formula. All but the first are one column or expression.
 OPTIONS = ("noise_scale", "weights", "left_censored", "right_censored")
 # The parts of an `Event`, which has no others. The first are its covariates.
 EVENT_PARTS = ("event_terms", "entry", "end", "event")
+# The parts of a `Repeated`. Each is one factor.
+REPEATED_PARTS = ("visit", "arm")
 
 _MODULES = ("np", "numpy", "math", "contr")  # whose attributes a formula is likely to mean
 _PYTHON_CONSTANTS = ("True", "False", "None")
@@ -49,13 +53,30 @@ _R_SPELLINGS = {
 
 @dataclass(frozen=True)
 class MixedFormula:
-    """A parsed formula. An outcome's parts are "response", "fixed", "effects" and any of `OPTIONS`.
+    """A parsed formula. An outcome's parts are "response", "fixed", "effects" and any of `OPTIONS` or `REPEATED_PARTS`.
 
-    Those of a cause are `EVENT_PARTS`.
+    "effects" are the subject's. Those of each other grouping factor are a part too; see `part_of`. The parts of a cause
+    are `EVENT_PARTS`.
     """
 
     parts: dict[str, FormulaPart]
-    group: str | None
+    brackets: dict[str, list[RandomTerm]] = field(default_factory=dict)  # of each part that has random terms
+
+    @property
+    def subject_columns(self) -> Columns:
+        """Those after the bar of the subject's terms, if there are any."""
+        return self.brackets["effects"][0].columns if "effects" in self.brackets else ()
+
+    @cached_property
+    def groupings(self) -> dict[str, Columns]:
+        """The grouping factors beside the subject, by their names."""
+        factors = [brackets[0].columns for part, brackets in self.brackets.items() if part != "effects"]
+        return {name_of(columns): columns for columns in factors}
+
+    @property
+    def signal_parts(self) -> tuple[str, ...]:
+        """Those whose columns make the signal: X, D and Z."""
+        return ("fixed", "effects", *map(part_of, self.groupings))
 
     @cached_property
     def expressions(self) -> list[Expression]:
@@ -69,6 +90,16 @@ class MixedFormula:
             if part in self.parts:
                 expressions += self.parts[part].expressions
         return expressions
+
+
+def part_of(grouping: str) -> str:
+    """Return the name of the part that has a grouping factor's terms."""
+    return f"effects|{grouping}"
+
+
+def groupings_among(parts: Collection[str]) -> list[str]:
+    """Return the grouping factors that have one of these parts."""
+    return [part.removeprefix(part_of("")) for part in parts if part.startswith(part_of(""))]
 
 
 def normalised(text: str, columns: Collection[str]) -> str:
@@ -119,10 +150,10 @@ def possible_columns(text: str) -> list[str]:
 
 
 @lru_cache(maxsize=64)
-def parse(text: str, options: tuple[tuple[str, str], ...] = ()) -> MixedFormula:
+def parse(text: str, options: tuple[tuple[str, str], ...] = (), subject: str | None = None) -> MixedFormula:
     """Parse a formula, and evaluate nothing in it. `options` are pairs of a further part's name and its text.
 
-    A cause has no `text`, and only such parts.
+    A cause has no `text`, and only such parts. By default the `subject` is the first grouping factor.
     """
     for name, code in options:
         if name in ("weights", "entry", "end") and code.lstrip().startswith("~"):
@@ -130,16 +161,23 @@ def parse(text: str, options: tuple[tuple[str, str], ...] = ()) -> MixedFormula:
             raise FormulaError(f"{name} is a column or arithmetic on columns, and takes no tilde: {without_tilde!r}")
 
     parts = {}
-    group = None
+    brackets = {}
     if "event" not in dict(options):
         left, right = two_sides(text, "response")
-        fixed, random_terms = _separate_random_terms(right)
-        effects, group = _effects_and_group(random_terms)
-        parts = {"response": _one_column(left), "fixed": expand_terms(fixed), "effects": expand_terms(effects)}
+        fixed, random_terms = separate_random_terms(right)
+        factors = by_factor(random_terms)
+        of_subject = factor_of_subject(list(factors), subject)
+        parts = {"response": _one_column(left), "fixed": expand_terms(fixed), "effects": joined_terms([])}
+        for columns, own in factors.items():
+            part = "effects" if columns == of_subject else part_of(name_of(columns))
+            brackets[part] = own
+            parts[part] = joined_terms(own)
+            if part != "effects" and not parts[part].terms:
+                raise FormulaError(f"the bracket of {name_of(columns)} has no terms; leave it out")
     for name, code in options:
         parts[name] = _option_part(name, code)
 
-    formula = MixedFormula(parts, group)
+    formula = MixedFormula(parts, brackets)
     for expression in formula.expressions:
         _refuse_caret(expression)
     return formula
@@ -159,51 +197,13 @@ def _refuse_caret(expression: Expression) -> None:
         raise FormulaError(f"in {expression.text}, ^ is Python's exclusive or; for a power write {as_power}")
 
 
-def _separate_random_terms(right_side: str) -> tuple[str, list[list[str]]]:
-    """Return the fixed terms of a right side, and each (terms | group) in it, split at its bars."""
-    fixed_terms: list[str] = []
-    random_terms = []
-    for summand in split_outside_brackets(right_side, "+"):
-        term, *removed = [piece.strip() for piece in split_outside_brackets(summand, "-")]
-        if is_in_parentheses(term):
-            pieces = split_outside_brackets(term[1:-1], "|")
-            if len(pieces) > 1:
-                random_terms.append(pieces)
-                term = "" if fixed_terms else "1"  # so that a "- x" after it has something to be taken from
-        if term or removed:
-            fixed_terms.append(" - ".join([term, *removed]))
-    fixed = " + ".join(fixed_terms) or "1"
-    if len(split_outside_brackets(fixed, "|")) > 1:
-        raise FormulaError("put the random effects in brackets, as in y ~ x + (1 | id)")
-    return fixed, random_terms
-
-
-def _effects_and_group(random_terms: list[list[str]]) -> tuple[str, str | None]:
-    """Return the terms and the group of the one (terms | group) that a formula may have."""
-    if not random_terms:
-        return "0", None
-    groups = list(dict.fromkeys(pieces[-1].strip() for pieces in random_terms))
-    is_compound = re.search(r"[/:+*]", masking_quotes(groups[0]))
-    if len(groups) > 1 or is_compound:
-        raise FormulaError(
-            f"ngme fits one grouping factor, and the formula has more: {', '.join(groups)}. Keep the subject's, and "
-            "enter the others as fixed effects"
-        )
-    pieces = random_terms[0]
-    has_double_bar = len(pieces) > 2
-    if len(random_terms) > 1 or has_double_bar:
-        raise FormulaError(
-            "write the random effects as one (terms | group). To make two of them uncorrelated, add "
-            "fixed={'effects.corr[Intercept,x]': 0}"
-        )
-    return pieces[0], groups[0].strip("`")
-
-
 def _option_part(name: str, text: str) -> FormulaPart:
     if name == "noise_scale":
         return _covariates(text, what="noise_scale", intercept="noise.sigma")
     if name == "event_terms":
         return _covariates(text, what="the right side of the event's formula", intercept="event.Intercept")
+    if name in REPEATED_PARTS:
+        return expand_terms(f"0 + C({text})")
     return _one_column(text)
 
 
@@ -228,9 +228,8 @@ def _covariates(text: str, *, what: str, intercept: str) -> FormulaPart:
 def _has_random_term(right_side: str) -> bool:
     if "|" not in masking_quotes(right_side):
         return False
-    _, random_terms = _separate_random_terms(right_side)
-    _, group = _effects_and_group(random_terms)
-    return bool(group)
+    _, random_terms = separate_random_terms(right_side)
+    return bool(random_terms)
 
 
 def _one_column(text: str) -> FormulaPart:

@@ -1,6 +1,7 @@
 """Checking the arrays that a wrapper gives in place of a formula and a table. Each has n rows, in any order."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -100,6 +101,16 @@ def checked_labels(labels: ArrayLike, name: str, n: int) -> pd.Series:
     return id_keys(_as_ids(labels, name))
 
 
+def checked_levels(labels: ArrayLike, name: str, n: int) -> tuple[Floats, list[Any]]:
+    """Return the place of each row's visit or arm among their levels, and those levels in order."""
+    if isinstance(labels, str) or np.shape(labels) != (n,):
+        raise DataError(f"Repeated's {name} must be an array with a label for each of the {n} values of y")
+    factor = pd.Categorical(as_column(labels)).remove_unused_categories()
+    if (factor.codes < 0).any():
+        raise DataError(f"Repeated's {name} is missing in row {listed(np.flatnonzero(factor.codes < 0))}")
+    return factor.codes.astype(float), factor.categories.tolist()
+
+
 def checked_rates(
     outcome: Measurements, X_rate: ArrayLike | None, D_rate: ArrayLike | None, needed_for: str
 ) -> tuple[Floats, Floats]:
@@ -111,9 +122,9 @@ def checked_rates(
     return checked_numbers(X_rate, "X_rate", outcome.X.shape), checked_numbers(D_rate, "D_rate", outcome.D.shape)
 
 
-def signal_history(rows: Rows, outcome: Measurements, rates: tuple[Floats, Floats]) -> History:
-    """Return an outcome's X beside D at any time, from each of `rows`. `outcome` has all n rows, in the given order."""
-    at_rows = [matrix[rows.position] for matrix in (outcome.X, outcome.D, *rates)]
+def signal_history(rows: Rows, design: Floats, rates: Floats) -> History:
+    """Return an outcome's X, D and Z at any time, from each of `rows`. The arrays have all n, in the given order."""
+    at_rows = [matrix[rows.position] for matrix in (design, rates)]
     return History(rows.starts, rows.time, np.column_stack([rows.time, *at_rows]), extrapolated)
 
 
@@ -160,6 +171,10 @@ def column_names(outcome: Measurements, weighted: bool) -> dict[str, list[str]]:
     if weighted:
         names["weights"] = []
     return names
+
+
+def term_names(Z: Floats) -> list[str]:
+    return _numbered("z", Z.shape[1])
 
 
 def covariate_names(covariates: History) -> Sequence[str]:

@@ -102,7 +102,7 @@ class FollowUp:
     end: Floats
     happened: Floats  # (subjects, causes): 1 for the cause that struck at the end, if any did
     strata: np.ndarray  # (subjects, causes): the label of the baseline's stratum, which is "" if it has none
-    signals: tuple[History, ...]  # X beside D of each outcome
+    signals: tuple[History, ...]  # X beside D and Z of each outcome
     covariates: tuple[History, ...]  # of each cause, with no intercept
 
     @property

@@ -76,7 +76,7 @@ class _Widths:
 
     def add(self, sizes: dict[str, int], hint: str) -> None:
         self._fixed += sum(sizes.get(name, 0) for name in ("fixed", "noise_scale", "event_terms"))
-        self._effects += sizes.get("effects", 0)
+        self._effects += sum(size for name, size in sizes.items() if name.startswith("effects"))
         check_size(self._rows, fixed=self._fixed, effects=self._effects, hint=hint)
 
 
@@ -309,7 +309,7 @@ def _warn_of_typos(encoder: Encoder, frame: pd.DataFrame, table: Table) -> None:
 
 def _ranges(encoder: Encoder, frame: pd.DataFrame) -> dict[str, list[float]]:
     """Return the least and greatest value of the time and of each covariate that is not a factor."""
-    covariates = [*encoder.variables("fixed", "effects"), encoder.time]
+    covariates = [*encoder.covariates, encoder.time]
     ranges = {}
     for name, kind in encoder.kinds.items():
         if name in covariates and kind != "factor":

@@ -7,7 +7,7 @@ from typing import Any
 from ngme.design.description import describe
 from ngme.design.design import Design
 from ngme.design.formula import OPTIONS, possible_columns, two_sides
-from ngme.errors import FormulaError, ModelError, listed, naming
+from ngme.errors import ModelError, naming
 from ngme.spec import Spec, named_outcomes
 
 
@@ -22,7 +22,9 @@ def wanted_columns(spec: Spec, time: str | None) -> list[str | None]:
     return [*possible_columns(all_text), *texts, *strata, spec.groups, time, spec.cluster]
 
 
-def design_of(spec: Spec, columns: list[str], time: str | None, namespace: Mapping[str, Any]) -> Design:
+def design_of(
+    spec: Spec, columns: list[str], subject: str | None, time: str | None, namespace: Mapping[str, Any]
+) -> Design:
     """`columns` are those of the user's tables, and `namespace` has the caller's variables."""
     if not isinstance(spec.cluster, str | None):
         raise ModelError("cluster must be the name of a column")
@@ -30,24 +32,21 @@ def design_of(spec: Spec, columns: list[str], time: str | None, namespace: Mappi
     outcomes = {}
     for name, own in spec.by_outcome(list(formulas)).items():
         with naming(name):
-            outcomes[name] = describe(formulas[name], columns, spec.groups, time, namespace, _options_of_outcome(own))
-
-    groups = list(dict.fromkeys(encoder.group for encoder in outcomes.values() if encoder.group))
-    if len(groups) > 1:
-        raise FormulaError(f"all outcomes must have one grouping factor, but they have {listed(groups)}")
-    group = groups[0] if groups else None
-    outcomes = {name: replace(encoder, group=group) for name, encoder in outcomes.items()}
+            outcomes[name] = describe(formulas[name], columns, subject, time, namespace, _options_of_outcome(own))
 
     causes = {}
     for name, cause in spec.causes.items():
-        encoder = describe("", columns, group, time, namespace, _options_of_cause(cause))
+        encoder = describe("", columns, subject, time, namespace, _options_of_cause(cause))
         causes[name] = replace(encoder, strata=cause.strata)
     return Design(outcomes, causes, cluster=spec.cluster)
 
 
 def _options_of_outcome(spec: Spec) -> dict[str, Any]:
     """Return the text, or None, of each part of its design that is not in the formula itself."""
-    return {option: getattr(spec, option) for option in OPTIONS}
+    options = {option: getattr(spec, option) for option in OPTIONS}
+    if spec.repeated is None:
+        return options
+    return options | {"visit": spec.repeated.visit, "arm": spec.repeated.by}
 
 
 def _options_of_cause(cause: Any) -> dict[str, Any]:

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from ngme.design.history import FollowUp, entries_of
+from ngme.design.history import FollowUp, entries_of, subject_and_time
 from ngme.errors import DataError, listed
 from ngme.tables.times import SAME_TIME
 from ngme_core._subjects import sort_rows, take_rows
 from ngme_core.codes import Floats, Ints
 
-_FIELDS_BY_ROW = ("y", "X", "D", "S", "side", "time", "outcome", "position")  # of `Rows`
+_FIELDS_BY_ROW = ("y", "X", "D", "S", "side", "time", "outcome", "position", "memberships", "cell")  # of `Rows`
 
 
 class Measurements(NamedTuple):
@@ -26,6 +26,23 @@ class Measurements(NamedTuple):
     S: Floats
     side: Floats
     position: Ints
+
+
+@dataclass(frozen=True)
+class Memberships:
+    """Each row's levels of the grouping factors beside the subject, such as the site, and the terms of each."""
+
+    Z: Floats  # (rows, terms): of one outcome after another, and within each, of one factor after another
+    level: Ints  # (rows, factors): a place in that factor's `labels`, or -1 where it is blank
+    labels: tuple[pd.Index, ...]  # of each factor, as text. They are a shard's own, and some may have no row.
+
+    def __getitem__(self, rows: np.ndarray) -> "Memberships":
+        return replace(self, Z=self.Z[rows], level=self.level[rows])
+
+    def levels_among(self, factor: int, labels: Sequence[str] | pd.Index) -> Ints:
+        """Return the place of each row's level among these labels, or -1."""
+        places = pd.Index(labels, dtype=object).get_indexer(self.labels[factor])
+        return np.append(places, -1)[self.level[:, factor]]
 
 
 @dataclass(frozen=True)
@@ -52,6 +69,8 @@ class Rows:
     dropped: int = 0  # the number of the table's rows that gave no measurement
     shard: int = 0  # which shard of a cohort this is
     follow_up: FollowUp | None = None  # with an event
+    memberships: Memberships | None = None  # with further grouping factors
+    cell: Ints | None = None  # (rows,) for repeated measures: the arm times the number of visits, plus the visit
 
     @property
     def counts(self) -> Ints:
@@ -76,7 +95,30 @@ class Rows:
         return np.where(np.isfinite(first), first, self.time[self.first_rows])
 
     def _arrays_by_row(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _FIELDS_BY_ROW}
+        return {name: getattr(self, name) for name in _FIELDS_BY_ROW if getattr(self, name) is not None}
+
+    def latest_rows(self, subject: Ints, time: Floats) -> Ints:
+        """Return the last row of each of these subjects up to its time, or else their first."""
+        keys = subject_and_time(self.subject, self.time)
+        last_so_far = np.searchsorted(keys, subject_and_time(subject, time), side="right") - 1
+        return np.maximum(last_so_far, self.starts[subject])
+
+    def with_memberships(self, terms: Sequence[tuple[Floats, Ints]], factors: Sequence[pd.Series]) -> "Rows":
+        """Add the further grouping factors, each of which is a factor over the user's table.
+
+        `terms` has each outcome's Z, with the rising positions of its rows in that table.
+        """
+        if not factors:
+            return self
+        blocks = []
+        for outcome, (Z, positions) in enumerate(terms):
+            is_own = self.outcome == outcome
+            block = np.zeros((len(self.y), Z.shape[1]))
+            block[is_own] = Z[np.searchsorted(positions, self.position[is_own])]
+            blocks.append(block)
+        level = np.column_stack([factor.cat.codes.to_numpy(np.int64)[self.position] for factor in factors])
+        labels = tuple(pd.Index(factor.cat.categories, dtype=object) for factor in factors)
+        return replace(self, memberships=Memberships(np.hstack(blocks), level, labels))
 
     def select(self, rows: np.ndarray, starts: Ints) -> "Rows":
         """Return these rows of the same subjects, who now start at `starts`."""

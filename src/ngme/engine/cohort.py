@@ -42,6 +42,12 @@ class Measurement(NamedTuple):
     curvature: Floats | None  # -E[Hessian], if it was probed
     loglik: float  # NaN unless it was asked for
 
+    @classmethod
+    def undefined(cls, size: int) -> "Measurement":
+        """Make the one of a point that has no valid parameters."""
+        matrix = np.full((size, size), np.nan)
+        return cls(score=np.full(size, np.nan), outer=matrix, square=matrix, curvature=matrix, loglik=np.nan)
+
     @property
     def is_finite(self) -> bool:
         """Whether the score and the matrices are."""
@@ -54,6 +60,8 @@ class Cohort:
 
     `sums_out` says whether the shards' chains sum out a V of which a subject has only one, or else sample it.
     """
+
+    gains_by_long_iterations = True  # whether one iteration of many sweeps is as good as many of few
 
     def __init__(self, shards: Pool[Shard], rng: np.random.Generator, sums_out: bool) -> None:
         self._shards = shards
@@ -95,9 +103,11 @@ class Cohort:
     def _with_fresh_key(self, run: Run) -> Run:
         return run._replace(key=stream_key(self._rng))
 
+    def _with_cold_burn(self, request: Request) -> Request:
+        return request._replace(cold_burn=self._cold_burn)
+
     def _sweep(self, request: Request) -> Sums:
-        request = request._replace(cold_burn=self._cold_burn)
-        return Sums(*sum_by_field(self._shards.map(Shard.sweep, request)))
+        return Sums(*sum_by_field(self._shards.map(Shard.sweep, self._with_cold_burn(request))))
 
     def measure(
         self, coords: Coordinates, z: Floats, run: Run, sampling: Sampling = EVERYONE, batch: int | None = None
@@ -113,7 +123,7 @@ class Cohort:
         with np.errstate(all="ignore"):
             theta, J = coords.theta_and_jacobian(points)
         if not (np.isfinite(theta).all() and np.isfinite(J).all()):
-            return _undefined(coords.size)
+            return Measurement.undefined(coords.size)
 
         request = Request(
             families=coords.model.families,
@@ -160,6 +170,8 @@ class Cohort:
 
         The score is linear in beta, so a whole step in each of its entries gives that exactly.
         """
+        if coords.model.repeated:
+            return self.visit_informations(coords.theta(points))
         p = coords.fixed.stop
         size = coords.layout.size
         steps = np.eye(p + 1, size, k=-1)  # none, and then one in each entry of beta
@@ -180,6 +192,10 @@ class Cohort:
             blocks.append(scores[:, :1] - scores[:, 1:])
         informations = np.concatenate(blocks)
         return (informations + informations.transpose(0, 2, 1)) / 2
+
+    def visit_informations(self, thetas: Floats) -> Floats:
+        """Return X'C⁻¹X of Gaussian repeated measures at each row of `thetas`."""
+        return np.sum(self._shards.map(Shard.visit_informations, thetas), axis=0)
 
     def cluster_scores(self, coords: Coordinates, z: Floats, run: Run) -> tuple[Floats, Floats]:
         """Return each cluster's number of subjects, and the sum of their mean scores (clusters, coordinates)."""
@@ -209,11 +225,6 @@ class Cohort:
     def restart(self) -> None:
         """Start all chains afresh."""
         self._shards.map(Shard.restart)
-
-
-def _undefined(size: int) -> Measurement:
-    matrix = np.full((size, size), np.nan)
-    return Measurement(score=np.full(size, np.nan), outer=matrix, square=matrix, curvature=matrix, loglik=np.nan)
 
 
 def _curvature(coords: Coordinates, z: Floats, J: Floats, sums: Sums, step: float) -> Floats:

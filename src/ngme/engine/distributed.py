@@ -273,7 +273,7 @@ def _sample_rows(table: Table, design: Design, share: float) -> Table:
     of_causes = [name for encoder in design.causes.values() for name in in_visits(encoder, table)]
     for encoder in design.outcomes.values():
         names = list(dict.fromkeys([*encoder.kinds, *of_causes]))
-        is_complete = table.keeping([*names, str(design.group)]).frame.notna().all(axis=1).to_numpy()
+        is_complete = table.keeping([*names, *encoder.label_columns]).frame.notna().all(axis=1).to_numpy()
         for name in names:
             codes, _ = pd.factorize(table.raw(name), sort=True)
             is_kept[_rows_showing_values(codes)] = True

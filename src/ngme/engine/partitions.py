@@ -77,15 +77,35 @@ def _read_file(file: str, folder: Folder, path: str, filesystem: Any) -> pd.Data
     return read_files([file], folder, path, filesystem)
 
 
+def distinct_rows(client: Any, data: Table | LazyTable, columns: list[str]) -> Table:
+    """Return a table in memory that has every combination of these columns."""
+    if isinstance(data, Table):
+        return data
+    available = [name for name in columns if name in data.names]
+    return Table(client.compute(data.frame[available].drop_duplicates()).result(), data.untyped)
+
+
+def with_subjects(data: Table | LazyTable, design: Design) -> Table | LazyTable:
+    """Return `Design.with_subjects`, also for a lazy table."""
+    if isinstance(data, Table):
+        return design.with_subjects(data)
+    if len(design.subject_columns) < 2:
+        return data
+
+    def label(partition: pd.DataFrame) -> pd.DataFrame:
+        return design.with_subjects(Table(partition, data.untyped)).frame
+
+    return data._replace(frame=data.frame.map_partitions(label, meta=label(data.frame._meta), enforce_metadata=False))
+
+
 def with_event_table(
     client: Any, data: Table | LazyTable, table: Table, design: Design, may_have_others: bool = False
 ) -> Table | LazyTable:
     """Return `data` with what the model takes from the event's `table`, which has the same subjects, or more."""
     group = str(design.group)
-    visits = data
-    if not isinstance(visits, Table):
-        visits = Table(client.compute(data.frame[[group]].drop_duplicates()).result(), data.untyped)
-    measured = subject_keys_in(visits, group)
+    data = with_subjects(data, design)
+    table = design.with_subjects(table)
+    measured = subject_keys_in(distinct_rows(client, data, [group]), group)
     if may_have_others:
         table = only_subjects(table, group, measured)
     event_table = read_event_table(table, design, data.names, measured)

@@ -20,7 +20,8 @@ from ngme.model.parameters import Units
 from ngme.model.quadrature import over_follow_up
 from ngme_core.banded import BandedChain, Chain, Run, Swept
 from ngme_core.checks import stream_key
-from ngme_core.codes import Families, Floats, Observed
+from ngme_core.codes import Families, Floats, NodeDesign, Observed
+from ngme_core.repeated import RepeatedChain
 from ngme_core.threads import available_threads
 
 COLD_BURN = 20  # sweeps for a chain that has just started
@@ -88,7 +89,7 @@ def chain_of(
     return CholmodChain(processes, rows.starts, y, X, D, observed)
 
 
-def _observed(rows: Rows, model: Model, units: Units, basis: Basis) -> Observed:
+def observed_in_basis(rows: Rows, model: Model, units: Units, basis: Basis) -> Observed:
     """Return the rows' noise and censoring, and the design of the noise's scale in the optimiser's basis."""
     observed = model.observed_without_scale(rows)
     if not model.scale_columns:
@@ -107,13 +108,21 @@ class Shard:
     def __init__(self, rows: Rows, model: Model, units: Units, basis: Basis, engine: Engine) -> None:
         X = rows.X @ basis.fixed
         y = (rows.y - rows.X @ basis.origin) / units.y_of(rows.outcome)
-        observed = _observed(rows, model, units, basis)
+        observed = observed_in_basis(rows, model, units, basis)
         D = rows.D @ basis.effects
+        self._y = y
+        self._X = X
+        self._nodes: NodeDesign | None = None
         self.chain: Chain
         if model.causes:
             joint = Joint(model, units, basis.origin, basis.fixed, basis.effects)
             mesh = joint.mesh(rows, over_follow_up(rows, units.span))
             self.chain = BandedChain(mesh, y, X, D, engine.thread_count, observed)
+            self._nodes = mesh.nodes and mesh.nodes.design
+        elif model.repeated:
+            assert rows.cell is not None
+            layout = model.layout(X.shape[1], basis.event)
+            self.chain = RepeatedChain(rows.starts, rows.cell, model.repeated.visits, y, X, layout)
         elif engine.solver == "banded" and has_strands(model):
             self.chain = stranded_chain(rows, model, units, engine.thread_count, y, X, D, observed)
         else:
@@ -174,8 +183,16 @@ class Shard:
             probe_every = math.ceil(run.probe_every / len(chains)) if number == probing_chain else 0
             chain_run = run._replace(sweeps=sweeps, probe_every=probe_every, key=stream_key(rng))
             weights = self._subsampler.weights(request.sampling, rng)
-            results.append(chain.sweep(request.families, request.theta, chain_run, weights))
+            results.append(self._run_chain(number, chain, request, chain_run, weights))
         return results
+
+    def _run_chain(self, number: int, chain: Chain, request: Request, run: Run, weights: Floats | None) -> Swept:
+        return chain.sweep(request.families, request.theta, run, weights)
+
+    def visit_informations(self, thetas: Floats) -> Floats:
+        """Return X'C⁻¹X of Gaussian repeated measures at each row of `thetas`."""
+        assert isinstance(self.chain, RepeatedChain)
+        return np.array([self.chain.fixed_information(theta) for theta in thetas])
 
     def sweep(self, request: Request) -> Sums:
         """Run the request, and return the mean of the chains' sums."""

@@ -16,7 +16,7 @@ def has_strands(model: Model) -> bool:
     """Return whether the model has several outcomes, which are independent given Normal random effects."""
     families = model.families
     has_one_v = any(noise.per_subject for noise in families.noises)
-    is_tied_otherwise = model.shared or model.causes
+    is_tied_otherwise = model.shared or model.causes or model.groupings
     return len(model.outcomes) > 1 and families.effects == NORMAL and not (has_one_v or is_tied_otherwise)
 
 

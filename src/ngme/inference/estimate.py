@@ -9,6 +9,7 @@ import pandas as pd
 
 from ngme.design.rows import Rows
 from ngme.engine.pool import Pool
+from ngme.inference.groupings.effects import GroupingsFit
 from ngme.inference.leverage import SmallSample
 from ngme.inference.scaling import RowCounts, check_and_scale
 from ngme.model.coordinates import Coordinates
@@ -40,11 +41,12 @@ class Estimate:
     seed: int
     loglik: float | None  # where it is exact
     trace: pd.DataFrame  # the parameters at each iteration
-    # With REML: the change in the fixed effects' covariance over one standard error of the other parameters, along
-    # each of their independent axes.
+    # With REML or further grouping factors: the change in the fixed effects' covariance over one standard error
+    # of the other parameters, along each of their independent axes.
     fixed_slopes: Floats | None = None
     # The fit computes this only if the user named clusters. Otherwise `corrected.py` does, when it is asked for.
     small_sample: SmallSample | None = None
+    groupings: GroupingsFit | None = None  # if the model has any beside the subject
 
     @property
     def values(self) -> dict[str, float]:

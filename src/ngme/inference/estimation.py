@@ -15,17 +15,16 @@ from ngme.inference.boundaries import ridge_notes, settle_boundaries
 from ngme.inference.clusters import can_correct, cluster_informations, cluster_scores, count_clusters
 from ngme.inference.estimate import Estimate
 from ngme.inference.events import check_events
-from ngme.inference.exact import fit_exactly
+from ngme.inference.exact import goal_for
+from ngme.inference.groupings.fitting import GroupedFit
 from ngme.inference.leverage import small_sample
 from ngme.inference.limits import information_at_limits
 from ngme.inference.matrices import standard_deviations
+from ngme.inference.maximum import maximise
 from ngme.inference.optimum import Optimum
 from ngme.inference.progress import Tracker, progress_bar
 from ngme.inference.restricted import fit_restricted
-from ngme.inference.rounding import rounding_of
 from ngme.inference.scaling import RowCounts, check_and_scale
-from ngme.inference.starts import start_from_gaussian, starting_points, with_user_start
-from ngme.inference.switching import Search
 from ngme.model.coordinates import Coordinates
 from ngme.model.model import Model
 from ngme.spec import Control
@@ -51,17 +50,24 @@ def estimate_model(
 
     with one_blas_thread(), progress_bar(progress, "fitting", "sweeps") as bar:
         counts, coords = _prepare(pool, model, held, engine)
-        first_theta = coords.theta(coords.point_at(start)[None])
-        if not np.isfinite(first_theta).all():
+        z = coords.point_at(start)[None]
+        if not all(np.isfinite(values).all() for values in [coords.theta(z), *coords.grouping_roots(z)]):
             raise ModelError("the correlations in fixed= or start= are impossible together, with the others at 0")
-        cohort = Cohort.of(pool, coords, engine, seed)
         tracker = Tracker(bar)
+        if model.groupings:
+            grouped = GroupedFit(pool, counts, engine, seed, tracker).run(coords, start, control)
+            estimate, _ = _on_natural_scale(grouped.optimum, counts, held, control, tracker, seed)
+            no_sandwich = np.full_like(estimate.covariance, np.nan)
+            return replace(
+                estimate, fixed_slopes=grouped.fixed_slopes, groupings=grouped.groupings, robust_covariance=no_sandwich
+            )
 
-        optimum = _maximise(pool, cohort, coords, start, control, tracker)
+        cohort = Cohort.of(pool, coords, engine, seed)
+        optimum = maximise(pool, cohort, coords, start, control, tracker)
         optimum = replace(optimum, information=information_at_limits(optimum))
         fixed_slopes = None
         if model.reml:
-            optimum, fixed_slopes = fit_restricted(cohort, optimum, tracker)
+            optimum, fixed_slopes = fit_restricted(cohort, optimum, goal_for(cohort, coords), tracker)
 
         informations = None
         if counts.clusters and coords.size:
@@ -89,37 +95,11 @@ def _prepare(
         units = replace(units, event=event_units)
     if model.reml and model.censored:
         raise ModelError("REML is not defined with censored responses; leave out reml=True")
+    if model.repeated and model.censored:
+        raise ModelError("repeated= does not combine with censored responses; use random effects or a process")
+    if model.groupings and counts.clusters:
+        raise ModelError("cluster= does not combine with further grouping factors; make the cluster one of them")
     return counts, Coordinates(model, units, basis, held)
-
-
-def _maximise(
-    pool: Pool[Rows],
-    cohort: Cohort,
-    coords: Coordinates,
-    start: Mapping[str, float],
-    control: Control,
-    tracker: Tracker,
-) -> Optimum:
-    """Return the maximum of the plain likelihood, by whichever optimiser suits the model."""
-    if coords.model.families.gaussian:
-        return fit_exactly(cohort, coords, starting_points(coords, start), tracker)
-    if coords.size == 0 and not cohort.is_exact(coords):  # everything is held, and no likelihood comes for free
-        empty = np.empty((0, 0))
-        return Optimum.without_noise(coords, np.empty(0), information=empty, meat=empty)
-    search = Search(cohort, control, tracker, rounding_of(pool, coords.model))
-    return search.run(coords, _first_point(cohort, coords, start, tracker))
-
-
-def _first_point(cohort: Cohort, coords: Coordinates, start: Mapping[str, float], tracker: Tracker) -> Floats:
-    """Return the start of a non-Gaussian fit: the user's values, and for the rest those of the Gaussian fit."""
-    if set(coords.labels) <= set(start):
-        return with_user_start(coords, np.zeros(coords.size), start)
-    gaussian = coords.with_model(coords.model.as_gaussian())
-    points = starting_points(gaussian, {})
-    gaussian_z = points[0]
-    if not coords.basis.robust:  # or else outliers would swamp the Gaussian fit
-        gaussian_z = fit_exactly(cohort, gaussian, points, tracker, rough=True).z
-    return with_user_start(coords, start_from_gaussian(coords, gaussian, gaussian_z), start)
 
 
 def _on_natural_scale(

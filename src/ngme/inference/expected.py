@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from ngme.design.rows import Rows
 from ngme.engine.cohort import Cohort
@@ -12,6 +13,7 @@ from ngme.errors import ModelError
 from ngme.inference import streams
 from ngme.inference.boundaries import settle_boundaries
 from ngme.inference.estimate import Estimate
+from ngme.inference.flat import Flat
 from ngme.inference.louis import louis_information
 from ngme.inference.matrices import positive_definite
 from ngme.model.coordinates import Coordinates
@@ -37,6 +39,8 @@ def expected_covariance(pool: Pool[Rows], estimate: Estimate, engine: Engine) ->
             "the expected information of a joint model depends on the visits that subjects would have had after their "
             "event, which the data lack. Use kind='observed' or 'robust'"
         )
+    if estimate.groupings:
+        return _with_groupings(estimate, estimate.groupings.fixed_covariance)
     counts = estimate.counts
     copies = min(_SUBJECTS // counts.subjects, _MOST_ROWS[engine.solver] // counts.rows)
     copies = max(copies, 1)
@@ -60,6 +64,14 @@ def expected_covariance(pool: Pool[Rows], estimate: Estimate, engine: Engine) ->
     covariance[:, at_boundary] = 0
     covariance[at_boundary, at_boundary] = estimate.covariance[at_boundary, at_boundary]
     return covariance
+
+
+def _with_groupings(estimate: Estimate, fixed_covariance: Floats) -> Floats:
+    """Return that of the fixed effects, which is (X'V⁻¹X)⁻¹, beside the observed one of the other parameters."""
+    if not estimate.model.families.gaussian:
+        raise ModelError("with further grouping factors, only a Gaussian model has kind='expected'; use 'observed'")
+    p = len(fixed_covariance)
+    return linalg.block_diag(fixed_covariance, estimate.covariance[p:, p:])
 
 
 def _observed_information(cohort: Cohort, coords: Coordinates, z: Floats) -> Floats:
@@ -89,7 +101,8 @@ def _simulated_copies(rows: Rows, estimate: Estimate, copies: int, antithetic: b
     """
     rows = _copies_of(rows, copies)
     rng = np.random.default_rng([estimate.seed, rows.shard, streams.EXPECTED_INFORMATION])
-    variation = simulate_variation(rows, estimate.model, estimate.units, estimate.values, rng)
+    flat = Flat(estimate)
+    variation = simulate_variation(flat.rows(rows), flat.estimate.model, estimate.units, flat.estimate.values, rng)
     if antithetic:
         rows = _copies_of(rows, 2)
         variation = np.concatenate([variation, -variation])

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from ngme.design.rows import Rows
+from ngme.design.visits import Visits
 from ngme.engine.pool import Pool
 from ngme.engine.shard import Engine
 from ngme.errors import ConvergenceWarning, warn
@@ -31,19 +32,22 @@ def fit_rows(
     covariates: Mapping[str, Sequence[str]],
     time_kind: str = "number",
     threads: int | None = None,
+    visits: Visits | None = None,
+    implied: Mapping[str, float] | None = None,
 ) -> tuple[Estimate, Recipe]:
     """Check the options, fit the model, and warn if that has not converged.
 
     `columns` has each outcome's names in each part of its design, and `covariates` each cause's, with no intercept.
-    `threads` are those of a cluster's workers.
+    `threads` are those of a cluster's workers, and `visits` those of repeated measures. `implied` are the parameters
+    that the formula itself holds.
     """
-    model = options.model_from(spec, columns, time_kind)
+    model = options.model_from(spec, columns, time_kind, visits)
     engine = options.engine_from(spec.solver, spec.threads, model.processes)
     engine = replace(engine, threads=engine.threads or threads)
     control = options.control_from(spec.control)
     if spec.causes:
         model = with_causes(model, rows, spec.causes, covariates)
-    held = options.values_from(spec.fixed, model, "fixed")
+    held = dict(implied or {}) | options.values_from(spec.fixed, model, "fixed")
     start = options.values_from(spec.start, model, "start")
     seed = options.seed_from(spec.seed)
 

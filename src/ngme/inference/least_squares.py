@@ -68,4 +68,20 @@ def _collinearity_error(R: Floats, j: int, names: list[str], what: str) -> DataE
         return DataError(problem)
     error = AliasedColumn(f"{problem}, or, if a combination of levels has no rows, give fixed={{{names[j]!r}: 0}}")
     error.column = names[j]
+    error.columns = [names[i] for i in _dependent_columns(R)]
     return error
+
+
+def _dependent_columns(R: Floats) -> list[int]:
+    """Return all columns that earlier ones explain. After the first of them, the triangle's pivots cannot tell."""
+    dependent = []
+    basis = np.empty((len(R), 0))
+    for j, column in enumerate(R.T):
+        residual = column - basis @ (basis.T @ column)
+        residual -= basis @ (basis.T @ residual)  # once more, for the rounding
+        length = np.linalg.norm(residual)
+        if length <= _COLLINEAR * np.linalg.norm(column):
+            dependent.append(j)
+        else:
+            basis = np.column_stack([basis, residual / length])
+    return dependent

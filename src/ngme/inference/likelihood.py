@@ -8,6 +8,7 @@ from ngme.design.rows import Rows
 from ngme.engine.pool import Pool, sum_by_field
 from ngme.engine.shard import Engine
 from ngme.inference.estimate import Estimate
+from ngme.inference.flat import Flat
 from ngme.inference.integration.events import with_event
 from ngme.inference.integration.filters import by_filter
 from ngme.inference.integration.task import Loglik, Task
@@ -28,6 +29,10 @@ def log_likelihood(
 
     Given an `error`, it spends what that takes. Otherwise it keeps to a budget.
     """
+    of_groupings = estimate.groupings.loglik_change if estimate.groupings else 0.0
+    flat = Flat(estimate)
+    estimate = flat.estimate
+    pool = pool.derive(flat.rows)
     method = _method_for(estimate.model)
     effort = 1.0
     with one_blas_thread():
@@ -38,7 +43,7 @@ def log_likelihood(
                 break
             effort = min(effort * _MARGIN * variance / error**2, _MOST_EFFORT)
 
-    return float(value + estimate.counts.log_jacobian(estimate.units)), float(np.sqrt(variance))
+    return float(value + of_groupings + estimate.counts.log_jacobian(estimate.units)), float(np.sqrt(variance))
 
 
 def _method_for(model: Model) -> Callable[[Rows, Estimate, Task], Loglik]:

@@ -50,9 +50,9 @@ def damped(information: Floats) -> Floats:
 
 
 def square_root(matrix: Floats) -> Floats:
-    """Return the symmetric square root. Negative eigenvalues count as zero."""
+    """Return the symmetric square root, also of each of a stack. Negative eigenvalues count as zero."""
     values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    return (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
 def absolute(matrix: Floats) -> Floats:

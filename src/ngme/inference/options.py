@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ngme.design.visits import Visits
 from ngme.engine.shard import Engine
-from ngme.errors import ModelError, did_you_mean, listed, naming
-from ngme.model.families import Normal, family_for
+from ngme.errors import DataError, ModelError, did_you_mean, listed, naming
+from ngme.model.families import GAL, Normal, family_for
 from ngme.model.model import Model, Outcome
 from ngme.model.processes import Process, Walk
-from ngme.spec import Control, Spec, check_names, whole_number
+from ngme.model.repeated import MAX_VISITS, Repeated, VisitCovariance
+from ngme.spec import RESERVED_NAMES, Control, Spec, check_names, whole_number
 from ngme_core.lanes import kernels
 from ngme_core.normal_equations import require_cholmod
 
@@ -99,7 +101,9 @@ def origin_of(processes: Sequence[Process]) -> Any:
     return None
 
 
-def model_from(spec: Spec, columns: Mapping[str, Mapping[str, Sequence[str]]], time_kind: str) -> Model:
+def model_from(
+    spec: Spec, columns: Mapping[str, Mapping[str, Sequence[str]]], time_kind: str, visits: Visits | None = None
+) -> Model:
     """Return the model of the measurements. `columns` has, for each outcome, those of each part of its formula."""
     outcomes = []
     for name, own in spec.by_outcome(list(columns)).items():
@@ -111,7 +115,13 @@ def model_from(spec: Spec, columns: Mapping[str, Mapping[str, Sequence[str]]], t
     effects = family_for("effects", spec.effects)
     model = Model(tuple(outcomes), effects, shared=spec.shared and spec.shared.with_step_in(time_kind))
     if not model.effect_names and not isinstance(effects, Normal):
-        raise ModelError(f"{effects.title} effects need random effects, such as (1 | id), and the model has none")
+        raise ModelError(
+            f"{effects.title} effects need the subject's random effects, such as (1 | id), and there are none"
+        )
+    if visits:
+        model = _with_repeated(model, spec, visits)
+    if model.groupings:
+        _check_groupings(model, spec)
     if not isinstance(spec.reml, bool | np.bool_):
         raise ModelError(f"reml must be True or False, not {spec.reml!r}")
     if not spec.reml:
@@ -124,6 +134,59 @@ def model_from(spec: Spec, columns: Mapping[str, Mapping[str, Sequence[str]]], t
                 "Leave out reml=True, or make every part Normal"
             )
     return replace(model, reml=True)
+
+
+def check_repeated(spec: Spec) -> None:
+    """Refuse what does not combine with the user's `repeated=`, as far as that needs no rows."""
+    if spec.repeated is None:
+        return
+    if not isinstance(spec.repeated, Repeated):
+        raise ModelError(f"repeated must be an object such as ngme.Repeated('visit'), not {spec.repeated!r}")
+    for option in ("process", "shared", "event", "noise_scale", "weights", "left_censored", "right_censored"):
+        given = getattr(spec, option)
+        values = given.values() if isinstance(given, Mapping) else [given]
+        if any(value is not None and not (isinstance(value, list | tuple) and not value) for value in values):
+            raise ModelError(
+                f"repeated= is the whole covariance of a subject's rows, and does not combine with {option}="
+            )
+    if spec.solver == "cholmod":
+        raise ModelError("repeated= needs no solver; leave out solver='cholmod'")
+
+
+def _with_repeated(model: Model, spec: Spec, visits: Visits) -> Model:
+    """Return the model with a covariance over the visits, and with one V a subject in any heavy tails."""
+    if len(model.outcomes) > 1 or model.outcomes[0].name:
+        raise ModelError("repeated= takes one formula, and no dict of outcomes")
+    if model.effect_names:
+        raise ModelError(
+            "repeated= is the whole covariance of a subject's rows. Leave the subject's bracket out of the formula, "
+            "and name the subjects with groups="
+        )
+    if not 2 <= len(visits.visits) <= MAX_VISITS:
+        raise DataError(f"repeated= needs from 2 to {MAX_VISITS} visits, and the rows have {listed(visits.visits)}")
+    if len(visits.arms) * len(visits.visits) > 2 * MAX_VISITS:
+        raise DataError(f"{len(visits.arms)} levels of Repeated's by, times the visits, are more than {2 * MAX_VISITS}")
+    noise = model.outcomes[0].noise
+    if noise.skew or isinstance(noise, GAL):
+        raise ModelError(f"with repeated=, the noise must be Normal, t, NIG or Cauchy, and not {noise.describe()}")
+    model = model.with_family("noise", replace(noise, per_subject=not isinstance(noise, Normal)))
+    return replace(model, repeated=VisitCovariance(spec.repeated.structure, visits))
+
+
+def _check_groupings(model: Model, spec: Spec) -> None:
+    taken = {*RESERVED_NAMES, *model.parts, *spec.causes}
+    for name in taken.intersection(model.groupings):
+        raise ModelError(f"no grouping factor can be named {name!r}, as other parameters are; rename the column")
+    for process in model.processes:
+        if not process.can_filter:
+            raise ModelError(
+                f"further grouping factors need causal processes, and the {process.title} one is not; "
+                "try Matern(causal=True)"
+            )
+    if spec.solver == "cholmod":
+        raise ModelError("further grouping factors need solver='banded'")
+    if (control_from(spec.control).subsample or 1) < 1:
+        raise ModelError("further grouping factors need every subject in each iteration; leave out subsample")
 
 
 def engine_from(solver: str | None, threads: int | None, processes: Sequence[Process]) -> Engine:

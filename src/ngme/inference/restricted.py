@@ -9,13 +9,14 @@ So it is climbed like the plain one, in all parameters at once. A is exact, and 
 """
 
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg
 
-from ngme.engine.cohort import Cohort, Measurement
+from ngme.engine.cohort import Measurement
 from ngme.engine.subsample import EVERYONE, Sampling
-from ngme.inference.exact import climb, goal_for, optimum_at
+from ngme.inference.exact import Likelihood, climb, optimum_at
 from ngme.inference.matrices import square_root
 from ngme.inference.newton import Box
 from ngme.inference.optimum import Optimum
@@ -30,7 +31,15 @@ _SECOND_DIFFERENCE = 1e-3
 _MANY_SUBJECTS = 200  # for each fixed effect. Then log |A| has under 0.5% of the curvature, which is left out.
 
 
-def _has_many_subjects(cohort: Cohort, coords: Coordinates) -> bool:
+class GaussianLikelihood(Likelihood, Protocol):
+    """A `Cohort`, or the likelihood of a model with further grouping factors."""
+
+    subjects: int
+
+    def fixed_information(self, coords: Coordinates, points: Floats) -> Floats: ...
+
+
+def _has_many_subjects(cohort: GaussianLikelihood, coords: Coordinates) -> bool:
     return cohort.subjects >= _MANY_SUBJECTS * coords.fixed.stop
 
 
@@ -41,7 +50,7 @@ def _log_determinant(matrices: Floats) -> Floats:
 class Restricted:
     """A cohort, with the restricted log-likelihood in place of the plain one. In z, beta comes first and then psi."""
 
-    def __init__(self, cohort: Cohort) -> None:
+    def __init__(self, cohort: GaussianLikelihood) -> None:
         self._cohort = cohort
         self._cached_z: Floats | None = None
         self._cached_informations: Floats = np.empty(0)  # A at that point, and then a step on in each entry of psi
@@ -89,7 +98,7 @@ class Restricted:
         return hessian
 
 
-def fit_restricted(cohort: Cohort, plain: Optimum, tracker: Tracker) -> tuple[Optimum, Floats]:
+def fit_restricted(cohort: GaussianLikelihood, plain: Optimum, goal: float, tracker: Tracker) -> tuple[Optimum, Floats]:
     """Climb from the maximum of the plain likelihood, and return the restricted one's and `Estimate.fixed_slopes`."""
     coords = plain.coords
     p = coords.fixed.stop
@@ -105,7 +114,7 @@ def fit_restricted(cohort: Cohort, plain: Optimum, tracker: Tracker) -> tuple[Op
         off_zero(coords, plain.z),
         box=box,
         sampling=EVERYONE,
-        goal=goal_for(cohort, coords),
+        goal=goal,
         tracker=tracker,
         curvature=plain.information,
     )

@@ -1,7 +1,7 @@
 """One look at the rows before fitting: can they support the model, and in what units?"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from ngme.engine.pool import Pool, sum_by_field
 from ngme.errors import DataError, naming
 from ngme.inference.least_squares import merged_triangle, triangle, whitener
 from ngme.inference.residuals import Regression, pairs_across_subjects, robust_regression, within_sum_of_squares
+from ngme.inference.visits import check_and_start
 from ngme.model.coordinates import Basis
 from ngme.model.families import Normal
 from ngme.model.model import Model
@@ -196,7 +197,14 @@ def check_and_scale(pool: Pool[Rows], model: Model, held: Mapping[str, float]) -
         hints=hints,
         scale_centre=tuple(np.concatenate([outcome.scale_centre for outcome in outcomes]).tolist()),
     )
-    return counts, units, _joined([outcome.basis for outcome in outcomes], event=len(model.event_names))
+    basis = _joined([outcome.basis for outcome in outcomes], event=len(model.event_names))
+    basis = replace(
+        basis, groupings={name: _grouping_basis(pool, model, name, held, totals.rows) for name in model.groupings}
+    )
+    if model.repeated:
+        visit_start = check_and_start(pool, model, held, basis.origin, units.y[0])
+        basis = replace(basis, event=model.repeated.entries, visit_start=visit_start)
+    return counts, units, basis
 
 
 def _scale_outcome(pool: Pool[Rows], whole: Model, number: int, held: Mapping[str, float]) -> _Scaled:
@@ -210,7 +218,7 @@ def _scale_outcome(pool: Pool[Rows], whole: Model, number: int, held: Mapping[st
     _check_support(model, totals, free)
 
     fixed_basis, beta, sd = _least_squares(summary.fixed, model, held, totals.rows)
-    effects_basis = _effects_basis(summary.effects, model, _holds_effects(whole, held), totals.rows)
+    effects_basis = _effects_basis(summary.effects, model.effect_names, _holds(whole, "effects", held), totals.rows)
     in_time = bool(whole.processes_of(number))
     plain = Regression(beta, sd, within=_within_share(pool, totals, beta, sd, in_time))
     varies_between_subjects = in_time or model.effect_names
@@ -296,17 +304,28 @@ def _least_squares(R: Floats, model: Model, held: Mapping[str, float], n: int) -
     return basis, beta, sd
 
 
-def _holds_effects(model: Model, held: Mapping[str, float]) -> bool:
-    """Return whether any parameter that belongs to particular columns of D is held."""
-    return any(name in held for role in (Role.SD, Role.CORR, Role.MU) for name in model.named("effects", role))
+def _holds(model: Model, block: str, held: Mapping[str, float]) -> bool:
+    """Return whether any parameter that belongs to particular columns of a grouping factor's effects is held."""
+    return any(name in held for role in (Role.SD, Role.CORR, Role.MU) for name in model.named(block, role))
 
 
-def _effects_basis(R: Floats, model: Model, is_constrained: bool, n: int) -> Floats:
-    """Return `Basis.effects`, from the triangle of D."""
-    if not model.effect_names:
+def _triangle_of_terms(rows: Rows, columns: list[int]) -> Floats:
+    assert rows.memberships
+    return triangle(rows.memberships.Z[:, columns])
+
+
+def _grouping_basis(pool: Pool[Rows], model: Model, name: str, held: Mapping[str, float], n: int) -> Floats:
+    grouping = model.groupings[name]
+    R = merged_triangle(pool.map(_triangle_of_terms, grouping.columns))
+    return _effects_basis(R, grouping.effect_names, _holds(model, name, held), n)
+
+
+def _effects_basis(R: Floats, names: tuple[str, ...], is_constrained: bool, n: int) -> Floats:
+    """Return `Basis.effects`, from the triangle of D; or the same for a further grouping factor."""
+    if not names:
         return np.empty((0, 0))
     if not is_constrained:
-        return whitener(R, list(model.effect_names), n, "random-effects")
+        return whitener(R, list(names), n, "random-effects")
     # What is held belongs to the user's columns, so they are scaled but not mixed.
     norms = np.linalg.norm(R, axis=0)
     norms = np.where(norms > 0, norms, np.sqrt(n))

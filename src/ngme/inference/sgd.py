@@ -268,6 +268,8 @@ class Ascent:
             TUNING.least_iteration_steps / steps_per_sweep,
         )
         most = max(TUNING.most_iteration_steps * self._cohort.n_shards / steps_per_sweep, least)
+        if not self._cohort.gains_by_long_iterations:
+            most = least
         sweeps = np.clip(length / TUNING.batch_iterations, least, most)
         return max(round(length / sweeps), 1), sweeps
 

@@ -9,6 +9,7 @@ import numpy as np
 from ngme.inference.boundaries import scale_coordinates
 from ngme.model.coordinates import Coordinates
 from ngme.model.part_coordinates import PartCoordinates
+from ngme.model.visit_coordinates import VisitCoordinates
 from ngme_core.codes import Floats
 
 _MOST_STARTS = 400  # at each of which the likelihood is computed
@@ -25,6 +26,8 @@ Choice = tuple[tuple[int, float], ...]  # some coordinates, each with a value
 
 def starting_points(coords: Coordinates, start: Mapping[str, float]) -> list[Floats]:
     """Return a point for each choice of the rates and the loadings that are neither held nor given in `start`."""
+    if coords.model.repeated:
+        return [with_user_start(coords, z, start) for z in _visit_starts(coords)]
     z = _with_starting_scales(coords)
     choices_by_part = [_rate_choices(coords, part, start) for part in coords.parts.values()]
     choices_by_part += _loading_choices(coords, start)
@@ -38,6 +41,17 @@ def starting_points(coords: Coordinates, start: Mapping[str, float]) -> list[Flo
             point[i] = value
         points.append(with_user_start(coords, point, start))
     return points
+
+
+def _visit_starts(coords: Coordinates) -> list[Floats]:
+    """Return the residuals' covariance. If that is impossible in this structure, or with what is held, its diagonal."""
+    noise = coords.parts["noise"]
+    assert isinstance(noise, VisitCoordinates) and coords.basis.visit_start is not None
+    values = {name: float(value) for name, (value,) in noise.values_of(coords.basis.visit_start[None]).items()}
+    z = coords.point_at(values)
+    if np.isfinite(coords.theta(z[None])).all():
+        return [z]
+    return [coords.point_at(values | dict.fromkeys(noise.corrs, 0.0))]
 
 
 def _with_starting_scales(coords: Coordinates) -> Floats:

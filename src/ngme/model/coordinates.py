@@ -13,13 +13,14 @@ are chosen so that the likelihood is nearly quadratic and has no edges:
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ngme.model.model import SHARED, Model
 from ngme.model.parameters import Units
 from ngme.model.part_coordinates import ByName, CauseCoordinates, LoadingCoordinates, PartCoordinates
+from ngme.model.visit_coordinates import VisitCoordinates
 from ngme_core.codes import Floats
 
 _FIRST_DIFFERENCE = 1e-6  # the step for a first derivative, near the cube root of the rounding error
@@ -42,7 +43,9 @@ class Basis:
     scale_origin: Floats  # (columns of S,)
     scale: Floats  # (columns of S, free terms)
     robust: bool  # outliers are so large that the origin and units ignore them, and a Gaussian fit is no guide
-    event: int = 0  # how many parameters the kernels have for an event
+    event: int = 0  # how many parameters the kernels have for an event, or for a covariance over visits
+    groupings: Mapping[str, Floats] = field(default_factory=dict)  # like `effects`, for each further grouping factor
+    visit_start: Floats | None = None  # (arms, visits, visits): the residuals' covariance, for repeated measures
 
 
 class Coordinates:
@@ -67,11 +70,14 @@ class Coordinates:
         self.layout = model.layout(n_fixed + basis.scale.shape[1], basis.event)
 
         self.parts: dict[str, PartCoordinates] = {}
-        self._nonlinear_labels: list[str] = []
         for part in model.parts:
             part_basis = basis.effects if part == "effects" else np.eye(1)
             self.parts[part] = PartCoordinates(part, model, units, part_basis, self.held)
-            self._nonlinear_labels += self.parts[part].labels
+        if model.repeated:
+            self.parts["noise"] = VisitCoordinates(model, units, self.held)
+        for name in model.groupings:
+            self.parts[name] = PartCoordinates(name, model, units, basis.groupings[name], self.held)
+        self._nonlinear_labels = [label for part in self.parts.values() for label in part.labels]
         self.loadings = LoadingCoordinates(model, units, self.held)
         self._causes = [CauseCoordinates(cause, model, units, self.held) for cause in range(len(model.causes))]
         self._nonlinear_labels += self.loadings.labels
@@ -108,18 +114,31 @@ class Coordinates:
             theta[:, layout.event] = np.hstack([cause.theta(by_label, len(z)) for cause in self._causes])
         if self.model.shared:
             theta[:, self.model.slots[SHARED].loadings] = self.loadings.theta(by_label, len(z))
-        for part, coordinates in self.parts.items():
+        for part in self.model.parts:
+            coordinates = self.parts[part]
             values = coordinates.decode(by_label, len(z))
             theta[:, self.model.nu_slot(part)] = np.log(values.nu)
             if part == "effects":
                 theta[:, layout.root] = values.root.reshape(len(z), layout.q**2)
                 theta[:, layout.skew] = values.mu
+            elif isinstance(coordinates, VisitCoordinates):
+                theta[:, layout.event] = coordinates.entries(values)
             else:
                 slots = self.model.slots[part]
                 theta[:, slots.log_sigma] = np.log(values.root[:, 0, 0])
                 theta[:, slots.mu] = values.mu[:, 0]
                 theta[:, slots.log_rates] = np.log(values.rates)
         return theta
+
+    def grouping_roots(self, z: Floats) -> list[Floats]:
+        """Return the root (batch, k, k) of each further grouping factor's covariance, which the kernels do not see."""
+        by_label = self._by_label(z)
+        return [self.parts[name].decode(by_label, len(z)).root for name in self.model.groupings]
+
+    @property
+    def of_groupings(self) -> list[int]:
+        """The places in z of those roots' coordinates."""
+        return self.index([label for name in self.model.groupings for label in self.parts[name].labels])
 
     def theta_and_jacobian(self, z: Floats) -> tuple[Floats, Floats]:
         """Return theta at the points z, and d theta / d z (size, layout.size) at the first of them."""
@@ -226,7 +245,7 @@ class Coordinates:
     # Other coordinates for the same rows
 
     def with_model(self, model: Model) -> "Coordinates":
-        """Return the coordinates of a model that differs only in its families or in ignoring the event."""
+        """Return the coordinates of a model that has other families, or ignores the event or the groupings."""
         return Coordinates(model, self.units, self.basis, self.held, self.stretch)
 
     def stretched(self, z: Floats, factor: Floats) -> tuple["Coordinates", Floats]:

@@ -1,5 +1,7 @@
 """The families' densities, and how far each is from its limits."""
 
+from functools import lru_cache
+
 import numpy as np
 import scipy
 
@@ -19,6 +21,9 @@ _NODES = 1500
 _BINS = 1500
 _LAST_EDGE = 14  # in u, which is 600,000 widths
 _LOG_SCALE_RANGE = (-4, 4)  # of the limit's scale over that width, within which the closest is sought
+
+_BLUR = 0.3  # widths of the core. Other variation always smooths a part so much, which removes the GAL's cusp.
+_INFORMATION_POINTS = 200
 
 
 def _mixing_quadrature(family: Family, nu: float, h: float) -> tuple[Floats, Floats]:
@@ -45,6 +50,24 @@ def density(family: Family, x: Floats, sigma: float = 1.0, mu: float = 0.0, nu: 
     V, weights = _mixing_quadrature(family, nu, h)
     given_v = scipy.stats.norm.pdf(x[:, None], loc=mu * (V - h), scale=sigma * np.sqrt(V))
     return given_v @ weights
+
+
+def location_scale(family: Family, nu: float) -> float:
+    """Return the standard deviation of the Normal with as much information on a shift, for sigma = 1 and no skew."""
+    return _location_scale(family, round(float(np.log(nu)), 1))
+
+
+@lru_cache(maxsize=1024)
+def _location_scale(family: Family, log_nu: float) -> float:
+    V, weights = _mixing_quadrature(family, np.exp(log_nu), 1.0)
+    core_variance = np.exp(weights @ np.log(V))
+    blur = _BLUR**2 * core_variance
+    x = np.sqrt(core_variance) * np.sinh(np.linspace(0, _LAST_EDGE / 2, _INFORMATION_POINTS))[:, None]
+    given_v = np.exp(-(x**2) / (2 * (V + blur))) / np.sqrt(V + blur)
+    f = given_v @ weights + np.finfo(float).tiny
+    slope = (given_v * x / (V + blur)) @ weights
+    information = np.trapezoid(slope**2 / f, x[:, 0]) / np.trapezoid(f, x[:, 0])
+    return float(np.sqrt(1 / information - blur))
 
 
 def total_variation(family: Family | str, nu: float, limit: str = "normal") -> float:

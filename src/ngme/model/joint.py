@@ -104,17 +104,21 @@ class Joint:
                     f"{listed(rows.ids[lacks_entries])} has that outcome's covariates; fill them, or leave such out"
                 )
 
+    def signal_design(self, rows: Rows, nodes: Quadrature, link: Link) -> list[Floats]:
+        """Return the user's X, D and Z of an outcome's signal or of its rate, at each node."""
+        outcome = self.model.outcomes[link.noise]
+        history = follow_up_of(rows).signals[link.noise]
+        entries = history.latest(nodes.subject, nodes.known_at)
+        design = history.at(entries, nodes.time, link.derivative) * self.units.span**link.derivative
+        return np.split(design, np.cumsum([len(outcome.fixed_names), len(outcome.effect_names)]), axis=1)
+
     def _link_design(self, rows: Rows, nodes: Quadrature, link: Link) -> tuple[Floats, Floats, Floats]:
         """Return the offset, X and D of an outcome's signal or of its rate."""
         assert self.units.event
         outcome, derivative = link
         columns = self.model.columns[outcome]
-        history = follow_up_of(rows).signals[outcome]
-        entries = history.latest(nodes.subject, nodes.known_at)
-        design = history.at(entries, nodes.time, derivative) * self.units.span**derivative
-
+        X, D, _ = self.signal_design(rows, nodes, link)
         origin = self.origin[columns.X]
-        X, D = np.split(design, [len(origin)], axis=1)
         centre = self.units.event.signals[outcome] if derivative == 0 else 0.0
         offset = (X @ origin - centre) / self.units.y[outcome]
         return offset, X @ self.fixed[columns.X], D @ self.effects[columns.D]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ngme.design.formula import groupings_among, part_of
 from ngme.design.rows import Rows
 from ngme.errors import ModelError, did_you_mean
 from ngme.model.event import LINKS
@@ -24,6 +25,7 @@ from ngme.model.parameters import (
     range_check,
 )
 from ngme.model.processes import Process, Walk
+from ngme.model.repeated import VisitCovariance
 from ngme.spec import prefixed
 from ngme_core.codes import NORMAL, Families, Floats, Ints, Layout, Link, Noise, Observed, Slots
 from ngme_core.mesh import Mesh, summed
@@ -42,6 +44,7 @@ class Outcome:
     noise: Family
     scale_names: tuple[str, ...] = ()  # the terms of the noise's log scale
     weighted: bool = False  # then -log(weight) / 2 is one more, whose coefficient is 1
+    grouping_names: tuple[tuple[str, str], ...] = ()  # of each column of its Z: the grouping factor, and the term
 
     @classmethod
     def of(
@@ -56,6 +59,9 @@ class Outcome:
             noise=noise,
             scale_names=tuple(columns.get("noise_scale", ()))[1:],
             weighted="weights" in columns,
+            grouping_names=tuple(
+                (grouping, term) for grouping in groupings_among(columns) for term in columns[part_of(grouping)]
+            ),
         )
 
     def prefixed(self, label: str) -> str:
@@ -96,6 +102,15 @@ class Columns(NamedTuple):
     X: slice
     D: slice
     S: slice
+    Z: slice
+
+
+class Grouping(NamedTuple):
+    """The Normal random effects of a grouping factor beside the subject. Each field has an entry for each of them."""
+
+    effect_names: tuple[str, ...]
+    outcomes: list[int]
+    columns: list[int]  # of Z
 
 
 def _slices(widths: list[int]) -> list[slice]:
@@ -108,7 +123,8 @@ class Model:
     """The structure of y = x'beta + d'U + W(t) + Z for each outcome, with no values for its parameters.
 
     Its random parts are "effects" (U of all outcomes together), each outcome's "noise" (Z) and "process" (W) or else
-    "process1", "process2" and so on, and any "shared" process.
+    "process1", "process2" and so on, and any "shared" process. The effects of further `groupings`, such as sites, are
+    no such part: the kernels see them only as an offset.
     """
 
     outcomes: tuple[Outcome, ...]
@@ -117,6 +133,7 @@ class Model:
     censored: bool = False  # whether some of the rows at hand are censored
     reml: bool = False  # whether its likelihood is the restricted one
     causes: tuple[Hazard, ...] = ()  # of an event
+    repeated: VisitCovariance | None = None  # the covariance of the noise, for repeated measures
 
     # The columns
 
@@ -143,7 +160,24 @@ class Model:
         X = _slices([len(outcome.fixed_names) for outcome in self.outcomes])
         D = _slices([len(outcome.effect_names) for outcome in self.outcomes])
         S = _slices([len(outcome.scale_columns) for outcome in self.outcomes])
-        return [Columns(*slices) for slices in zip(X, D, S, strict=True)]
+        Z = _slices([len(outcome.grouping_names) for outcome in self.outcomes])
+        return [Columns(*slices) for slices in zip(X, D, S, Z, strict=True)]
+
+    @cached_property
+    def groupings(self) -> dict[str, Grouping]:
+        """The grouping factors beside the subject, by their names, in the order of `Memberships`."""
+        columns: dict[str, list[tuple[str, int, int]]] = {}
+        for number, (outcome, places) in enumerate(zip(self.outcomes, self.columns, strict=True)):
+            for column, (name, term) in enumerate(outcome.grouping_names, start=places.Z.start):
+                columns.setdefault(name, []).append((outcome.prefixed(term), number, column))
+        groupings = {}
+        for name, own in columns.items():
+            terms, outcomes, places_in_z = zip(*own, strict=True)
+            groupings[name] = Grouping(terms, list(outcomes), list(places_in_z))
+        return groupings
+
+    def without_groupings(self) -> "Model":
+        return replace(self, outcomes=tuple(replace(outcome, grouping_names=()) for outcome in self.outcomes))
 
     def outcome_of_columns(self, matrix: str) -> Ints:
         """Return the outcome of each column of "X", "D" or "S"."""
@@ -152,14 +186,14 @@ class Model:
 
     def alone(self, number: int) -> "Model":
         """Return the model of one outcome, with nothing that joins it to another, and no event."""
-        return Model((self.outcomes[number],), self.effects, censored=self.censored)
+        return Model((self.outcomes[number],), self.effects, censored=self.censored, repeated=self.repeated)
 
     def rows_alone(self, rows: Rows, number: int) -> Rows:
         """Return the rows and the columns that go with `alone`. They may have no subject."""
         if len(self.outcomes) == 1:
             return rows
-        X, D, S = self.columns[number]
-        narrow = replace(rows, X=rows.X[:, X], D=rows.D[:, D], S=rows.S[:, S], follow_up=None)
+        X, D, S, _ = self.columns[number]
+        narrow = replace(rows, X=rows.X[:, X], D=rows.D[:, D], S=rows.S[:, S], follow_up=None, memberships=None)
         own = narrow.only(rows.outcome == number)
         return replace(own, outcome=np.zeros_like(own.outcome))
 
@@ -284,7 +318,10 @@ class Model:
         for name, number in zip(self.fixed_names, self.outcome_of_columns("X").tolist(), strict=True):
             parameters.append(Parameter("fixed", name, Role.COEFFICIENT, y_power=1, outcome=number))
         if self.effect_names:
-            parameters += effects_parameters(self.effect_names, self.outcome_of_columns("D").tolist(), self.effects)
+            outcomes = self.outcome_of_columns("D").tolist()
+            parameters += effects_parameters("effects", self.effect_names, outcomes, self.effects)
+        for name, grouping in self.groupings.items():
+            parameters += effects_parameters(name, grouping.effect_names, grouping.outcomes, Normal(skew=False))
         for part, process in self.process_parts.items():
             parameters += process_parameters(part, process, outcome=self.owners[part] or 0)
         for number, outcome in enumerate(self.outcomes):
@@ -292,7 +329,9 @@ class Model:
                 label = outcome.prefixed("loading")
                 parameters.append(Parameter("loading", label, Role.COEFFICIENT, y_power=1, outcome=number))
         for number, outcome in enumerate(self.outcomes):
-            parameters += noise_parameters(outcome.noise_part, outcome.noise, number)
+            sigma, *shape = noise_parameters(outcome.noise_part, outcome.noise, number)
+            parameters += self.repeated.parameters if self.repeated else [sigma]
+            parameters += shape
             parameters += [Parameter("scale", name, Role.COEFFICIENT) for name in outcome.scale_columns if name]
         for hazard in self.causes:
             parameters += cause_parameters(hazard)

@@ -39,7 +39,7 @@ _UNPREFIXED = ("fixed", "scale", "loading")
 class Parameter(NamedTuple):
     """One parameter of a model. Its unit is its outcome's to the `y_power`, times time's to the `time_power`."""
 
-    block: str  # "fixed", "scale", "loading", a random part of the model, or a cause
+    block: str  # "fixed", "scale", "loading", a random part of the model, a further grouping factor, or a cause
     label: str
     role: Role
     y_power: float = 0.0
@@ -91,20 +91,20 @@ class Units:
         return float(unit)
 
 
-def effects_parameters(columns: tuple[str, ...], outcomes: list[int], family: Family) -> list[Parameter]:
-    """Return those of the random effects, for the names of their columns and the outcome of each."""
+def effects_parameters(block: str, columns: tuple[str, ...], outcomes: list[int], family: Family) -> list[Parameter]:
+    """Return those of a grouping factor's effects, for the names of their columns and the outcome of each."""
 
     def one_for_each(what: str, role: Role) -> list[Parameter]:
         pairs = zip(columns, outcomes, strict=True)
-        return [Parameter("effects", f"{what}[{name}]", role, y_power=1, outcome=outcome) for name, outcome in pairs]
+        return [Parameter(block, f"{what}[{name}]", role, y_power=1, outcome=outcome) for name, outcome in pairs]
 
     parameters = one_for_each("sd", Role.SD)
     for first, second in combinations(columns, 2):
-        parameters.append(Parameter("effects", f"corr[{first},{second}]", Role.CORR))
+        parameters.append(Parameter(block, f"corr[{first},{second}]", Role.CORR))
     if family.skew:
         parameters += one_for_each("mu", Role.MU)
     if family.has_shape:
-        parameters.append(Parameter("effects", "nu", Role.NU))
+        parameters.append(Parameter(block, "nu", Role.NU))
     return parameters
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ngme.model.families import Normal
 from ngme.model.model import Model
 from ngme.model.parameters import Role, Units, covariance_root
 from ngme_core.codes import Floats
@@ -48,7 +49,7 @@ class RateRange(NamedTuple):
 
 
 class PartCoordinates:
-    """The coordinates of the effects, a process or a noise. The last two count as effects of dimension 1.
+    """The coordinates of a grouping factor's effects, a process or a noise. The last two have the dimension 1.
 
     Usually they are the entries of a Cholesky factor L of the part's covariance, skew included, and a vector of angles
     that says how much of it mu carries. If the user holds a standard deviation, a correlation or a mu, the part
@@ -58,7 +59,7 @@ class PartCoordinates:
     """
 
     def __init__(self, part: str, model: Model, units: Units, basis: Floats, held: Mapping[str, float]) -> None:
-        self.family = model.parts[part]
+        self.family = model.parts.get(part) or Normal(skew=False)  # which a further grouping factor's effects are
         self.process = model.process_parts.get(part)
         self.dimension = len(basis)
         self._basis = basis
@@ -80,7 +81,7 @@ class PartCoordinates:
 
         self.typical_scale = units.typical_scale(part)
         self.linear_below = LINEAR_BELOW * self.typical_scale
-        self._least_scale = 0.0 if part == "effects" else units.least_sigma(part)
+        self._least_scale = 0.0 if part == "effects" or part in model.groupings else units.least_sigma(part)
 
         self.rate_ranges: dict[str, RateRange] = {}
         if self.process:
@@ -110,6 +111,11 @@ class PartCoordinates:
         if self._least_scale:
             return np.hypot(scale, self._least_scale)
         return scale
+
+    def _scale_coordinates(self, scales: Floats) -> Floats:
+        """Return the inverse of `_scale`."""
+        above_least = np.sqrt(np.maximum(scales**2 - self._least_scale**2, 0))
+        return np.arcsinh(above_least / self.linear_below)
 
     def decode(self, z: ByName, batch: int) -> PartValues:
         """Return the part's parameters at a batch of points."""
@@ -204,11 +210,9 @@ class PartCoordinates:
             L /= self._sigma_per_width(np.array([nu]), rates[None])
             scales = np.diag(L)
             z_corrs = np.arcsinh(L.T[self._upper] / self.linear_below)
-        above_least = np.sqrt(np.maximum(scales**2 - self._least_scale**2, 0))
-        z_sds = np.arcsinh(above_least / self.linear_below)
 
         z = dict.fromkeys(self.nus, np.log(nu))
-        z.update(zip(self.sds, z_sds, strict=True))
+        z.update(zip(self.sds, self._scale_coordinates(scales), strict=True))
         z.update(zip(self.corrs, z_corrs, strict=True))
         z.update(zip(self.mus, z_mus, strict=False))
         for name, rate in zip(self.rates, rates, strict=True):

@@ -50,5 +50,5 @@ def one_step_scores(table: Table, predictor: Predictor, query: Query) -> pd.Data
 def marginal_fit(table: Table, predictor: Predictor, residuals: bool) -> pd.DataFrame:
     """Return each outcome's fitted values, or its residuals, by the fixed effects alone."""
     rows = rows_of(table, predictor.design)
-    fitted = rows.X @ predictor.estimate.beta
+    fitted = rows.X @ predictor.flat.fitted.beta
     return by_outcome(rows.y - fitted if residuals else fitted, rows, np.arange(len(fitted)), predictor.design)

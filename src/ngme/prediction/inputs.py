@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ngme.design.assembly import censored_sides, noise_terms, with_event
+from ngme.design.assembly import censored_sides, noise_terms, with_cells, with_event, with_memberships
 from ngme.design.causes import CauseReader
 from ngme.design.design import Design
 from ngme.design.encoder import CENSORING, SCALE, Encoder
+from ngme.design.groupings import labels_of
 from ngme.design.rows import Measurements, Rows, arrange
 from ngme.errors import ModelError, NoRows, naming
-from ngme.inference.estimate import Estimate
+from ngme.inference.flat import Flat
 from ngme.prediction.by_row import numbers_by_row
 from ngme.prediction.plan import Target, target_of
 from ngme.prediction.query import Asks, Query
@@ -26,6 +27,8 @@ def design_with_time(design: Design, query: Query) -> Design:
     """Return the design, with a time column if the query needs one and the model has none."""
     if query.time and design.time and query.time != design.time:
         raise ModelError(f"the model runs in {design.time!r}, so time= cannot be {query.time!r}")
+    if design.visits:  # which order the rows
+        return design
     needs_time = query.is_causal or query.target == "rate"
     if design.time or not needs_time:
         return design
@@ -40,12 +43,13 @@ class InputReader:
     """
 
     def __init__(
-        self, table: Table, query: Query, design: Design, estimate: Estimate, varying: Collection[str], with_end: bool
+        self, table: Table, query: Query, design: Design, flat: Flat, varying: Collection[str], with_end: bool
     ) -> None:
         self._table = table
         self._query = query
         self._design = design_with_time(design, query)
-        self._estimate = estimate
+        self._flat = flat
+        self._estimate = flat.estimate
         self._varying = varying
         self._with_end = with_end
 
@@ -61,24 +65,44 @@ class InputReader:
         """Return the usable rows that ask a question or have a response, and the target of those that ask."""
         subjects = self._subjects()
         time = self._design.times_in(self._table)
+        if self._design.visits:
+            self._design.cells_in(self._table, strict=True)  # only to refuse a visit that the fit lacks
         is_usable = self._has_subject_and_event(subjects) & ~np.isnan(time)
 
         outcomes = []
+        frames = []
         asks = np.zeros((len(self._design.outcomes), len(subjects)), bool)  # by outcome and position
         for number, (name, encoder) in enumerate(self._design.outcomes.items()):
             with naming(name):
                 may_ask = self._may_ask(number, has_asked=asks.sum(axis=0) > 0)
-                measurements, asks[number] = self._read_outcome(encoder, number, is_usable, may_ask)
+                measurements, frame, asks[number] = self._read_outcome(encoder, number, is_usable, may_ask)
+            frames.append(frame)
             outcomes.append(measurements)
         if not asks.any():
             raise NoRows("no row has the subject, the time and all covariates that a prediction needs")
 
         rows = replace(arrange(outcomes, subjects, time), shard=self._table.shard).with_origin(self._design.origin)
+        rows = with_cells(self._design, rows, self._table, is_checked=not self._is_population)
+        if self._design.groupings:
+            rows = with_memberships(self._design, rows, self._table, frames, self._factors())
         if self._uses_event:
             rows = self._with_follow_up(rows, subjects)
         if self._is_anonymous and rows.origin is None and self._estimate.model.has_walk:
             rows = self._with_earliest_origin(rows)
-        return rows, self._target(rows, asking=np.flatnonzero(asks[rows.outcome, rows.position]))
+        asking = np.flatnonzero(asks[rows.outcome, rows.position])
+        levels = self._flat.levels(rows)[asking]
+        rows = self._flat.rows(rows)
+        return rows, self._target(rows, asking, levels)
+
+    def _factors(self) -> list[pd.Series]:
+        """Return each row's levels. A blank one is new, and for the population so is that of an absent column."""
+        table = self._table
+        factors = []
+        for columns in self._design.groupings.values():
+            is_absent = self._is_population and not set(columns) <= set(table.names)
+            blank = pd.Series(pd.Categorical.from_codes(np.full(len(table.frame), -1), pd.Index([], dtype=object)))
+            factors.append(blank if is_absent else labels_of(table, columns))
+        return factors
 
     def _subjects(self) -> pd.Series:
         if self._is_anonymous and self._design.group:
@@ -106,15 +130,15 @@ class InputReader:
 
     def _read_outcome(
         self, encoder: Encoder, number: int, is_usable: np.ndarray, may_ask: np.ndarray
-    ) -> tuple[Measurements, np.ndarray]:
-        """Return an outcome's rows that ask or have a response, and whether each of the table's rows asks."""
+    ) -> tuple[Measurements, pd.DataFrame, np.ndarray]:
+        """Return an outcome's rows that ask or have a response, their frame, and whether each of the table's asks."""
         table = self._table
         asks = np.zeros(len(is_usable), bool)
         if self._is_population and not may_ask.any():  # so its columns need not be there
-            return _no_measurements(encoder), asks
+            return _no_measurements(encoder), pd.DataFrame(index=pd.RangeIndex(0)), asks
 
         is_target = may_ask.any() and self._query.asks != Asks.RISK
-        parts = ["fixed", "effects"]
+        parts = list(encoder.formula.signal_parts)
         if is_target and self._query.target == "response":
             parts += SCALE
         plain_columns = self._scale.other_columns if is_target and self._scale else []
@@ -126,7 +150,7 @@ class InputReader:
         observed = self._observed(encoder, among=frame.index[is_usable])
         asks = is_usable & may_ask
         frame = frame[asks | frame.index.isin(observed.index)]
-        return self._measurements(encoder, frame, observed, with_scale="weights" in parts), asks
+        return self._measurements(encoder, frame, observed, with_scale="weights" in parts), frame, asks
 
     def _observed(self, encoder: Encoder, among: pd.Index) -> pd.DataFrame:
         """Return those of some rows that have a response. One that lacks its weight or the like has none."""
@@ -189,14 +213,16 @@ class InputReader:
     def _frame_at(self, names: list[str], positions: Ints) -> pd.DataFrame:
         return self._encoder.frame(self._table, dict.fromkeys(names)).iloc[positions]
 
-    def _target(self, rows: Rows, asking: Ints) -> Target:
+    def _target(self, rows: Rows, asking: Ints, levels: Ints) -> Target:
+        """`levels` are those of `Flat` for each row that asks."""
         encoder = self._encoder
         positions = rows.position[asking]
         threshold = self._thresholds()[positions]
         slopes = None
         if self._query.target == "rate":
-            frame = self._frame_at([*encoder.variables("fixed", "effects"), str(encoder.time)], positions)
+            frame = self._frame_at([*encoder.covariates, str(encoder.time)], positions)
             slopes = design_slopes(rows.subject[asking], frame, self._table, encoder, self._query, self._varying)
+            slopes = self._flat.design(self._query.outcome, slopes, levels)
         target = target_of(rows, asking, self._estimate, self._query, slopes, threshold)
 
         scale = self._scale

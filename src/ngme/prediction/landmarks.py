@@ -88,14 +88,16 @@ def _default_landmarks(rows: Rows, horizon: float) -> Floats:
 def _risks_at(landmarks: Floats, contender: Contender, rows: Rows, fold_of_subject: Ints | None) -> list[pd.DataFrame]:
     """Return `_at_landmark` for each, from the fit itself or from those without each fold."""
     predictor = replace(contender.predictor, progress=False)
-    fits: Any = [(rows, predictor.estimate)]
+    fits: Any = [(rows, predictor.flat.fitted)]
     if fold_of_subject is not None:
         fits = refits(rows, predictor, contender.recipe, fold_of_subject)
 
     by_landmark: list[list[pd.DataFrame]] = [[] for _ in landmarks]
     for unseen, estimate in fits:
+        flat = predictor.with_fit(estimate).flat
+        unseen = flat.rows(unseen)
         for landmark, by_fold in zip(landmarks, by_landmark, strict=True):
-            by_fold.append(_at_landmark(unseen, estimate, contender.query, predictor.threads, landmark))
+            by_fold.append(_at_landmark(unseen, flat.estimate, contender.query, predictor.threads, landmark))
     return [pd.concat(by_fold) for by_fold in by_landmark]
 
 

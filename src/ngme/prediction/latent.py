@@ -37,7 +37,7 @@ def latent_means(table: Table, predictor: Predictor) -> tuple[Latent, Ints, Ints
     """Return one shard's posterior means, and the places in the whole table of its rows and of its subjects' first."""
     estimate = predictor.estimate
     query = Query(level=None, asks=Asks.EVERY_OUTCOME)
-    rows = rows_of(table, predictor.design)
+    rows = predictor.flat.rows(rows_of(table, predictor.design))
     every_row = np.arange(len(rows.y))
     plan = make_plan(rows, target_of(rows, every_row, estimate, query), estimate, query, levels=np.empty(0))
     posterior = posterior_of(plan, estimate, predictor.threads)
@@ -46,13 +46,17 @@ def latent_means(table: Table, predictor: Predictor) -> tuple[Latent, Ints, Ints
     noise_v, effects, stretches = smooth(plan, posterior, estimate, query, key)
 
     fitted = posterior.answers[:, MEAN] * estimate.units.y_of(rows.outcome)
+    effects[:, :-1] *= estimate.units.y_of(estimate.model.outcome_of_columns("D"))  # all but V
+    if predictor.flat.fitted.model.repeated:  # whose effects stand for the noise
+        fitted = rows.X @ estimate.beta
+        noise_v = effects[rows.subject, -1]
+        effects = effects[:, -1:]
     columns = {"fitted": fitted, "resid": rows.y - fitted, "V": noise_v}
     frames = {name: by_outcome(values, rows, every_row, predictor.design) for name, values in columns.items()}
     by_row = pd.concat(frames, axis=1)
     row_places = table.order[by_row.index]
     by_row.index = table.frame.index[by_row.index]
 
-    effects[:, :-1] *= estimate.units.y_of(estimate.model.outcome_of_columns("D"))  # all but V
     by_subject = pd.DataFrame(effects, index=rows.ids.rename(predictor.design.group))
     subject_places = np.minimum.reduceat(table.order[rows.position], rows.starts[:-1])
     return Latent(by_row, by_subject, stretches), row_places, subject_places

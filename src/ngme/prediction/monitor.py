@@ -62,6 +62,7 @@ class Monitor:
         is_single = isinstance(result, Mapping | pd.Series)
         table = as_table(pd.DataFrame([dict(result)]) if is_single else result)
         table = self._with_every_response(table.for_model([*self._predictor.design.columns, self._query.time]))
+        table = self._predictor.design.with_subjects(table)
         rows, target = self._predictor.rows(table, self._query)
         if len(target.row) < len(table.frame):
             raise DataError("every result needs its subject, its time and all covariates")

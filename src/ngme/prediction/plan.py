@@ -46,18 +46,18 @@ def target_of(
     asking: Ints,
     estimate: Estimate,
     query: Query,
-    slopes: tuple[Floats, Floats] | None = None,
+    slopes: Floats | None = None,
     threshold: Floats | None = None,
 ) -> Target:
     """Return the query's target at the `asking` rows.
 
-    For a rate, `slopes` are the rates of change there of the columns of X and of D that the query's outcome has.
+    For a rate, `slopes` are the rates of change there of the columns of X and then of D that the query's outcome has.
     """
     X = rows.X[asking]
     D = rows.D[asking]
-    if slopes:
+    if slopes is not None:
         columns = estimate.model.columns[query.outcome]
-        X[:, columns.X], D[:, columns.D] = slopes
+        X[:, columns.X], D[:, columns.D] = np.split(slopes, [columns.X.stop - columns.X.start], axis=1)
     if query.target == "process":
         X = np.zeros_like(X)
         D = np.zeros_like(D)

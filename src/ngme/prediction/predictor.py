@@ -10,9 +10,11 @@ from ngme.design.design import Design
 from ngme.design.rows import Rows
 from ngme.errors import ModelError, warn
 from ngme.inference.estimate import Estimate
+from ngme.inference.flat import Flat
 from ngme.model.simulate import simulate_events, simulate_variation
 from ngme.prediction.distribution import predict_rows, quantile_levels
 from ngme.prediction.inputs import InputReader, design_with_time
+from ngme.prediction.new_levels import with_drawn_levels
 from ngme.prediction.plan import Target, anchored
 from ngme.prediction.query import Asks, Query, draw_name, quantile_name
 from ngme.prediction.scales import original_scale
@@ -30,10 +32,19 @@ class Predictor:
     """What a prediction needs of a fit. It is small enough to send to a worker."""
 
     design: Design
-    estimate: Estimate
+    flat: Flat
     threads: int
     progress: bool | None = None
     varying: tuple[str, ...] = ()  # columns that changed within a subject in the fit
+
+    @property
+    def estimate(self) -> Estimate:
+        """The one that goes with its `rows`."""
+        return self.flat.estimate
+
+    def with_fit(self, fitted: Estimate) -> "Predictor":
+        """Return the predictor of another fit of the design, which need not have seen every level."""
+        return replace(self, flat=Flat(fitted, has_new_levels=True))
 
     def design_for(self, query: Query) -> Design:
         """Return the design, with a time column if the query needs one."""
@@ -41,7 +52,7 @@ class Predictor:
 
     def rows(self, table: Table, query: Query, with_end: bool = False) -> tuple[Rows, Target]:
         """Return the table's rows that can be predicted, and their target; see `InputReader`."""
-        return InputReader(table, query, self.design, self.estimate, self.varying, with_end).read()
+        return InputReader(table, query, self.design, self.flat, self.varying, with_end).read()
 
     def distribution(self, rows: Rows, target: Target, query: Query, cloud: Floats | None = None) -> Columns:
         """Return `predict_rows` for this fit."""
@@ -114,7 +125,7 @@ def varying_columns_of(table: Table, design: Design) -> list[str]:
     varying = []
     for number, encoder in enumerate(design.outcomes.values()):
         is_own = rows.outcome == number
-        frame = encoder.frame(table, encoder.variables("response", "fixed", "effects"))
+        frame = encoder.frame(table, encoder.variables("response", *encoder.formula.signal_parts))
         varying += varying_columns(frame.iloc[rows.position[is_own]], rows.subject[is_own])
     return varying
 
@@ -135,14 +146,15 @@ def predict_event(table: Table, predictor: Predictor, query: Query, only_observe
     return _as_frame(risks, rows, target, table, only_observed)
 
 
-def simulate(table: Table, predictor: Predictor, seed: int | None, only_observed: bool, events: bool) -> pd.DataFrame:
+def simulate(table: Table, predictor: Predictor, seed: int, only_observed: bool, events: bool) -> pd.DataFrame:
     """Return simulated responses for each row. With `events`, also its subject's event, and no response after that."""
-    estimate = predictor.estimate
     design = predictor.design
+    predictor = predictor.with_fit(with_drawn_levels(predictor.flat.fitted, design, table, seed))
+    estimate = predictor.estimate
     query = Query(kind="population", target="response", asks=Asks.EVERY_OUTCOME)
     rows, target = predictor.rows(table, query, with_end=events)
     rows = anchored(rows, estimate, query)
-    rng = np.random.default_rng(None if seed is None else [seed, rows.shard])
+    rng = np.random.default_rng([seed, rows.shard])
 
     endings = {}
     if events:

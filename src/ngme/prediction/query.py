@@ -218,6 +218,8 @@ class Query:
         chosen = [model.process_parts[part] for part in self.chosen_processes(model)]
         if self.horizons and not model.causes:
             raise ModelError("the model has no event to predict; fit it with event=ngme.Event(...)")
+        if model.repeated and self.target == "rate":
+            raise ModelError("repeated measures have no rate; marginal_slopes or marginal_means give the mean change")
         if self.target == "process" and not chosen:
             among = " among those chosen" if self._processes_at_hand(model) else ""
             raise ModelError(f"the model has no process to predict{among}")

@@ -30,23 +30,25 @@ def varying_columns(frame: pd.DataFrame, subject: Ints) -> list[str]:
 
 def design_slopes(
     subject: Ints, frame: pd.DataFrame, table: Table, encoder: Encoder, query: Query, varying: Collection[str]
-) -> tuple[Floats, Floats]:
-    """Return the derivatives in time of X and of D, or their mean rates over the window. NaN where there is none.
+) -> Floats:
+    """Return the derivatives in time of X, D and Z side by side, or their mean rates over the window.
 
-    The rows of `frame` are sorted by their `subject`. `varying` changed within a subject in the fit.
+    They are NaN where there is none. The rows of `frame` are sorted by their `subject`.
+    `varying` changed within a subject in the fit.
     """
     encoder.refuse_pooled()
     speeds = _speeds(frame.index.to_numpy(), table, encoder, query)
-    covariates = encoder.variables("fixed", "effects")
+    parts = encoder.formula.signal_parts
+    covariates = encoder.covariates
     moving = {*varying, *varying_columns(frame[covariates], subject)}
     _warn_of_unknown_speeds([name for name in covariates if name in moving and name not in speeds], encoder)
 
     def design_after(steps: Floats, chosen: Ints | slice) -> Floats:
-        """Return X beside D for the chosen rows, each a step later."""
+        """Return the design for the chosen rows, each a step later."""
         now = frame.iloc[chosen]
         moved = {name: now[name] + steps * speed[chosen] for name, speed in speeds.items() if np.any(speed)}
         later = now.assign(**moved)
-        return np.hstack([encoder.matrix(part, later, table, strict=False) for part in ("fixed", "effects")])
+        return np.hstack([encoder.matrix(part, later, table, strict=False) for part in parts])
 
     with np.errstate(invalid="ignore"):
         if query.window:
@@ -58,13 +60,12 @@ def design_slopes(
     if lacks_slope.any():
         _warn_of_no_rate(slopes, frame.index.to_numpy()[lacks_slope], table, encoder, query)
         slopes[lacks_slope] = np.nan
-    p = len(encoder.names["fixed"])
-    return slopes[:, :p], slopes[:, p:]
+    return slopes
 
 
 def _speeds(positions: Ints, table: Table, encoder: Encoder, query: Query) -> dict[Any, Floats]:
     """Return the derivative in time, at each row, of the time itself and of the covariates that the user names."""
-    covariates = [name for name in encoder.variables("fixed", "effects") if name != encoder.time]
+    covariates = [name for name in encoder.covariates if name != encoder.time]
     speeds: dict[Any, Floats] = {encoder.time: np.ones(len(positions))}
     for name, given in query.derivatives.items():
         if name not in covariates:
@@ -91,7 +92,7 @@ def _warn_of_unknown_speeds(names: list[str], encoder: Encoder) -> None:
 
 
 def _warn_of_no_rate(slopes: Floats, positions: Ints, table: Table, encoder: Encoder, query: Query) -> None:
-    names = [*encoder.names["fixed"], *encoder.names["effects"]]
+    names = [name for part in encoder.formula.signal_parts for name in encoder.names[part]]
     column = np.flatnonzero(~np.isfinite(slopes).all(axis=0))[0]
     message = (
         f"the rate is NaN in {table.where(np.sort(positions))}, where {names[column]} has none in {encoder.time!r}"

@@ -43,7 +43,7 @@ def _refit(training: Rows, predictor: Predictor, recipe: Recipe, fold: int) -> E
         refit = estimate_model(
             LocalPool(training),
             recipe.model,
-            held=predictor.estimate.held_values,
+            held=predictor.flat.fitted.held_values,
             start={},
             control=recipe.control,
             engine=recipe.engine,
@@ -71,6 +71,6 @@ def cross_validate(table: Table, predictor: Predictor, query: Query, recipe: Rec
             continue
         # Only a hazard has any use for the rows that measure nothing.
         positions = np.flatnonzero(fold_of_row == fold) if rows.follow_up else np.unique(left_out.position)
-        scores = one_step_scores(table.take(positions), replace(predictor, estimate=refit), query)
+        scores = one_step_scores(table.take(positions), predictor.with_fit(refit), query)
         by_fold.append(scores.set_axis(positions[scores.index]).assign(fold=fold))
     return pd.concat(by_fold)

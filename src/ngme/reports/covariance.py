@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ngme.errors import ModelError, did_you_mean, listed, warn
+from ngme.errors import DataError, ModelError, did_you_mean, listed, warn
 from ngme.inference.corrected import small_sample_of
 from ngme.inference.estimate import Estimate
 from ngme.inference.expected import expected_covariance
+from ngme.inference.kenward_roger import KenwardRoger, kenward_roger
 from ngme.inference.leverage import SmallSample
 from ngme.model.parameters import Role
 from ngme.state import FitState
 from ngme_core.codes import Floats
 
 SMALL_SAMPLE = "small-sample"
+KENWARD_ROGER = "kenward-roger"
 SANDWICHES = ("robust", SMALL_SAMPLE)
 # The kinds of covariance, as a summary describes them.
 ERROR_KINDS = {
@@ -23,6 +25,7 @@ ERROR_KINDS = {
     "expected": "expected information",
     "robust": "cluster-robust sandwich",
     SMALL_SAMPLE: "cluster-robust sandwich with a small-sample correction (CR2)",
+    KENWARD_ROGER: "Kenward and Roger's correction",
 }
 _SYNONYMS = {"sandwich": "robust"}
 
@@ -31,6 +34,8 @@ _SYNONYMS = {"sandwich": "robust"}
 _LEAST_EXPECTED_SHARE = 0.7
 # Where that is not known, it has if it is below this share of the model's variance, or half of its standard error.
 _LEAST_SHARE_OF_MODEL = 0.25
+
+_MOST_DF = 1e5  # beyond which those that come only from the levels of grouping factors are given as infinite
 
 
 class Errors(NamedTuple):
@@ -47,7 +52,7 @@ class Errors(NamedTuple):
     @property
     def has_df(self) -> bool:
         """Whether tests and intervals use t and F, and not the Normal and chi-square."""
-        return self.estimate.model.reml or self.kind == SMALL_SAMPLE
+        return self.estimate.fixed_slopes is not None or self.kind == SMALL_SAMPLE
 
     @property
     def correction(self) -> SmallSample | None:
@@ -67,6 +72,8 @@ class Errors(NamedTuple):
         if self.estimate.fixed_slopes is None:
             return np.full(len(R), np.inf)
         df = self._satterthwaite_df(R, self.estimate.fixed_slopes)
+        if self.estimate.groupings and not self.estimate.model.reml:
+            return self._df_without_reml(R, df, self.estimate.groupings.restricted_change)
         if self.kind == "robust":
             return np.minimum(df, self.estimate.counts.independent - 1)
         return df
@@ -88,6 +95,19 @@ class Errors(NamedTuple):
             changes = variances_of(L, fixed_slopes).T  # of v, along each axis of the variance parameters
             relative_changes = changes / divisor[:, None]
             return 2 / (relative_changes**2).sum(axis=1)
+
+    def _df_without_reml(self, R: Floats, df: Floats, restricted_change: Floats) -> Floats:
+        """Maximum likelihood understates the variance of few levels, and so the errors of what differs between them.
+
+        A statistic is then a t times the root of the restricted variance over its own. Return the degrees of freedom
+        of the t that varies as much.
+        """
+        variance = variances_of(R, self.estimate.covariance)
+        change = variances_of(R[:, : len(restricted_change)], restricted_change).clip(0)
+        with np.errstate(all="ignore"):
+            spread = (1 + change / np.where(variance > 0, variance, 1)) / (1 - 2 / df)
+            df = np.where(df > 2, 2 + 2 / (spread - 1), df)
+        return np.where(df > _MOST_DF, np.inf, df)
 
     def has_collapsed(self, R: Floats) -> np.ndarray:
         """Return whether each combination rests on so few clusters that the sandwich misses much of its variance.
@@ -135,8 +155,8 @@ def errors_of(state: FitState, kind: str) -> Errors:
     kind = _SYNONYMS.get(kind, kind)
     if kind not in ERROR_KINDS:
         raise ModelError(f"unknown kind of covariance {kind!r}; {did_you_mean(kind, ERROR_KINDS)}")
-    if kind in SANDWICHES and estimate.counts.subjects < 2:
-        raise ModelError("the sandwich needs more than one subject")
+    if kind in SANDWICHES:
+        check_sandwich(estimate)
 
     if kind == "observed":
         return Errors(estimate, estimate.covariance, kind)
@@ -146,9 +166,40 @@ def errors_of(state: FitState, kind: str) -> Errors:
         if state.small_sample is None:
             state.small_sample = small_sample_of(state.rows(), estimate, state.recipe.engine)
         return small_sample_errors(estimate, state.small_sample)
+    if kind == KENWARD_ROGER:
+        return kenward_roger_errors(estimate, kenward_roger_of(state))
     if "expected" not in state.known:
         state.known["expected"] = expected_covariance(state.rows(), estimate, state.recipe.engine)
     return Errors(estimate, state.known["expected"], kind)
+
+
+def check_sandwich(estimate: Estimate) -> None:
+    if estimate.counts.subjects < 2:
+        raise ModelError("the sandwich needs more than one subject")
+    if estimate.groupings:
+        raise ModelError(
+            "the sandwich needs independent subjects, and further grouping factors tie them together. Use "
+            "kind='observed', or fit with cluster= in place of the factor's random effects"
+        )
+
+
+def kenward_roger_of(state: FitState) -> KenwardRoger:
+    """Return a fit's correction. It is computed on first use, and then kept."""
+    if "kenward_roger" not in state.known:
+        if state.source is None and state.estimate.model.reml:
+            raise DataError("Kenward and Roger's errors were not computed before this fit was saved; ask, then save")
+        if state.source is None:
+            raise ModelError("kind='kenward-roger' needs a fit with reml=True")
+        state.known["kenward_roger"] = kenward_roger(state.rows(), state.estimate, state.recipe.engine)._asdict()
+    return KenwardRoger(**state.known["kenward_roger"])
+
+
+def kenward_roger_errors(estimate: Estimate, correction: KenwardRoger) -> Errors:
+    p = len(estimate.beta)
+    covariance = estimate.covariance.copy()
+    covariance[:p, :p] += correction.adjustment.reshape(p, p)  # In a saved fit, an empty array has lost its shape.
+    slopes = correction.slopes.reshape(len(correction.slopes), p, p)
+    return Errors(replace(estimate, fixed_slopes=slopes), covariance, KENWARD_ROGER)
 
 
 def small_sample_errors(estimate: Estimate, correction: SmallSample) -> Errors:

@@ -1,23 +1,33 @@
 """What a fit remembers of its covariates, so that marginal means and tests of terms need no rows."""
 
-import ast
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ngme.design.assembly import rows_of
 from ngme.design.design import Design
 from ngme.design.encoder import Encoder
-from ngme.design.expression import Expression
 from ngme.design.limits import MAX_COLUMNS
 from ngme.design.rows import Rows
 from ngme.engine.pool import Pool
 from ngme.inference.estimate import Estimate
 from ngme.inference.scaling import triangle
+from ngme.reports.factors import (
+    Cells,
+    columns_by_term,
+    connected_sets,
+    declared_levels,
+    factors_of,
+    is_used_as_factor,
+    nested_pairs,
+)
+from ngme.spec import prefixed
 from ngme.state import FitState
 from ngme.tables.table import Table
 from ngme_core.codes import Floats
 
+_ROWS = "ngme.rows"
 _FEW_VALUES = 24  # A column of numbers with no more may stand in `by`, as doses or visits do.
 _MOST_LEVELS = MAX_COLUMNS + 1  # that a factor of a design can have
 _ALIAS_TOLERANCE = 1e-7  # of a column's length, below which the others leave nothing of it
@@ -31,6 +41,8 @@ class Covariates(NamedTuple):
     values: dict[str, list[Any]] = {}  # of each factor, and of numbers that have few
     sizes: Floats = np.empty(0)  # the lengths of the design's columns, if it has `aliases`
     aliases: Floats = np.empty(0)  # Each row is a combination of those columns, each over its size, that vanishes.
+    nested: list[list[str]] = []  # each factor that is nested in another, with that one
+    cells: list[dict[str, Any]] | None = None  # the `Cells` of each set of factors that share a term or are nested
 
     def are_estimable(self, L: Floats) -> np.ndarray:
         """Return whether the rows determine each combination L beta."""
@@ -44,6 +56,7 @@ class Covariates(NamedTuple):
 class _ShardColumns(NamedTuple):
     totals: dict[str, Floats]  # the sum and the count of each column of numbers
     distinct: dict[str, set[Any]]  # the first distinct values of each column, enough to show that there are too many
+    combinations: pd.DataFrame  # of the factors' levels, with their rows in the last column
 
 
 def covariates_of(state: FitState) -> list[Covariates]:
@@ -57,8 +70,10 @@ def covariates_of(state: FitState) -> list[Covariates]:
 
 def _measure(tables: Pool[Table], design: Design, estimate: Estimate, outcome: int) -> Covariates:
     shards = tables.map(_describe_shard, design, outcome)
-    values = _short_lists(shards, design.encoder_of(outcome), estimate.counts.outcomes[outcome].rows)
-    covariates = Covariates(means=_means(shards), values=values)
+    encoder = design.encoder_of(outcome)
+    values = _short_lists(shards, encoder, estimate.counts.outcomes[outcome].rows)
+    nested, cells = _cells(pd.concat(shard.combinations for shard in shards), encoder, values)
+    covariates = Covariates(means=_means(shards), values=values, nested=list(map(list, nested)), cells=cells)
     columns = estimate.model.columns[outcome].X
     held = np.isin(estimate.model.fixed_names[columns], estimate.held)
     if not held.any():
@@ -79,7 +94,39 @@ def _describe_shard(table: Table, design: Design, outcome: int) -> _ShardColumns
             totals[name] = np.array([column.sum(), column.count()])
         values = column.dropna().unique()
         distinct[name] = set(values[: _MOST_LEVELS + 1].tolist())
-    return _ShardColumns(totals, distinct)
+    factors = factors_of(encoder)
+    combinations = pd.DataFrame({_ROWS: [len(frame)]})
+    if factors:
+        combinations = frame.groupby(factors, observed=True).size().rename(_ROWS).reset_index()
+    return _ShardColumns(totals, distinct, combinations)
+
+
+def _cells(
+    combinations: pd.DataFrame, encoder: Encoder, values: dict[str, list[Any]]
+) -> tuple[list[tuple[str, str]], list[dict[str, Any]]]:
+    """Return `Covariates.nested` and `.cells`."""
+    factors = [name for name in factors_of(encoder) if name in values]
+    places = pd.DataFrame({name: pd.Index(values[name]).get_indexer(combinations[name].to_numpy()) for name in factors})
+    nested = nested_pairs(encoder, places)
+    cells = []
+    for names in map(sorted, connected_sets(factors, [*columns_by_term(encoder).values(), *nested])):
+        levels, cell = np.unique(places[names].to_numpy(float), axis=0, return_inverse=True)
+        cells.append(Cells(names, levels, np.bincount(cell.ravel(), combinations[_ROWS]).astype(float))._asdict())
+    return nested, cells
+
+
+def columns_of_nested_factors(tables: Pool[Table], design: Design, sample: Table) -> set[str]:
+    """Return the fixed effects whose terms have a factor that is nested in another, or has one nested in it."""
+    names: set[str] = set()
+    for number, (outcome, encoder) in enumerate(design.outcomes.items()):
+        combinations = pd.concat(shard.combinations for shard in tables.map(_describe_shard, design, number))
+        nested = {name for pair in nested_pairs(encoder, combinations.drop(columns=_ROWS)) for name in pair}
+        row = design.screened(sample).complete(number)[:1]
+        in_term = columns_by_term(encoder)
+        for term, columns in encoder.term_columns("fixed", row).items():
+            if in_term[term] & nested:
+                names.update(prefixed(outcome, encoder.names["fixed"][column]) for column in columns)
+    return names
 
 
 def _means(shards: list[_ShardColumns]) -> dict[str, float]:
@@ -124,33 +171,3 @@ def _aliases(R: Floats, held: np.ndarray) -> tuple[Floats, Floats]:
     _, residual_lengths, directions = np.linalg.svd(R @ candidates)
     vanishing = candidates @ directions[residual_lengths < _ALIAS_TOLERANCE].T
     return sizes, np.linalg.qr(vanishing).Q.T
-
-
-def is_used_as_factor(encoder: Encoder, name: str) -> bool:
-    """Return whether the fixed effects treat a column as a factor.
-
-    For numbers that is so if C(name) is there, whatever else uses them, or if they only ever stand within C(...).
-    """
-    if encoder.kinds[name] == "factor":
-        return True
-    uses = [expression for expression in encoder.formula.expressions_of("fixed") if name in expression.names]
-    declaring = [expression for expression in uses if expression.declares_factor]
-    if any(_sole_column(expression) == name for expression in declaring):
-        return True
-    return len(declaring) == len(uses) and name != encoder.time
-
-
-def _sole_column(expression: Expression) -> str | None:
-    """Return the column of an expression that is just a column, or C(column)."""
-    node = expression.tree
-    if expression.declares_factor and isinstance(node, ast.Call) and node.args:
-        node = node.args[0]
-    return node.id if isinstance(node, ast.Name) else None
-
-
-def declared_levels(encoder: Encoder, name: str) -> list[Any] | None:
-    """Return a column's levels, as far as the formula's factors tell them."""
-    for expression in encoder.formula.expressions:
-        if _sole_column(expression) == name and expression.text in encoder.levels:
-            return encoder.levels[expression.text]
-    return encoder.categories.get(name)

@@ -11,23 +11,31 @@ import pandas as pd
 from ngme.design.encoder import Encoder
 from ngme.design.limits import MAX_COLUMNS
 from ngme.errors import MANY_CHOICES, ModelError, did_you_mean, listed
-from ngme.reports.covariates import Covariates, declared_levels, is_used_as_factor
+from ngme.reports.covariates import Covariates
+from ngme.reports.factors import Cells, columns_by_term, connected_sets, declared_levels, is_used_as_factor, lies_within
 from ngme.tables.levels import with_levels
 from ngme.tables.table import Table
 from ngme.tables.times import as_number
 from ngme_core.codes import Floats
 
+WEIGHTS = ("equal", "proportional")
 _MOST_ENTRIES = 20_000_000  # of the design matrix of a grid
 
 
 class ReferenceGrid:
     """The design at points that give some columns a value.
 
-    At each point, the other numbers are at their means, and the levels of the other factors are weighted equally.
+    At each point, the other numbers are at their means, and the levels of the other factors have these `weights`. A
+    nested factor has only the levels that occur within the outer one's.
     """
 
-    def __init__(self, encoder: Encoder, covariates: Covariates) -> None:
+    def __init__(self, encoder: Encoder, covariates: Covariates, weights: str = "equal") -> None:
         encoder.refuse_pooled()
+        if not isinstance(weights, str) or weights not in WEIGHTS:
+            raise ModelError(f"unknown weights {weights!r}; {did_you_mean(weights, WEIGHTS)}")
+        self.is_proportional = weights == "proportional"
+        if self.is_proportional and covariates.cells is None:
+            raise ModelError("this fit was saved without the counts of its levels, which proportional weights need")
         self.encoder = encoder
         self.covariates = covariates
         self.names = encoder.variables("fixed")
@@ -98,25 +106,52 @@ class ReferenceGrid:
 
         at_first_levels = self._mean_design(points, {})
         design = at_first_levels
-        for names in self._interacting_sets(averaged):
+        for names in connected_sets(averaged, [*columns_by_term(self.encoder).values(), *self.covariates.nested]):
             levels = {name: averaged[name] for name in names}
             design = design + self._mean_design(points, levels) - at_first_levels
         return design
 
-    def _interacting_sets(self, factors: Iterable[str]) -> list[set[str]]:
-        """Divide factors into sets so that no term has factors of two sets."""
-        part = self.encoder.formula.parts["fixed"]
-        columns_of = {expression.text: expression.names for expression in part.expressions}
-        sets = [{name} for name in factors]
-        for term in part.terms:
-            in_term: set[str] = set()
-            for factor in term.factors:
-                in_term.update(columns_of.get(factor.expr, ()))
-            touched = [names for names in sets if names & in_term]
-            if touched:
-                untouched = [names for names in sets if not names & in_term]
-                sets = [*untouched, set().union(*touched)]
-        return sets
+    def _cells_of(self, name: str) -> Cells:
+        for fields in self.covariates.cells or ():
+            if name in fields["names"]:
+                return Cells(**fields)
+        raise ModelError(f"the fit has no counts of the levels of {name!r}; hold it with at=")
+
+    def _rows_in(self, grid: pd.DataFrame, names: list[str]) -> Floats:
+        """Return how many of the fit's rows have each point's levels of some factors, which are all of one set."""
+        return self._looked_up(self._cells_of(names[0]).counts(names), grid, names)
+
+    def _looked_up(self, counts: pd.Series, grid: pd.DataFrame, names: list[str]) -> Floats:
+        places = [pd.Index(self.covariates.values[name]).get_indexer(grid[name].to_numpy()) for name in names]
+        index = pd.MultiIndex.from_arrays(places) if len(names) > 1 else places[0]
+        return counts.reindex(index, fill_value=0).to_numpy(float)
+
+    def _lies_within(self, inner: str, outer: str) -> bool:
+        cells = self._cells_of(inner)
+        return lies_within(pd.DataFrame(cells.levels, columns=cells.names), inner, outer)
+
+    def occurs(self, points: pd.DataFrame) -> np.ndarray:
+        """Return whether each point has only combinations that occur of the nested factors among its columns."""
+        occurs = np.ones(len(points), bool)
+        for pair in self.covariates.nested:
+            if set(pair) <= set(points) and self._lies_within(*pair):
+                occurs &= self._rows_in(points, pair) > 0
+        return occurs
+
+    def _weights(self, grid: pd.DataFrame, averaged: list[str]) -> Floats:
+        """Return the weight of each point of a grid, in an average over these factors, up to a constant."""
+        weights: Floats = np.ones(len(grid))
+        if self.is_proportional and averaged:
+            weights = self._rows_in(grid, averaged)
+        for inner, outer in self.covariates.nested:
+            if inner in averaged or (outer in averaged and self._lies_within(inner, outer)):
+                weights = weights * (self._rows_in(grid, [inner, outer]) > 0)
+        for inner in averaged if not self.is_proportional else ():
+            outers = [outer for name, outer in self.covariates.nested if name == inner]
+            if outers:  # whose levels count equally, however many they have of the inner one
+                sizes = self._cells_of(inner).counts([*outers, inner]).groupby(level=outers).size()
+                weights = weights / np.maximum(self._looked_up(sizes, grid, outers), 1)
+        return weights
 
     def _mean_design(self, points: pd.DataFrame, levels: Mapping[str, Sequence[Any]]) -> Floats:
         """Return each point's row of X, averaged over all combinations of these levels."""
@@ -127,7 +162,10 @@ class ReferenceGrid:
         grid = points.drop(columns=list(levels)).merge(combinations, how="cross")
         frame = _typed_frame(self.encoder, grid)
         X = self.encoder.matrix("fixed", frame, Table(frame), strict=False)
-        return X.reshape(len(points), len(combinations), width).mean(axis=1)
+        weights = self._weights(grid, sorted(levels)).reshape(len(points), len(combinations), 1)
+        weights = np.where(weights.any(axis=1, keepdims=True), weights, 1)  # Such a point cannot be estimated anyway.
+        X = np.where(weights > 0, X.reshape(len(points), len(combinations), width), 0)
+        return (weights * X).sum(axis=1) / weights.sum(axis=1)
 
 
 def as_list(given: Any) -> list[Any]:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ngme.inference.estimate import Estimate
 from ngme.model.families import NIG, Family
@@ -63,6 +64,8 @@ def intervals(errors: Errors, alpha: float) -> pd.DataFrame:
         limits = _nig_scale_interval(errors, place, shape, critical[place])
         if limits is not None:
             bounds[place] = limits
+    for place, limits in _grouping_sd_intervals(errors, alpha).items():
+        bounds[place] = limits
     return pd.DataFrame(bounds, index=errors.estimate.model.names, columns=["lower", "upper"])
 
 
@@ -97,6 +100,31 @@ def _intervals_by_role(estimate: Estimate, se: Floats, critical: Floats) -> Floa
     bounds[inside_range] = on_fisher_scale[inside_range]
     bounds[has_no_error] = value[has_no_error]
     return bounds
+
+
+def _grouping_sd_intervals(errors: Errors, alpha: float) -> dict[int, Floats]:
+    """Return the limits of the further grouping factors' standard deviations, by their places.
+
+    Such a variance plus its floor is a scaled chi-square; see inference/groupings/effects.py. It has fewer degrees of
+    freedom than the levels give if the other parameters add to its error.
+    """
+    estimate = errors.estimate
+    model = estimate.model
+    factors = estimate.groupings.factors if estimate.groupings else ()
+    limits = {}
+    for name, factor in zip(model.groupings, factors, strict=True):
+        for label, spread, floor in zip(model.named(name, Role.SD), factor.spread, factor.floor, strict=True):
+            place = model.names.index(label)
+            sd = estimate.params[place]
+            se = errors.se[place]
+            if not (se > 0 and spread > 0):
+                continue
+            df = min(factor.df, (spread / (sd * se)) ** 2 / 2) if sd else factor.df
+            chi_squares = special.chdtri(df, [alpha / 2, 1 - alpha / 2])
+            with np.errstate(divide="ignore"):
+                lower, upper = np.sqrt((df * spread / chi_squares - floor).clip(0))
+            limits[place] = np.array([min(lower, sd), max(upper, sd + se)])
+    return limits
 
 
 def _estimated_shapes(errors: Errors) -> dict[str, _Shape]:

@@ -10,6 +10,8 @@ import pandas as pd
 
 from ngme.errors import ModelError, did_you_mean, listed, warn
 from ngme.prediction import rates
+from ngme.prediction.query import SCALES
+from ngme.reports.back import Back, undoing
 from ngme.reports.covariance import Errors, errors_of, variances_of
 from ngme.reports.covariates import covariates_of
 from ngme.reports.grid import ReferenceGrid, as_list, crossed
@@ -44,12 +46,15 @@ class Marginal:
     _errors: Errors
     _alpha: float
     _remarks: tuple[str, ...]
+    _back: Back | None = None  # to the scale on which it is shown
 
     @property
     def table(self) -> pd.DataFrame:
         """A row for each level of `by`, and each value of a column to which `at` gave several."""
         table = self._estimates(self._L)
         table = _with_interval(table, critical_value(self._alpha, table["df"]))
+        if self._back:
+            table = self._back.table(table)
         return table.set_axis(_index_of(self._points))
 
     @property
@@ -58,7 +63,7 @@ class Marginal:
         return list(self._remarks)
 
     def contrasts(self, control: Any = None, adjust: str | None = None) -> pd.DataFrame:
-        """Differences between the levels of `by`, each with a `pvalue`.
+        """Differences between the levels of `by`, each with a `pvalue`. On the original scale of a log they are ratios.
 
         Args:
             control: Give each level less this one, in place of every pair.
@@ -71,16 +76,21 @@ class Marginal:
         """
         method = checked_adjustment(adjust)
         labels, pairs = self._pairs(control)
-        L = self._differences(len(labels), pairs)
+        back = self._back
+        as_ratios = back.of_ratios() if back and back.ratio else None
+        L, estimates = self._differences(len(labels), pairs, back=None if as_ratios else back)
         family_count = len(L) // len(pairs)
-        names = pd.DataFrame({"contrast": [f"{labels[i]} - {labels[j]}" for i, j in pairs]})
+        names = pd.DataFrame({"contrast": [f"{labels[i]} {'/' if as_ratios else '-'} {labels[j]}" for i, j in pairs]})
         families = self._points.drop(columns=self._by)[:family_count]
         points = names.merge(families, how="cross")
 
         table = self._estimates(L)
+        table["estimate"] = table["estimate"].where(table["estimate"].isna(), estimates)
         _warn_of_inestimable(points, L, is_inestimable=table["estimate"].isna().to_numpy(), if_undefined=_UNDEFINED)
         pvalues, critical = self._adjusted(table, L, family_count, method)
         table = _with_interval(table, critical).assign(pvalue=pvalues)
+        if as_ratios:
+            table = as_ratios.table(table)
         return table.set_axis(_index_of(points))
 
     def plot(self, contrasts: bool = False, **options: Any) -> "Figure":
@@ -96,16 +106,17 @@ class Marginal:
         from ngme.reports.plots import marginal
 
         differences = contrasts or bool(options)
+        ratio = self._back and self._back.ratio
         if differences:
             table = self.contrasts(**options)
-            title = f"difference in {self.title}"
+            title = f"{ratio} of the {self.title}" if ratio else f"difference in {self.title}"
         else:
             table = self.table
             title = self.title
         columns = [name for name in table.index.names if name in self._grid.names]
         numbers = [name for name in columns if not self._grid.is_factor(name)]
         along = numbers[-1] if numbers else None
-        return marginal(table, along=along, title=title, differences=differences)
+        return marginal(table, along=along, title=title, no_difference=float(bool(ratio)) if differences else None)
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.5g}".format)
@@ -156,14 +167,22 @@ class Marginal:
             raise ModelError(f"control needs a value for each of {listed(self._by)}")
         return tuple(self._grid.checked_value(name, value) for name, value in zip(self._by, values, strict=True))
 
-    def _differences(self, group_count: int, pairs: list[tuple[int, int]]) -> Floats:
-        """Return L for each pair at each value of `at`, with the pairs changing slowest."""
-        width = self._L.shape[1]
-        by_group = self._L.reshape(group_count, -1, width)
+    def _differences(self, group_count: int, pairs: list[tuple[int, int]], back: Back | None) -> tuple[Floats, Floats]:
+        """Return L and the estimate for each pair at each value of `at`, with the pairs changing slowest.
+
+        Those of differences after a map `back` have the L of the delta method.
+        """
+        L = self._L
+        estimates: Floats = self._for_all_parameters(L) @ self._errors.estimate.params
+        if back:
+            L = L * back.slope(estimates)[:, None]
+            estimates = back.function(estimates)
+        by_group = np.column_stack([L, estimates]).reshape(group_count, -1, L.shape[1] + 1)
         first, second = by_group[np.transpose(pairs)]
-        difference = first - second
-        cancels = np.abs(difference) <= _CANCELLATION * np.abs(first)
-        return np.where(cancels, 0, difference).reshape(-1, width)
+        difference = (first - second).reshape(-1, L.shape[1] + 1)
+        cancels = np.abs(difference[:, :-1]) <= _CANCELLATION * np.abs(first.reshape(difference.shape)[:, :-1])
+        L = np.where(cancels, 0, difference[:, :-1])
+        return L, difference[:, -1] if back else self._for_all_parameters(L) @ self._errors.estimate.params
 
     def _adjusted(self, table: pd.DataFrame, L: Floats, family_count: int, method: str) -> tuple[Floats, Floats]:
         """Return each contrast's p-value and critical value, adjusted within its family."""
@@ -189,30 +208,38 @@ class Marginal:
 
 def marginal(
     state: FitState,
-    *,
     by: str | Sequence[str] | None,
     at: Mapping[str, Any] | None,
+    *,
     kind: str,
     alpha: float,
     outcome: str | None,
+    weights: str,
+    scale: str = "model",
     slope: str | None = None,
     between: Any = None,
 ) -> Marginal:
     """Return a fit's marginal means, or their slopes in the column `slope`."""
     number = state.design.outcome_named(outcome)
-    grid = ReferenceGrid(state.design.encoder_of(number), covariates_of(state)[number])
+    grid = ReferenceGrid(state.design.encoder_of(number), covariates_of(state)[number], weights)
+    if not isinstance(scale, str) or scale not in SCALES:
+        raise ModelError(f"unknown scale {scale!r}; {did_you_mean(scale, SCALES)}")
+    back = undoing(grid.encoder, state.varying()) if scale == "original" else None
     errors = errors_of(state, kind)
     check_alpha(alpha)
     by = [] if by is None else list(dict.fromkeys(as_list(by)))
     values = _grid_values(grid, by, at)
     points = crossed(values)
+    occurs = grid.occurs(points[by])
+    if occurs.any():
+        points = points[occurs].reset_index(drop=True)
 
     response = grid.encoder.names["response"][0]
     held_or_averaged = [name for name in grid.names if name not in values]
     if_undefined = _UNDEFINED
     if slope is None:
         L = grid.design(points)
-        title = f"mean of {response}"
+        title = back.title if back else f"mean of {response}"
     elif between is None:
         _check_slope_column(grid, slope)
         L = _derivatives(grid, points, slope)
@@ -243,6 +270,7 @@ def marginal(
         _errors=errors,
         _alpha=alpha,
         _remarks=tuple(notes),
+        _back=back,
     )
 
 
@@ -315,7 +343,8 @@ def _notes_on_grid(grid: ReferenceGrid, constants: dict[str, Any], held_or_avera
     items_by_heading = {
         "Held at": [f"{name} = {spell(value)}" for name, value in constants.items()],
         "Held at their means": [f"{name} = {grid.mean(name):.5g}" for name in numbers],
-        "Averaged over the levels of": factors,
+        "Averaged in proportion to the rows over" if grid.is_proportional else "Averaged over the levels of": factors,
+        "Nested": [f"{inner} in {outer}" for inner, outer in grid.covariates.nested],
     }
     return [f"{heading}: {', '.join(items)}." for heading, items in items_by_heading.items() if items]
 

@@ -16,7 +16,9 @@ from ngme.errors import ModelError
 from ngme.inference.estimate import Estimate
 from ngme.model.density import density
 from ngme.model.families import Family, Normal
+from ngme.model.parameters import Role
 from ngme.reports.covariance import standard_errors
+from ngme.reports.levels import level_effects
 from ngme.reports.subject_plots import ACCENT, GREY, INK, patient, survival
 from ngme.state import FitState
 from ngme.tables.cells import spell
@@ -33,6 +35,8 @@ _NORMAL_PEAK = 0.4  # its greatest density
 _QUARTILE_GRID = 1e-3 * np.sinh(np.linspace(-14, 14, 1200))
 _SHOWN_SDS = np.linspace(-7, 7, 400)
 _MOST_LEVEL_LABELS = 5  # that fit side by side without being slanted
+_MOST_NAMED_LEVELS = 40  # of a caterpillar
+_LEVEL_HEIGHT = 0.16  # inches, for each of those
 _LABEL_WIDTH = 45  # characters in a line of an axis's label
 
 
@@ -153,7 +157,8 @@ def densities(state: FitState, outcome: str | None = None) -> Figure:
         for part in model.processes_of(number):
             parts[f"{part}: increment over {span:.3g}"] = _Distribution.of(estimate, part, h=span)
         noise = model.outcomes[number].noise_part
-        parts[noise] = _Distribution.of(estimate, noise)
+        for name in model.named(noise, Role.SD):
+            parts[name if model.repeated else noise] = _Distribution.of(estimate, noise, name.removeprefix(f"{noise}."))
     titles = [title for title, distribution in parts.items() if distribution.sigma != 0]
 
     figure, panels = _panels(max(len(titles), 1), most_across=3)
@@ -176,11 +181,33 @@ def _draw_density(axes: Axes, distribution: _Distribution, title: str) -> None:
     axes.legend(loc="lower center", fontsize=8, frameon=False)
 
 
-def marginal(table: pd.DataFrame, along: Any, title: str, differences: bool) -> Figure:
-    """Draw curves with bands `along` a level of the table's index, if it has many values, and else points with bars."""
+def caterpillar(state: FitState, factor: str | None = None, alpha: float = 0.05) -> Figure:
+    """Draw the effects of a further grouping factor's levels with their intervals, in the order of the first term's."""
+    table = level_effects(state.estimate, factor, alpha)
+    terms = list(table["estimate"])
+    table = table.sort_values(("estimate", terms[0]))
+    y = np.arange(len(table))
+    size = (1 + _PANEL_WIDTH * len(terms), max(_PANEL_HEIGHT, 1 + _LEVEL_HEIGHT * min(len(y), _MOST_NAMED_LEVELS)))
+    figure, panels = plt.subplots(1, len(terms), figsize=size, sharey=True, squeeze=False, layout="constrained")
+    for term, axes in zip(terms, panels.flat, strict=True):
+        axes.axvline(0, color=GREY, lw=1)
+        axes.hlines(y, table["lower", term], table["upper", term], color=ACCENT, lw=1)
+        axes.plot(table["estimate", term], y, ".", color=INK)
+        axes.set(title=term, xlabel=f"effect, with its {100 * (1 - alpha):g}% interval")
+    is_named = len(y) <= _MOST_NAMED_LEVELS
+    panels[0, 0].set_yticks(y if is_named else [], list(map(spell, table.index)) if is_named else [], fontsize=8)
+    panels[0, 0].set_ylabel(str(table.index.name))
+    return figure
+
+
+def marginal(table: pd.DataFrame, along: Any, title: str, no_difference: float | None) -> Figure:
+    """Draw curves with bands `along` a level of the table's index, if it has many values, and else points with bars.
+
+    Contrasts get a line at the value that means `no_difference`.
+    """
     figure, axes = plt.subplots(figsize=(6.4, 4), layout="constrained")
-    if differences:
-        axes.axhline(0, color=GREY, lw=1)
+    if no_difference is not None:
+        axes.axhline(no_difference, color=GREY, lw=1)
     if along is not None and table.index.get_level_values(along).nunique() > 2:
         _draw_curves(axes, table, along)
     else:
@@ -230,4 +257,5 @@ PLOTS: dict[str, Any] = {
     "density": densities,
     "patient": patient,
     "survival": survival,
+    "caterpillar": caterpillar,
 }

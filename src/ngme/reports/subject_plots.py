@@ -91,7 +91,7 @@ def _subject_table(state: FitState, subject: Any, data: Any, time: str | None) -
     """Return the subject and their rows. Data with a single subject need not name it."""
     design = state.design
     table = state.table() if data is None else as_table(data)
-    table = table.for_model([*design.columns, time])
+    table = design.with_subjects(table.for_model([*design.columns, time]))
     keys = id_keys(ids_in(table, design.group)) if design.group else None
     if keys is None or (subject is None and keys.nunique() != 1):
         raise ModelError("say which subject to plot: give subject=")

@@ -70,6 +70,9 @@ def _model_facts(design: Design, model: Model) -> dict[str, str]:
         for number, process in enumerate(outcome.processes, start=1):
             own["Process" if len(outcome.processes) == 1 else f"Process {number}"] = _describe_process(process)
         own["Noise"] = outcome.noise.describe()
+        if model.repeated:
+            by = f", for each {encoder.options['arm']}" if "arm" in encoder.options else ""
+            own["Covariance"] = model.repeated.describe() + by
         if "noise_scale" in encoder.options:
             own["Noise scale"] = encoder.options["noise_scale"]
         if "weights" in encoder.options:
@@ -90,6 +93,9 @@ def _data_facts(design: Design, estimate: Estimate) -> dict[str, str]:
     if len(design.outcomes) > 1:
         for name, own in zip(design.outcomes, counts.outcomes, strict=True):
             facts[_titled("Rows", name)] = f"{own.rows:,}" + (f" in {own.subjects:,} subjects" if design.group else "")
+    if estimate.groupings:
+        factors = zip(estimate.model.groupings, estimate.groupings.factors, strict=True)
+        facts["Other factors"] = ", ".join(f"{name} ({len(factor.labels):,} levels)" for name, factor in factors)
     if counts.clusters:
         facts["Clusters"] = f"{counts.clusters:,} ({design.cluster})"
     for (name, encoder), own in zip(design.outcomes.items(), counts.outcomes, strict=True):
@@ -168,6 +174,8 @@ def _likelihood_facts(state: FitState) -> dict[str, str]:
         text += f" (Monte Carlo error {error:.2g})"
     if state.estimate.model.reml:
         text += " (restricted)"
+    if state.estimate.groupings and state.estimate.loglik is None:
+        text += " (Laplace's approximation for the other factors)"
     return {"Log-likelihood": text, "AIC, BIC": f"{aic:.2f}, {bic:.2f}"}
 
 

@@ -39,6 +39,10 @@ def _tails_of_part(estimate: Estimate, part: str, upper: pd.Series) -> dict[str,
     h: Floats = np.ones(1)
     if part == "effects":
         labels = [f"effects[{name}]" for name in model.effect_names]
+    elif model.repeated:
+        labels = [
+            part + name.removeprefix("noise.sd").removeprefix("noise.sigma") for name in model.named(part, Role.SD)
+        ]
     elif part in model.process_parts:
         rates = _values_of(estimate, part, Role.RATE)
         what, weights, h = model.process_parts[part].unit_change(rates)

@@ -9,7 +9,15 @@ from scipy import special
 from ngme.errors import ModelError
 from ngme.inference.leverage import SmallSample
 from ngme.model.parameters import Role
-from ngme.reports.covariance import SANDWICHES, Errors, correlation_of, have_role, standard_errors, variances_of
+from ngme.reports.covariance import (
+    KENWARD_ROGER,
+    SANDWICHES,
+    Errors,
+    correlation_of,
+    have_role,
+    standard_errors,
+    variances_of,
+)
 from ngme.reports.hypotheses import Hypotheses
 from ngme_core.codes import Floats
 
@@ -27,8 +35,8 @@ class _Test(NamedTuple):
 class WaldTest(_Test):
     """The test that all contrasts hold. `contrasts` has each one's estimate, se and p-value.
 
-    `statistic` is an F on `df` and `df_denom` degrees of freedom for a REML fit or small-sample errors, and
-    otherwise a chi-square.
+    `statistic` is an F on `df` and `df_denom` degrees of freedom for a REML fit, further grouping factors or
+    small-sample errors, and otherwise a chi-square.
     """
 
     df_denom: float = np.inf  # It is not one of the tuple's four entries, which programs unpack.
@@ -103,6 +111,8 @@ def wald_test(errors: Errors, hypotheses: Hypotheses, title: str | None = None) 
 
     if errors.correction:
         statistic, df, df_denom = _hotelling_f(errors, errors.correction, R, chi_square)
+    elif errors.kind == KENWARD_ROGER and rank > 1:
+        statistic, df, df_denom = _kenward_roger_f(errors, R, chi_square, rank)
     else:
         statistic, df, df_denom = _satterthwaite_f(errors, R, chi_square, rank)
     pvalue = float(f_tail(statistic, df, df_denom))
@@ -168,6 +178,31 @@ def _satterthwaite_f(errors: Errors, R: Floats, chi_square: float, rank: int) ->
     else:
         df_denom = 2 + 1 / np.mean(1 / (t_df - 2))
     return chi_square / rank, rank, float(df_denom)
+
+
+def _kenward_roger_f(errors: Errors, R: Floats, chi_square: float, rank: int) -> tuple[float, int, float]:
+    """Return the scaled F whose mean and variance match the statistic's. The letters are Kenward and Roger's (1997).
+
+    For one contrast it is Satterthwaite's. So it is where there are too few subjects for those moments to exist.
+    """
+    estimate = errors.estimate
+    assert estimate.fixed_slopes is not None
+    L = _whitened(R, estimate.covariance, rank)[:, : len(estimate.beta)]
+    slopes = L @ estimate.fixed_slopes @ L.T
+    A1 = (np.trace(slopes, axis1=1, axis2=2) ** 2).sum()
+    A2 = (slopes**2).sum()
+    with np.errstate(all="ignore"):
+        B = (A1 + 6 * A2) / (2 * rank)
+        g = ((rank + 1) * A1 - (rank + 4) * A2) / ((rank + 2) * A2)
+        c1, c2, c3 = np.array([g, rank - g, rank + 2 - g]) / (3 * rank + 2 * (1 - g))
+        mean = 1 / (1 - A2 / rank)
+        variance = 2 / rank * (1 + c1 * B) / ((1 - c2 * B) ** 2 * (1 - c3 * B))
+        rho = variance / (2 * mean**2)
+        df_denom = 4 + (rank + 2) / (rank * rho - 1)
+        scale = df_denom / (mean * (df_denom - 2))
+    if not (0 < df_denom < np.inf and 0 < scale < np.inf):
+        return _satterthwaite_f(errors, R, chi_square, rank)
+    return float(scale * chi_square / rank), rank, float(df_denom)
 
 
 def _whitened(R: Floats, covariance: Floats, rank: int) -> Floats:

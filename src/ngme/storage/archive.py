@@ -14,7 +14,9 @@ from ngme.engine.sources import LocalSource
 from ngme.errors import StorageError
 from ngme.inference.estimate import Estimate
 from ngme.inference.fitting import Recipe
+from ngme.inference.kenward_roger import has_kenward_roger
 from ngme.model.processes import PROCESSES
+from ngme.reports.covariance import kenward_roger_of
 from ngme.reports.covariates import covariates_of
 from ngme.spec import Spec
 from ngme.state import FitState
@@ -26,6 +28,7 @@ from ngme.storage.record import FORMAT, VERSION, Record, design_from, estimate_f
 from ngme.tables.table import Table
 
 _MOST_BYTES = {"fit.json": 2**29, "rows.json": 2**33, "periods.json": 2**33}  # of each member, once unpacked
+_CHEAP_KENWARD_ROGER = 5e6  # rows in all passes, which take about a second
 
 
 class SavedFit(NamedTuple):
@@ -43,6 +46,18 @@ def describe_rows(state: FitState) -> None:
     state.varying()
     covariates_of(state)
     sketch.sketches_of(state)
+    if has_kenward_roger(state.estimate) and _is_kenward_roger_cheap(state):
+        kenward_roger_of(state)
+
+
+def _is_kenward_roger_cheap(state: FitState) -> bool:
+    """It takes a pass over the rows for each pair of the covariance's parameters, but not for repeated measures."""
+    estimate = state.estimate
+    if estimate.model.repeated and not estimate.groupings:
+        return state.has_rows
+    passes = (len(estimate.params) - len(estimate.beta)) ** 2
+    effects = sum(factor.effects.size for factor in estimate.groupings.factors) if estimate.groupings else 0
+    return state.has_rows and passes * (estimate.counts.rows + effects**2) <= _CHEAP_KENWARD_ROGER
 
 
 def save_state(state: FitState, path: str | os.PathLike[str], include_data: bool) -> None:
@@ -121,7 +136,7 @@ def _read_and_check(path: str | os.PathLike[str]) -> SavedFit:
     consistency.check_design(design)
     consistency.check_request(record)
     spec = spec_from(record)
-    estimate = estimate_from(record, spec)
+    estimate = estimate_from(record, spec, design)
     consistency.check_estimate(design, estimate, record["known"])
     table = None
     if rows is not None:

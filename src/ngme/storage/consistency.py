@@ -8,7 +8,7 @@ from ngme.design.design import Design
 from ngme.design.encoder import Encoder
 from ngme.design.evaluation import visited_nodes
 from ngme.design.expression import Expression, code_of
-from ngme.design.formula import EVENT_PARTS
+from ngme.design.formula import EVENT_PARTS, REPEATED_PARTS
 from ngme.inference.estimate import Estimate
 from ngme.inference.leverage import SmallSample
 from ngme.model.hazard import NO_STRATA, CauseUnits, Hazard
@@ -20,7 +20,7 @@ from ngme.storage.schema import require
 from ngme.tables.table import Table
 from ngme_core.lanes import kernels
 
-_PARTS_WITH_TERMS = ("fixed", "effects", "noise_scale", "event_terms")  # The others are one column each.
+_PARTS_WITH_TERMS = ("noise_scale", "event_terms", *REPEATED_PARTS)  # beside the signal's. The others are one column.
 
 
 def check_design(design: Design) -> None:
@@ -45,7 +45,7 @@ def _check_encoder(encoder: Encoder) -> None:
     bare_columns = [expression.text for expression in formula.expressions if expression.is_column]
     factors = {name for name, kind in kinds.items() if kind == "factor"}
     require(encoder.names.keys() == formula.parts.keys(), "design.names")
-    require(formula.group in (None, encoder.group), "design.group")
+    require(encoder.group or not formula.brackets, "design.group")
     if encoder.time is not None:
         require(encoder.time in kinds and encoder.time not in factors, "design.time")
     require(all(name in kinds for name in bare_columns), "design.kinds")
@@ -55,7 +55,7 @@ def _check_encoder(encoder: Encoder) -> None:
     require(factors.intersection(bare_columns) <= encoder.levels.keys(), "design.levels")
 
     for part in formula.parts:
-        if part not in _PARTS_WITH_TERMS:
+        if part not in (*formula.signal_parts, *_PARTS_WITH_TERMS):
             require(len(encoder.names[part]) == 1, "design.names")
         for expression in formula.expressions_of(part):
             _check_states(encoder, expression)
@@ -106,6 +106,8 @@ def check_request(record: Record) -> None:
     require([hazard["name"] for hazard in model["causes"]] == list(design["causes"]), "model.causes")
     require(len(model["outcomes"]) == len(design["outcomes"]) == len(record["counts"]["outcomes"]), "model.outcomes")
     require(len(record["counts"]["events"]) == len(model["causes"]), "counts.events")
+    for encoder in design["outcomes"].values():
+        require(("visit" in encoder["options"]) == bool(model["repeated"]), "model.repeated")
 
 
 def check_estimate(design: Design, estimate: Estimate, known: Record) -> None:
@@ -123,6 +125,16 @@ def check_estimate(design: Design, estimate: Estimate, known: Record) -> None:
         for of_cause in zip(design.causes.values(), model.causes, estimate.units.event.causes, strict=True):
             _check_hazard(model, *of_cause)
 
+    if model.repeated:
+        is_alone = not (model.effect_names or model.processes or model.causes or model.scale_columns)
+        require(is_alone and len(model.outcomes) == 1 and model.repeated.visits > 1, "model.repeated")
+    _check_groupings(estimate)
+
+    if "kenward_roger" in known:
+        square = len(estimate.beta) ** 2
+        slopes = known["kenward_roger"]["slopes"]
+        has_sizes = known["kenward_roger"]["adjustment"].size == square and slopes.size == len(slopes) * square
+        require(model.reml and has_sizes, "known.kenward_roger")
     if "expected" in known:
         require(known["expected"].shape == (size, size), "known.expected")
     if not estimate.trace.empty:
@@ -134,6 +146,26 @@ def check_estimate(design: Design, estimate: Estimate, known: Record) -> None:
         _check_sketch(sketch, estimate)
     if estimate.small_sample:
         _check_small_sample(estimate.small_sample, size)
+
+
+def _check_groupings(estimate: Estimate) -> None:
+    model = estimate.model
+    factors = estimate.groupings.factors if estimate.groupings else ()
+    require(bool(estimate.groupings) == bool(model.groupings) and len(factors) == len(model.groupings), "groupings")
+    for grouping, factor in zip(model.groupings.values(), factors, strict=True):
+        levels = len(set(factor.labels))
+        terms = len(grouping.columns)
+        shapes = {
+            "effects": (levels, terms),
+            "roots": (levels, terms, terms),
+            "by_beta": (levels, terms, len(model.fixed_names)),
+            "spread": (terms,),
+            "floor": (terms,),
+        }
+        require(levels == len(factor.labels) and factor.df >= 0, "groupings.factors")
+        for name, shape in shapes.items():
+            array = getattr(factor, name)
+            require(array.shape == shape and np.isfinite(array).all(), f"groupings.factors.{name}")
 
 
 def _check_hazard(model: Model, encoder: Encoder, hazard: Hazard, units: CauseUnits) -> None:
@@ -152,6 +184,17 @@ def _check_covariates(covariates: Record, encoder: Encoder) -> None:
     for name, values in covariates["values"].items():
         has_text = any(isinstance(value, str) for value in values)
         require(encoder.kinds.get(name) == "factor" or not has_text, "known.covariates.values")
+
+    sets = covariates.get("cells", [])
+    for cells in sets:
+        names = cells["names"]
+        has_shape = (
+            cells["levels"].shape == (len(cells["rows"]), len(set(names))) and np.isfinite(cells["levels"]).all()
+        )
+        require(has_shape and set(names) <= covariates["values"].keys() & encoder.kinds, "known.covariates.cells")
+    for pair in covariates.get("nested", []):
+        is_in_one_set = any(set(pair) <= set(cells["names"]) for cells in sets)
+        require(is_in_one_set and pair[0] != pair[1], "known.covariates.nested")
 
     fixed_count = len(encoder.names["fixed"])
     aliases = covariates["aliases"]

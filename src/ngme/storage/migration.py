@@ -167,10 +167,16 @@ def _with_parts(encoder: Record, text: str, parts: list[str]) -> Record:
     }
 
 
+def _from_format_5(record: Record) -> Record:
+    """Add that there are no further grouping factors and no repeated measures."""
+    return record | {"groupings": None, "model": record["model"] | {"repeated": None}}
+
+
 # By the version that each starts from.
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {
     1: _from_format_1,
     2: _from_format_2,
     3: _from_format_3,
     4: _from_format_4,
+    5: _from_format_5,
 }

@@ -12,6 +12,7 @@ from ngme.design.design import Design
 from ngme.design.encoder import Encoder
 from ngme.design.formula import OPTIONS
 from ngme.inference.estimate import Estimate
+from ngme.inference.groupings.effects import FactorFit, GroupingsFit
 from ngme.inference.leverage import SmallSample
 from ngme.inference.options import processes_from, processes_of_all
 from ngme.inference.scaling import OutcomeCounts, RowCounts
@@ -21,13 +22,14 @@ from ngme.model.hazard import CauseUnits, EventUnits, Hazard
 from ngme.model.model import Model, Outcome
 from ngme.model.parameters import Units
 from ngme.model.processes import PROCESSES, Process
+from ngme.model.repeated import Repeated, VisitCovariance
 from ngme.spec import ONLY_CAUSE, ONLY_OUTCOME, Spec, named_outcomes
 from ngme.storage.encoding import frame_from, frame_record, levels_record
 
 Record = dict[str, Any]
 
 FORMAT = "ngme-fit"
-VERSION = 5
+VERSION = 6
 
 # The fields of `Estimate` that are saved as they are. Each array has one or two axes of parameters.
 _ARRAY_AXES = {"params": 1, "covariance": 2, "robust_covariance": 2, "mcse": 1, "se_noise": 1}
@@ -48,11 +50,16 @@ def record_of(design: Design, estimate: Estimate, known: Record) -> Record:
         **{name: getattr(estimate, name) for name in (*_ARRAY_AXES, *_SCALARS, *_TUPLES)},
         "fixed_slopes": estimate.fixed_slopes,
         "small_sample": small_sample._asdict() if small_sample else None,
+        "groupings": _groupings_record(estimate.groupings) if estimate.groupings else None,
         "units": dataclasses.asdict(estimate.units),
         "counts": _counts_record(estimate.counts),
         "trace": frame_record(estimate.trace),
         "known": _known_record(known),
     }
+
+
+def _groupings_record(groupings: GroupingsFit) -> Record:
+    return groupings._asdict() | {"factors": [factor._asdict() for factor in groupings.factors]}
 
 
 def _counts_record(counts: RowCounts) -> Record:
@@ -81,6 +88,7 @@ def _model_record(model: Model) -> Record:
         "effects": _name_and_fields(model.effects),
         "shared": _process_record(model.shared) if model.shared else None,
         "reml": model.reml,
+        "repeated": model.repeated.structure if model.repeated else None,
         "causes": [dataclasses.asdict(hazard) for hazard in model.causes],
     }
 
@@ -147,10 +155,13 @@ def spec_from(record: Record) -> Spec:
     causes = {}
     for (name, encoder), hazard in zip(design["causes"].items(), model["causes"], strict=True):
         causes[name] = _event_from(encoder, hazard)
+    first = next(iter(encoders.values()))
+    repeated = model["repeated"] and Repeated(first["options"]["visit"], model["repeated"], first["options"].get("arm"))
 
     return Spec(
         **{option: _as_given(by_name, ONLY_OUTCOME) for option, by_name in by_outcome.items()},
-        groups=next(iter(encoders.values()))["group"],
+        groups=first["group"],
+        repeated=repeated,
         cluster=design["cluster"],
         event=_as_given(causes, ONLY_CAUSE) or None,
         shared=model["shared"] and _process_from(model["shared"]),
@@ -187,14 +198,14 @@ def _event_from(encoder: Record, hazard: Record) -> Event:
     )
 
 
-def estimate_from(record: Record, spec: Spec) -> Estimate:
+def estimate_from(record: Record, spec: Spec, design: Design) -> Estimate:
     """Return the record's estimate, for the model that `spec` asks for."""
     outcomes = tuple(OutcomeCounts(**fields) for fields in record["counts"]["outcomes"])
     counts = RowCounts(**_lists_as_tuples(record["counts"] | {"outcomes": outcomes}))
-    model = _model_from(record, spec, counts)
+    model = _model_from(record, spec, design, counts)
     _check_parameters(record, model)
     fixed_slopes = None
-    if model.reml:
+    if model.reml or model.groupings:
         fixed_count = len(model.fixed_names)
         slopes = record["fixed_slopes"]
         fixed_slopes = slopes.reshape(len(slopes), fixed_count, fixed_count)  # An empty array has lost its shape.
@@ -206,6 +217,7 @@ def estimate_from(record: Record, spec: Spec) -> Estimate:
         trace=frame_from(record["trace"]),
         fixed_slopes=fixed_slopes,
         small_sample=_small_sample_from(record["small_sample"]),
+        groupings=_groupings_from(record["groupings"], len(model.fixed_names)),
         **_lists_as_tuples(fields),
     )
 
@@ -218,16 +230,19 @@ def _lists_as_tuples(fields: Record) -> Record:
     return {name: _as_tuples(value) for name, value in fields.items()}
 
 
-def _model_from(record: Record, spec: Spec, counts: RowCounts) -> Model:
+def _model_from(record: Record, spec: Spec, design: Design, counts: RowCounts) -> Model:
     """Make the model of `spec`. The record has what a fit would take from the rows: columns, censoring and knots."""
     names = list(named_outcomes(spec.formula))
     processes_of_all(spec, names)  # only to check them
     outcomes = []
     for name, own in spec.by_outcome(names).items():
-        columns = record["design"]["outcomes"][name]["names"]
+        encoder = design.outcomes[name]
+        columns = {part: encoder.names[part] for part in encoder.formula.parts}  # in the formula's order
         outcomes.append(Outcome.of(name, columns, processes_from(own.process), own.noise))
     causes = tuple(Hazard(**_lists_as_tuples(hazard)) for hazard in record["model"]["causes"])
-    return Model(tuple(outcomes), spec.effects, spec.shared, counts.censored > 0, spec.reml, causes)
+    visits = design.visits
+    repeated = visits and VisitCovariance(spec.repeated.structure, visits)
+    return Model(tuple(outcomes), spec.effects, spec.shared, counts.censored > 0, spec.reml, causes, repeated)
 
 
 def _check_parameters(record: Record, model: Model) -> None:
@@ -261,3 +276,15 @@ def _small_sample_from(record: Record | None) -> SmallSample | None:
     fields["starts"] = record["starts"].astype(np.int64)
     fields["directions"] = record["directions"].reshape(-1, len(record["plain_mean"]))
     return SmallSample(**fields)
+
+
+def _groupings_from(record: Record | None, fixed_count: int) -> GroupingsFit | None:
+    if not record:
+        return None
+    square = (fixed_count, fixed_count)  # An empty array has lost its shape.
+    return GroupingsFit(
+        factors=tuple(FactorFit(**factor) for factor in record["factors"]),
+        fixed_covariance=record["fixed_covariance"].reshape(square),
+        restricted_change=record["restricted_change"].reshape(square),
+        loglik_change=record["loglik_change"],
+    )

@@ -19,11 +19,12 @@ import numpy as np
 import pandas as pd
 
 from ngme.comparison import sketch
-from ngme.design.formula import EVENT_PARTS, OPTIONS
+from ngme.design.formula import EVENT_PARTS, OPTIONS, REPEATED_PARTS
 from ngme.inference.leverage import SmallSample
 from ngme.model.event import LINKS
 from ngme.model.families import FAMILIES
 from ngme.model.processes import PROCESSES
+from ngme.model.repeated import STRUCTURES
 
 _LARGEST_NUMBER = 1e300  # Arithmetic on a larger one would soon overflow.
 _COUNT_LIMIT = 2**63
@@ -140,7 +141,7 @@ _ENCODER = {
     "ranges": {str: _pair_of(float)},
     "pooled": [str],
     "counting": bool,
-    "options": {f"{name}?": str for name in (*OPTIONS, *EVENT_PARTS)},
+    "options": {f"{name}?": str for name in (*OPTIONS, *EVENT_PARTS, *REPEATED_PARTS)},
 }
 _DESIGN = {"outcomes": {str: _ENCODER}, "causes": {str: _ENCODER}, "cluster": (None, str), "origin": (None, _FINITE)}
 _FAMILY = {"name": _one_of(*FAMILIES), "skew": (None, bool), "per_subject": bool}
@@ -159,6 +160,7 @@ _MODEL = {
     "effects": _FAMILY,
     "shared": (None, _PROCESS),
     "reml": bool,
+    "repeated": (None, _one_of(*STRUCTURES)),
     "causes": [_HAZARD],
 }
 
@@ -194,11 +196,35 @@ _SKETCH = {
     "W": _array(2),
     "outcomes": _array(2),
 }
+_FACTOR = {
+    "labels": [str],
+    "effects": _array(2),
+    "roots": _array(3),
+    "by_beta": _array(3),
+    "df": _FINITE,
+    "spread": _array(1),
+    "floor": _array(1),
+}
+_GROUPINGS = {
+    "factors": [_FACTOR],
+    "fixed_covariance": _array(2),
+    "restricted_change": _array(2),
+    "loglik_change": _REAL,
+}
+_COVARIATES = {
+    "means": {str: _FINITE},
+    "values": _LEVELS,
+    "sizes": _array(1),
+    "aliases": _array(2),
+    "nested?": [_pair_of(str)],
+    "cells?": [{"names": [str], "levels": _array(2), "rows": _array(1)}],
+}
 _KNOWN = {
     "likelihood?": _pair_of(_REAL),
     "expected?": _array(2),
     "varying?": [str],
-    "covariates?": [{"means": {str: _FINITE}, "values": _LEVELS, "sizes": _array(1), "aliases": _array(2)}],
+    "covariates?": [_COVARIATES],
+    "kenward_roger?": {"adjustment": _array(2), "slopes": _array(3)},
     "sketch?": {f"{way}?": _SKETCH for way in sketch.WAYS},
 }
 RECORD = {
@@ -222,6 +248,7 @@ RECORD = {
     "robust_covariance": _array(2),
     "fixed_slopes": (None, _array(3)),
     "small_sample": (None, dict.fromkeys(SmallSample._fields, _array(1, 2))),
+    "groupings": (None, _GROUPINGS),
     "failure": (None, str),
     "sweeps": _COUNT,
     "seed": _SEED,

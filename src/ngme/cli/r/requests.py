@@ -56,7 +56,7 @@ class Session(NamedTuple):
                 subjects = read_table(subjects, *fit["reading"])
             subjects = subjects.for_model(state.design.columns)
             rows = with_event_table(None, rows, subjects, state.design)
-        state.source = None if rows is None else LocalSource(rows)
+        state.source = None if rows is None else LocalSource(state.design.with_subjects(rows))
         return ngme.Fit(state)
 
     def load_for_use(self, fit: Content) -> ngme.Fit:
@@ -116,7 +116,7 @@ def _describe_design(state: FitState, terms: Terms) -> Content:
         }
 
     fixed_slopes = None
-    if estimate.fixed_slopes is not None:
+    if estimate.fixed_slopes is not None and model.reml:
         axes = len(estimate.fixed_slopes)
         fixed_slopes = estimate.fixed_slopes.reshape(axes, -1).tolist()
     fixed_count = len(model.fixed_names)
@@ -187,9 +187,17 @@ def _by_outcome(values: pd.Series | pd.DataFrame) -> Any:
 
 
 def effects(session: Session, fit: Content) -> Content:
-    random_effects = session.load_for_use(fit).random_effects
-    ids = [str(label) for label in random_effects.index]
-    return {"ids": ids, "columns": _columns(random_effects)}
+    """Return the subjects' random effects, and then the `groupings`: each further factor's, with their errors."""
+    loaded = session.load_for_use(fit)
+    groupings = {}
+    for name in loaded._state.design.groupings:
+        table = loaded.random_effects_of(name)
+        groupings[name] = _labelled(table.xs("estimate", axis=1)) | {"se": _columns(table.xs("se", axis=1))}
+    return _labelled(loaded.random_effects) | {"groupings": groupings}
+
+
+def _labelled(frame: Any) -> Content:
+    return {"ids": [str(label) for label in frame.index], "columns": _columns(frame)}
 
 
 def simulate(session: Session, fit: Content, seeds: list[int]) -> Content:

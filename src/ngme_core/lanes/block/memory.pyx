@@ -114,6 +114,7 @@ cdef void reserve_parts(Block* block, Arena* arena, Py_ssize_t n) noexcept nogil
         block.parts[processes + i] = &block.noise[i].rows
         block.parts[block.step_part_count + i] = &block.noise[i].shared
     reserve_grid(&block.noise_grid, arena, block.summed_noise != NULL, EXACT_DEPTH)
+    block.summed_gradient = reserve(arena, n if block.summed_noise != NULL else 0)
 
     # A row has one noise, so the noises can share what the forward pass finds.
     block.row_gradient = block.noise[0].rows.gradient

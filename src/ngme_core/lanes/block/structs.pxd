@@ -274,6 +274,7 @@ cdef struct Block:
     vd* row_information
     vd* normals  # (n, processes), and then 2 q for the effects
     vd* node_score  # the score at one node of `noise_grid`
+    vd* summed_gradient  # the mean of `row_gradient` over those nodes
     vd* work  # `work_size` vectors, which no function keeps
     const double* zeros  # a row of them, for padding
 

@@ -14,6 +14,7 @@ from ngme_core.lanes.conditional.likelihood cimport log_likelihood
 from ngme_core.lanes.conditional.strands cimport log_likelihood_of_strands
 from ngme_core.lanes.families.definitions cimport NORMAL
 from ngme_core.lanes.fitting.chains cimport Chains, chains_of, load_chains, prefetch_chain, store_chains
+from ngme_core.lanes.fitting.offsets cimport add_offset_scores, offsets_per_step, store_offset_scores
 from ngme_core.lanes.fitting.probes cimport Probes, evaluate_score, reserve_probes, run_probes
 from ngme_core.lanes.inputs.cohort cimport Cohort, Packed, checked_subjects, most_steps
 from ngme_core.lanes.inputs.layout cimport Layout
@@ -54,6 +55,7 @@ cdef struct Task:
     double* logliks
     double* squares
     double* changes
+    double* offset_scores  # NULL unless they are asked for
 
 
 cdef struct Tally:
@@ -61,6 +63,7 @@ cdef struct Tally:
     vd* mean  # over the block's sweeps
     vd* recent  # (size, RECENT): scores that are not yet in `square`
     vd* square  # (size × size), lower triangle: the weighted sum of E[s s'] over the chunk
+    vd* offset_scores  # their mean over the block's sweeps
     vd loglik
     vd weight  # of each lane's subject
 
@@ -135,8 +138,10 @@ cdef vd last_log_likelihood(Bundle* bundle) noexcept nogil:
 
 
 cdef inline void evaluate(Worker* worker) noexcept nogil:
-    """Fill the tally's score and, if it is asked for, its log-likelihood."""
+    """Fill the tally's score and, if they are asked for, its log-likelihood and this sweep's part of the offsets'."""
     evaluate_score(&worker.bundle, worker.tally.score)
+    if worker.task.offset_scores != NULL:
+        add_offset_scores(&worker.bundle.strand[0].block, 1.0 / max(worker.run.sweeps, 1), worker.tally.offset_scores)
     if worker.run.with_loglik:
         worker.tally.loglik = last_log_likelihood(&worker.bundle)
 
@@ -171,6 +176,8 @@ cdef void run_bundle(Worker* worker) noexcept nogil:
     cdef Block* first = &worker.bundle.strand[0].block
     cdef const Run* run = &worker.run
     clear(worker.tally.mean, worker.bundle.size)
+    if worker.task.offset_scores != NULL:
+        clear(worker.tally.offset_scores, first.n * offsets_per_step(first))
     if first.setup.event and run.with_loglik:
         worker.tally.loglik = event_log_likelihood(first, run.burn, max(run.sweeps, 1))
         return
@@ -227,6 +234,8 @@ cdef void sweep_subjects(Worker* worker, Py_ssize_t start, int used) noexcept no
     for i in range(bundle.count):
         if (run.burn or run.sweeps) and not bundle.strand[i].block.setup.exact:
             store_chains(&bundle.strand[i].block, worker.chains + i, used)
+    if worker.task.offset_scores != NULL:
+        store_offset_scores(&bundle.strand[0].block, worker.tally.offset_scores, used, worker.task.offset_scores)
     for lane in range(used):
         for i in range(bundle.size):
             worker.task.scores[(start + lane) * bundle.size + i] = lanes(worker.tally.mean + i)[lane]
@@ -268,7 +277,9 @@ cdef Run run_of(object run, bint exact, int probes) except *:
     return checked
 
 
-cdef Task task_of(object task, object results, int size, bint with_loglik, int probes) except *:
+cdef Task task_of(object task, object results, const Bundle* bundle, bint with_loglik, int probes) except *:
+    cdef const Block* first = &bundle.strand[0].block
+    cdef int size = bundle.size
     cdef Py_ssize_t n = len(task.subjects)
     cdef Task checked
     checked.subjects = integers(task.subjects, "subjects", (n,))
@@ -283,6 +294,12 @@ cdef Task task_of(object task, object results, int size, bint with_loglik, int p
     checked.logliks = NULL
     if with_loglik:
         checked.logliks = writable_doubles(results.logliks, "logliks", (n,))
+    checked.offset_scores = NULL
+    if results.offset_scores is not None:
+        if bundle.count > 1:
+            raise ValueError("several strands give no scores of offsets")
+        shape = (first.cohort.steps, offsets_per_step(first))
+        checked.offset_scores = writable_doubles(results.offset_scores, "offset_scores", shape)
     return checked
 
 
@@ -357,6 +374,8 @@ cdef void reserve_worker(Worker* worker, Arena* arena, Py_ssize_t subjects) noex
     worker.tally.mean = reserve(arena, bundle.size)
     worker.tally.recent = reserve(arena, RECENT * bundle.size)
     worker.tally.square = reserve(arena, bundle.size * bundle.size)
+    if worker.task.offset_scores != NULL:
+        worker.tally.offset_scores = reserve(arena, longest[0] * offsets_per_step(&bundle.strand[0].block))
     reserve_probes(&worker.probes, arena, bundle, longest)
 
 
@@ -386,7 +405,7 @@ def sweep(strands, joint, run, task, results, ticket):
     if bundle.count > 1:
         read_joint_effects(&worker, strands, joint)
     worker.run = run_of(run, exact, worker.probes.count)
-    worker.task = task_of(task, results, bundle.size, run.loglik, worker.probes.count)
+    worker.task = task_of(task, results, bundle, run.loglik, worker.probes.count)
     cdef int64_t* counter = writable_integers(ticket, "ticket", (1,))
     worker.ticket = counter
 

@@ -157,15 +157,6 @@ cdef vd score_rate_change(const Block* block, int c, int rate) noexcept nogil:
     return total
 
 
-cdef inline vd by_signal_at(const Hazard* hazard, int link, Py_ssize_t k) noexcept nogil:
-    """The derivative of log S in a link's signal at step k."""
-    cdef vd total = splat(0.0)
-    cdef int number
-    for number in range(hazard.causes):
-        total += hazard.cause[number].alpha[link] * hazard.path.gradient[number][k]
-    return total
-
-
 cdef void score_loadings_change(const Block* block, int c, vd* score) noexcept nogil:
     """For a shared process. The same three paths count as for a rate, with their states in place of the derivatives."""
     cdef const Hazard* hazard = &block.hazard

@@ -14,7 +14,7 @@ from ngme_core.lanes.families.part cimport Part
 from ngme_core.lanes.families.quadrature cimport Grid, mean_prior_score, span_prior, sum_over
 from ngme_core.lanes.inputs.layout cimport scores_at
 from ngme_core.lanes.scores.score cimport score_factorised
-from ngme_core.lanes.vectors.simd cimport any_less, clear, splat, vd
+from ngme_core.lanes.vectors.simd cimport any_less, clear, copy, splat, vd
 
 
 cdef void factorise_at(Block* block, vd V) noexcept nogil:
@@ -36,12 +36,14 @@ cdef void score_summed_noise(Block* block, vd* score) noexcept nogil:
     cdef const Noise* noise = block.summed_noise
     cdef Grid* grid = &block.noise_grid
     cdef vd negligible = splat(exp(-2.0 * grid.depth))
+    cdef Py_ssize_t k
     cdef int node, i
     if grid.count == 0:
         span_prior(grid, splat(0.0))
     sum_over(grid, likelihood_at_noise_node, block, NULL)
 
     clear(score, block.layout.size)
+    clear(block.summed_gradient, block.n)
     for node in range(grid.count):
         if not any_less(negligible, grid.weight[node]):
             continue
@@ -49,4 +51,7 @@ cdef void score_summed_noise(Block* block, vd* score) noexcept nogil:
         score_factorised(block, block.node_score)
         for i in range(block.layout.size):
             score[i] += grid.weight[node] * block.node_score[i]
+        for k in range(block.n):
+            block.summed_gradient[k] += grid.weight[node] * block.row_gradient[k]
+    copy(block.row_gradient, block.summed_gradient, block.n)
     scores_at(score, noise.rows.at).log_nu = mean_prior_score(grid, noise.family, noise.rows.nu)

@@ -1,0 +1,3 @@
+from ngme_core.gram import Covariance, Gram, GramRows
+
+def add_subjects(rows: GramRows, covariance: Covariance, start: int, stop: int, gram: Gram) -> float: ...
