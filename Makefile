@@ -42,6 +42,7 @@ calibrate: $(VENV)/extra-test
 	$(BIN)/python bench/trials.py --write
 	$(BIN)/python bench/dropout.py --write
 	$(BIN)/python bench/causes.py --write
+	$(BIN)/python bench/sites.py --write
 	$(BIN)/python bench/corpus.py --write
 	$(BIN)/python bench/precision.py --write
 	$(BIN)/python bench/kidney.py --write

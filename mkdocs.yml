@@ -20,7 +20,9 @@ nav:
       - prediction.md
       - joint.md
       - outcomes.md
+      - sites.md
       - trials.md
+      - mmrm.md
       - data.md
       - from-r.md
       - side-by-side.md

@@ -90,7 +90,7 @@ def _measure(cases: dict[str, Case]) -> dict[str, np.ndarray]:
     return {name: np.mean(repeats, axis=0) for name, repeats in runs.items()}
 
 
-def _table(cases: dict[str, Case]) -> str:
+def table_of(cases: dict[str, Case]) -> str:
     measured = _measure(cases)
     lines = []
     for number, (name, case) in enumerate(cases.items(), start=1):
@@ -109,7 +109,7 @@ def second_outcome() -> str:
         "two, with one shared walk": Case(partial(same_days, model=SHARED), SHARED),
         "two with their own walks, in ten times the cohort": Case(same_days, OWN, 10 * SUBJECTS, beside=2),
     }
-    return _table(cases)
+    return table_of(cases)
 
 
 def second_cause() -> str:
@@ -119,7 +119,7 @@ def second_cause() -> str:
         "two causes and two outcomes": Case(with_causes, OWN | {"event": TWO_CAUSES}, beside=2),
         "two causes, in ten times the cohort": Case(with_causes, ONE | {"event": TWO_CAUSES}, 10 * SUBJECTS, beside=2),
     }
-    return _table(cases)
+    return table_of(cases)
 
 
 def beside_glmmtmb() -> str:

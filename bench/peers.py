@@ -1,5 +1,6 @@
 """Whole fits beside other packages, on the same rows."""
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -62,11 +63,12 @@ def in_r(package: str, call: str, data: pd.DataFrame) -> Outcome:
     code = f"""if (!suppressMessages(require({package}))) quit(status = 9); d <- read.csv("rows.csv")
     seconds <- system.time(m <- {call})[["elapsed"]]
     cat(seconds, sprintf("%.4f", logLik(m)), format(packageVersion("{package}")))"""
-    if not shutil.which("Rscript"):
+    rscript = os.environ.get(f"NGME_{package.upper()}_R", "Rscript")
+    if not shutil.which(rscript):
         return None
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(f"{folder}/rows.csv", index=False)
-        done = subprocess.run(["Rscript", "-e", code], cwd=folder, capture_output=True, text=True)
+        done = subprocess.run([rscript, "-e", code], cwd=folder, capture_output=True, text=True)
     if done.returncode == 9:
         return None
     if done.returncode:

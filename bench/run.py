@@ -4,6 +4,7 @@ import argparse
 
 import analysis
 import cluster
+import groups
 import growth
 import joint
 import kernels
@@ -29,6 +30,9 @@ def main() -> None:
         "second outcome": outcomes.second_outcome,
         "second cause": outcomes.second_cause,
         "markers": outcomes.beside_glmmtmb,
+        "crossed": groups.beside_lme4,
+        "mmrm": groups.beside_mmrm,
+        "sites": groups.renal_in_sites,
         "peers": lambda: peers.report(options.data),
         "reml": lambda: reml.report(options.data),
         "kernels": kernels.report,

@@ -108,3 +108,27 @@ def small_cohort():
     data = pd.DataFrame({"id": i + 1, "t": np.tile(np.arange(5.0), 60), "age": rng.integers(40, 80, 60)[i] * 1.0})
     data["y"] = 10 + 0.5 * data.t + 0.05 * data.age + rng.normal(size=60)[i] + 0.5 * rng.normal(size=300)
     return data.assign(arm=np.where(i % 2, "a", "b"))
+
+
+def pbc_visits():
+    """pbcseq as a trial with five visits, of which one in nine is missed, and made-up sites."""
+    data = pbc().assign(visit=lambda frame: frame.groupby("id").cumcount(), y=lambda frame: np.log(frame["bili"]))
+    data = data[(data["id"] <= 90) & (data["visit"] < 5) & ((data["id"] + 2 * data["visit"]) % 9 > 0)]
+    return data.assign(arm=np.where(data["trt"] == 1, "drug", "placebo"), site=data["id"] % 7).reset_index(drop=True)
+
+
+def multicentre(sites=12, subjects=8, visits=4, seed=0, movers=0.0, tails=np.inf):
+    """Simulated patients in sites, with a covariate `w` of the sites, and a `nurse` who is crossed with both."""
+    rng = np.random.default_rng(seed)
+    n = sites * subjects
+    data = pd.DataFrame({"id": np.repeat(np.arange(n), visits), "visit": np.tile(np.arange(visits), n)})
+    moves = (rng.random(n) < movers)[data["id"]] & (data["visit"] >= visits / 2)
+    site = (data["id"] // subjects + moves) % sites
+    t = data["visit"] + rng.uniform(0, 0.5, len(data)) * (data["visit"] > 0)
+    nurse = rng.integers(5, size=len(data))
+    w = rng.normal(size=sites)[site]
+    of_sites = 0.8 * rng.normal(size=sites)[site] + 0.3 * rng.normal(size=sites)[site] * t
+    noise = rng.normal(size=len(data)) if np.isinf(tails) else rng.standard_t(tails, len(data))
+    y = 1 + 0.3 * t + 0.4 * w + of_sites + 0.4 * rng.normal(size=5)[nurse] + 0.7 * rng.normal(size=n)[data["id"]]
+    y += 0.2 * rng.normal(size=n)[data["id"]] * t + 0.5 * noise
+    return data.assign(site=site, t=t, nurse=nurse, w=w, y=y, arm=np.where(data["id"] % 2, "a", "b"))

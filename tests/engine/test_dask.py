@@ -238,3 +238,25 @@ def test_blanks_and_small_sample_errors_over_shards(client, d):
         fits = [ngme.fit("y ~ t + age + (1 | id)", d, cluster="site", client=where) for where in (client, None)]
     assert str(caught[0].message) == str(caught[1].message)
     pd.testing.assert_frame_equal(*(fit.summary("small-sample").table for fit in fits), rtol=1e-4)
+
+
+def test_sites_and_visits_on_workers(client):
+    data = cases.multicentre(movers=0.2, tails=3).assign(id=lambda frame: frame["id"] % 8)
+    lazy = dd.from_pandas(data, npartitions=3)
+    formula = "y ~ t + w + (1 | site/id) + (1 | nurse)"
+    fit, local = ngme.fit(formula, lazy, client=client, reml=True), ngme.fit(formula, data, reml=True)
+    np.testing.assert_allclose(
+        fit.summary("kenward-roger").table["se"], local.summary("kenward-roger").table["se"], rtol=1e-3
+    )
+    np.testing.assert_allclose(fit.random_effects_of("site"), local.random_effects_of("site"), atol=1e-4)
+    np.testing.assert_allclose(fit.predict(lazy, client=client).compute(), local.predict(data), atol=1e-4)
+
+    fit, local = ngme.fit(formula, data, client=client, noise="t"), ngme.fit(formula, data, noise="t")
+    assert ((fit.params - local.params) / local.bse).abs().max() < 0.4
+
+    trial = cases.pbc_visits()
+    options = {"groups": "id", "repeated": ngme.Repeated("visit", by="arm"), "reml": True}
+    fit = ngme.fit("y ~ arm * C(visit)", dd.from_pandas(trial, npartitions=3), client=client, **options)
+    np.testing.assert_allclose(
+        fit.anova("kenward-roger"), ngme.fit("y ~ arm * C(visit)", trial, **options).anova("kenward-roger"), rtol=1e-4
+    )

@@ -122,7 +122,8 @@ class Design:
         """Return the column of the one random slope, which serves as the time in a model with no process."""
         slopes: set[str] = set()
         for encoder in self.outcomes.values():
-            slopes.update(name for name in encoder.variables("effects") if encoder.kinds[name] != "factor")
+            names = encoder.variables("effects") or encoder.variables(*encoder.formula.brackets)
+            slopes.update(name for name in names if encoder.kinds[name] != "factor")
         if len(slopes) != 1:
             raise ModelError("the model has no process, so say which column is the time: give time=")
         return slopes.pop()

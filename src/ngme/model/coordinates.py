@@ -62,6 +62,7 @@ class Coordinates:
         self.model = model
         self.units = units
         self.basis = basis
+        self._all_held = held  # which another model may have more of
         self.held = {name: value for name, value in held.items() if name in model.names}
 
         n_fixed = basis.fixed.shape[1]
@@ -246,13 +247,13 @@ class Coordinates:
 
     def with_model(self, model: Model) -> "Coordinates":
         """Return the coordinates of a model that has other families, or ignores the event or the groupings."""
-        return Coordinates(model, self.units, self.basis, self.held, self.stretch)
+        return Coordinates(model, self.units, self.basis, self._all_held, self.stretch)
 
     def stretched(self, z: Floats, factor: Floats) -> tuple["Coordinates", Floats]:
         """Return coordinates whose fixed effects' unit vectors are these times `factor`, and the point z in them."""
         z = z.copy()
         z[self.fixed] = np.linalg.solve(factor, z[self.fixed])
-        return Coordinates(self.model, self.units, self.basis, self.held, self.stretch @ factor), z
+        return Coordinates(self.model, self.units, self.basis, self._all_held, self.stretch @ factor), z
 
     def point_from(self, other: "Coordinates", z: Floats) -> Floats:
         """Return a point of `other`, which has the same stretch, in these coordinates.
