@@ -43,9 +43,11 @@ kernels = {
   'inputs': ['baseline', 'cohort', 'event', 'layout', 'setup'],
   'block': ['loading', 'memory', 'parameters'],
   'conditional': ['effects', 'factor', 'likelihood', 'mixed_effects', 'path', 'strands'],
-  'scores': ['control_variates', 'disturbances', 'effects', 'event', 'perturbation', 'score', 'summed_noise'],
+  'scores': ['control_variates', 'disturbances', 'effects', 'event', 'perturbation', 'score', 'summed_noise',
+             'widths'],
   'samplers': ['collapsed', 'gibbs', 'hot', 'joint', 'latent', 'leap', 'pairs', 'step', 'swap', 'tempering'],
   'fitting': ['chains', 'offsets', 'probes', 'sweep'],
+  'integrals': ['integrate', 'lattice', 'modes'],
   'prediction': ['answers', 'cloud', 'filter', 'importance', 'lane_error', 'lookahead', 'mixture', 'propagation',
                  'questions', 'resampling', 'risk', 'row_noise', 'smoother', 'survival', 'update'],
 }

@@ -1,4 +1,4 @@
-"""Further grouping factors beside lme4, repeated measures beside mmrm, and what sites cost the simulated renal cohort."""
+"""Further grouping factors beside lme4, repeated measures beside mmrm, and the simulated renal cohort in sites."""
 
 import os
 from functools import partial

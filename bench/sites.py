@@ -1,4 +1,4 @@
-"""Do the intervals of a heavy-tailed model with sites cover? The cohorts are simulated with no code of the package's."""
+"""Do the intervals of a heavy-tailed model with sites cover? The cohorts are simulated with no code of ngme."""
 
 import argparse
 import warnings

@@ -30,6 +30,7 @@ emm_basis.ngmepy <- function(object, trms, xlev, grid, errors = object$errors, o
   columns <- on_new_rows(object, "design", list(rows = rows, outcome = outcome_number(object, outcome)))
   X <- do.call(cbind, lapply(columns, as.numeric))[, in_own, drop = FALSE]
   colnames(X) <- fixed_names(object)[places]
+  is_graded <- identical(object$responses$kind[outcome_number(object, outcome)], "ordinal")
   with_offsets <- function(k) replace(numeric(length(fixed_names(object))), places, k)
   list(
     X = X,
@@ -38,7 +39,7 @@ emm_basis.ngmepy <- function(object, trms, xlev, grid, errors = object$errors, o
     V = vcov(object, errors)[places, places, drop = FALSE],
     dffun = function(k, dfargs) dfargs$df(k),
     dfargs = list(df = function(k) degrees_of_freedom(object, errors, with_offsets(k))),
-    misc = list()
+    misc = if (link_of(object, outcome) == "identity" || is_graded) list() else list(tran = link_of(object, outcome))
   )
 }
 

@@ -1,4 +1,4 @@
-COLUMN_OPTIONS <- c("weights", "left_censored", "right_censored", "end", "entry")
+COLUMN_OPTIONS <- c("weights", "left_censored", "right_censored", "upper", "trials", "end", "entry")
 NAME_OPTIONS <- c("time", "groups", "cluster", "strata", "repeated", "repeated_by")
 EVENT_OPTIONS <- c("event", "end", "entry")
 
@@ -73,7 +73,11 @@ with_arguments_of_r <- function(formula, data, options) {
     chosen <- options[["contrasts"]][[name]]
     stats::contrasts(data[[name]]) <- if (is.function(chosen)) chosen(levels(data[[name]])) else chosen
   }
-  options <- with_terms_of_coxph(options)
+  options <- with_family_of_glm(with_terms_of_coxph(options))
+  if (inherits(formula, "formula") && identical(options[["response"]], "binary") && is_call_of(formula[[2]], "cbind")) {
+    options$trials <- call("+", formula[[2]][[2]], call("(", formula[[2]][[3]]))
+    formula[[2]] <- formula[[2]][[2]]
+  }
   options[c("offset", "contrasts", "na.action")] <- NULL
   if (inherits(options[["start"]], "ngmepy")) options$start <- as_sent(options$start, with_rows = FALSE)
   if (inherits(options[["origin"]], "Date")) options$origin <- format(options$origin)
@@ -83,6 +87,21 @@ with_arguments_of_r <- function(formula, data, options) {
     }
   }
   list(formula = formula, data = data, options = options)
+}
+
+# family = binomial or poisson, as glmer takes it.
+with_family_of_glm <- function(options) {
+  family <- options[["family"]]
+  if (is.null(family)) {
+    return(options)
+  }
+  if (!inherits(family, "family")) family <- match.fun(family)()
+  response <- c(gaussian = "continuous", binomial = "binary", poisson = "poisson")[family$family]
+  if (is.na(response)) stop("family can be gaussian, binomial or poisson; for others see response =", call. = FALSE)
+  options$family <- NULL
+  options$response <- unname(response)
+  options$link <- family$link
+  options
 }
 
 is_plain <- function(value) {

@@ -126,6 +126,9 @@ simulate.ngmepy <- function(object, nsim = 1, seed = NULL, ...) {
   structure(draws, row.names = labels, class = "data.frame")
 }
 
+# A fit of an earlier release has only continuous responses.
+link_of <- function(object, outcome) c(object$responses$link[outcome_number(object, outcome)], "identity")[1]
+
 plot.ngmepy <- function(x, subject = NULL, time = x[["time"]], kind = "nowcast", outcome = NULL, ...) {
   if (is.null(subject)) {
     pit <- on_fit(x, "diagnostics", list(time = time, outcome = outcome))$pit
@@ -138,7 +141,8 @@ plot.ngmepy <- function(x, subject = NULL, time = x[["time"]], kind = "nowcast",
   places <- which(x$data[[x$group]] %in% subject)
   if (length(subject) != 1 || !length(places)) stop("subject must be one id of the fit's data", call. = FALSE)
   places <- places[order(x$data[[time]][places])]
-  band <- predicted(x, NULL, list(kind = kind, time = time, outcome = outcome), places)
+  target <- if (link_of(x, outcome) == "identity") "signal" else "response"
+  band <- predicted(x, NULL, list(kind = kind, target = target, time = time, outcome = outcome), places)
   response <- if (is.null(x$outcomes)) x$response else x$outcomes$response[outcome_number(x, outcome)]
   t <- x$data[[time]][places]
   known <- !is.na(band$lower)

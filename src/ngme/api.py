@@ -39,6 +39,8 @@ def fit(
     formula: str | Mapping[str, str],
     data: Any,
     *,
+    response: ByOutcome[str] = "continuous",
+    link: ByOutcome[str | None] = None,
     process: ByOutcome[Process | Sequence[Process] | None] = None,
     shared: Process | None = None,
     effects: Family | str = "normal",
@@ -49,6 +51,10 @@ def fit(
     weights: ByOutcome[str | None] = None,
     left_censored: ByOutcome[str | None] = None,
     right_censored: ByOutcome[str | None] = None,
+    rounded: ByOutcome[float | None] = None,
+    upper: ByOutcome[str | None] = None,
+    trials: ByOutcome[str | None] = None,
+    offset: ByOutcome[str | None] = None,
     reml: bool = False,
     cluster: str | None = None,
     event: Event | Mapping[str, Event] | None = None,
@@ -65,9 +71,11 @@ def fit(
 
     Args:
         formula: As in lme4, with any number of `(terms | group)`. A dict of formulas, by name, fits several outcomes,
-            whose random effects are correlated. `process`, `noise`, `noise_scale`, `weights` and the censoring are then
-            each one value for all outcomes, or a dict by their names.
+            whose random effects are correlated. `process`, `noise` and each option that describes the response are then
+            one value for all outcomes, or a dict by their names.
         data: A pandas or polars frame, or a file's path. With `client`, also a Dask frame or a folder of Parquet files.
+        response: `"continuous"`, `"binary"`, `"ordinal"`, `"poisson"` or `"negbin"`. Only the first has the noise Z.
+        link: For a binary or an ordinal response, `"logit"`, the default, or `"probit"`. That of a count is the log.
         process: W, such as `IntegratedRandomWalk("time", "nig")`, or a list of independent processes that add up to it.
         shared: One more process, which is behind all outcomes, each with its own loading.
         effects: The family of U: `"normal"`, `"nig"`, `"gal"`, `"t"`, `"cauchy"`, or an object such as `NIG()`.
@@ -80,6 +88,11 @@ def fit(
         left_censored: A column or an expression. Where it is true, the response lies below its value. A cell such as
             `<0.5` says so itself.
         right_censored: The same for a response above its value, such as `>500`.
+        rounded: The step to which the response's column is rounded, such as 0.1. It then lies within half of that.
+        upper: A column or an expression, on the scale of the left side. The response lies between the two. An end that
+            is blank or infinite is open, and equal ends are an exact response.
+        trials: A column or an expression. A binary response is then the number of events among so many trials.
+        offset: One that is added to the signal of a response that is not continuous, such as `"log(days)"`.
         reml: Maximise the restricted likelihood of a Gaussian model. Tests and intervals then have Satterthwaite's
             degrees of freedom.
         cluster: A column, such as the hospital, over which `kind="robust"` sums the scores, in place of the subjects.
@@ -90,7 +103,8 @@ def fit(
         seed: The same seed gives the same result for any number of threads. `None` takes a new one.
         threads: By default, every core.
         progress: Whether to show a bar. By default one shows for long work on a terminal or in a notebook.
-        solver: `"banded"`, the default for the built-in processes, or `"cholmod"`.
+        solver: `"banded"` or `"cholmod"`, which sample what they cannot sum out, or for a model with no process
+            `"quadrature"`. By default the best for the model.
         client: A `dask.distributed.Client` whose workers hold the subjects.
         control: Settings of the optimiser, which no ordinary fit needs.
 
@@ -161,7 +175,10 @@ def _fit_source(
     columns = {name: encoder.names for name, encoder in design.outcomes.items()}
     covariates = {name: encoder.names["event_terms"][1:] for name, encoder in design.causes.items()}
     implied = zero_correlations(design, sample)
-    fit_holding = partial(fit_rows, spec, rows, columns, covariates, design.time_kind, cluster_threads, design.visits)
+    responses = {name: encoder.response for name, encoder in design.outcomes.items()}
+    fit_holding = partial(
+        fit_rows, spec, rows, columns, responses, covariates, design.time_kind, cluster_threads, design.visits
+    )
     while True:
         try:
             estimate, recipe = fit_holding(implied)

@@ -14,7 +14,7 @@ from ngme.design.follow_up import follow_up_of
 from ngme.design.rows import Rows
 from ngme.engine.pool import LocalPool
 from ngme.engine.shard import Engine
-from ngme.errors import DataError, ModelError, listed, naming
+from ngme.errors import DataError, ModelError, about, listed, naming
 from ngme.inference import options
 from ngme.inference.corrected import small_sample_of
 from ngme.inference.estimate import Estimate
@@ -27,7 +27,7 @@ from ngme.model.families import Family
 from ngme.model.model import Model, Outcome
 from ngme.model.processes import Process
 from ngme.model.repeated import Repeated
-from ngme.prediction.distribution import predict_rows
+from ngme.prediction.discrete import predict_outcome
 from ngme.prediction.plan import target_of
 from ngme.prediction.query import PARTICLES, Query, cause_named
 from ngme.reports.covariance import Errors, check_sandwich, kenward_roger_errors, small_sample_errors, standard_errors
@@ -109,6 +109,7 @@ class ArrayFit:
     _estimate: Estimate = field(repr=False)
     _rows: Rows = field(repr=False)
     _engine: Engine = field(repr=False)
+    _offsets: tuple[str, ...] = field(default=(), repr=False)  # the outcomes that had one
 
     @cached_property
     def _kenward_roger(self) -> KenwardRoger:
@@ -208,12 +209,15 @@ class ArrayFit:
         cause: str | None = None,
         groupings: Mapping[str, Grouping | ArrayLike] | None = None,
         repeated: Repeated | None = None,
+        upper: ByOutcome[ArrayLike | None] = None,
+        trials: ByOutcome[ArrayLike | None] = None,
+        offset: ByOutcome[ArrayLike | None] = None,
     ) -> dict[str, Floats]:
         """The columns of `Fit.predict`, in the order of the rows.
 
         The rows are given as to `ngme.arrays.fit`, and the options are those of `Fit.predict`. A NaN in y marks a row
-        that is only predicted. A fit that had `noise_scale`, `weights`, `groupings`, `repeated` or an `event`
-        needs them here too.
+        that is only predicted. A fit that had `noise_scale`, `weights`, `trials`, an `offset`, `groupings`,
+        `repeated` or an `event` needs them here too.
 
         Args:
             X_rate: The rate of change of X, for `target="rate"` or an event.
@@ -263,8 +267,16 @@ class ArrayFit:
             right_censored=right_censored,
             event=event,
             repeated=repeated,
+            upper=upper,
+            trials=trials,
+            offset=offset,
         )
-        inputs = ArrayInputs(spec, _in_order(y, names, "outcomes"), X, subject, D, time, _groupings(groupings, model))
+        for name, own in spec.by_outcome(names).items():
+            if own.offset is None and name in self._offsets:
+                raise ModelError(about(name, "the fit had an offset, so a prediction needs offset= too"))
+        responses = _in_order(y, names, "outcomes")
+        kinds = {own.name: own.response for own in model.outcomes}
+        inputs = ArrayInputs(spec, responses, X, subject, D, time, _groupings(groupings, model), kinds)
         _check_columns_match(inputs, model)
         visits = model.repeated.labels if model.repeated else None
         rows = inputs.rows(options.origin_of(model.processes), visits, query.outcome)
@@ -286,7 +298,7 @@ class ArrayFit:
         rows = flat.rows(rows)
         thresholds = np.full(len(asking), _threshold(below, above))
         predicted = target_of(rows, asking, flat.estimate, query, rates, thresholds)
-        columns = predict_rows(rows, predicted, flat.estimate, query, self._engine.thread_count, False)
+        columns = predict_outcome(rows, predicted, flat.estimate, query, self._engine.thread_count, False)
 
         given_order = np.argsort(positions)
         return {name: values[given_order] for name, values in columns.items() if name != "log_density"}
@@ -299,6 +311,8 @@ def fit(
     D: ByOutcome[ArrayLike | None] = None,
     time: ArrayLike | None = None,
     *,
+    response: ByOutcome[str] = "continuous",
+    link: ByOutcome[str | None] = None,
     process: ByOutcome[Process | Sequence[Process] | None] = None,
     shared: Process | None = None,
     effects: Family | str = "normal",
@@ -309,6 +323,10 @@ def fit(
     weights: ByOutcome[ArrayLike | None] = None,
     left_censored: ByOutcome[ArrayLike | None] = None,
     right_censored: ByOutcome[ArrayLike | None] = None,
+    rounded: ByOutcome[float | None] = None,
+    upper: ByOutcome[ArrayLike | None] = None,
+    trials: ByOutcome[ArrayLike | None] = None,
+    offset: ByOutcome[ArrayLike | None] = None,
     reml: bool = False,
     cluster: ArrayLike | None = None,
     event: Event | Mapping[str, Event] | None = None,
@@ -329,8 +347,9 @@ def fit(
     that the hazard's covariates change.
 
     Args:
-        y: The responses (n).
-        X: The columns of the fixed effects (n, p).
+        y: The responses (n). A binary or an ordinal one may also be text or a `pd.Categorical`.
+        X: The columns of the fixed effects (n, p). For an ordinal response it has no column of ones, and the cuts
+            come first among the parameters.
         subject: A label for each row.
         D: The columns of the random effects (n, q).
         time: For a process or an event (n). The name that `process` gives its time column is only a label here.
@@ -340,6 +359,9 @@ def fit(
         weights: A value for each row.
         left_censored: True or false for each row.
         right_censored: Likewise.
+        upper: A value for each row. It and y may then be infinite or NaN, for an open end.
+        trials: A count for each row.
+        offset: A value for each row.
         cluster: A label for each row.
         event: An `ngme.arrays.Event`, or a dict of them for competing causes.
         X_rate: For an event, the rate of change of X, at which each row goes on until the next. A column whose rate
@@ -373,7 +395,7 @@ def fit(
             raise ModelError("a fit needs the event's `happened` and `end`")
         covariates = dict(zip(causes, map(from_arrays.covariate_names, follow_up_of(rows).covariates), strict=True))
 
-    estimate, recipe = fit_rows(spec, LocalPool(rows), inputs.column_names(), covariates, visits=visits)
+    estimate, recipe = fit_rows(spec, LocalPool(rows), inputs.column_names(), inputs.kinds, covariates, visits=visits)
     return ArrayFit(
         names=list(estimate.model.names),
         params=estimate.params.copy(),
@@ -386,6 +408,7 @@ def fit(
         _estimate=estimate,
         _rows=rows,
         _engine=recipe.engine,
+        _offsets=tuple(name for name, own in spec.by_outcome(list(responses)).items() if own.offset is not None),
     )
 
 
@@ -417,7 +440,7 @@ def _in_order(given: Any, names: list[str], what: str) -> dict[str, Any]:
 def _check_columns_match(inputs: ArrayInputs, model: Model) -> None:
     """Check that rows to predict have as many columns of each kind as the fit had."""
     for outcome, columns in zip(model.outcomes, inputs.column_names().values(), strict=True):
-        given = Outcome.of(outcome.name, columns, outcome.processes, outcome.noise)
+        given = Outcome.of(outcome.name, columns, outcome.processes, outcome.noise, outcome.response)
         with naming(outcome.name):
             if given.scale_columns != outcome.scale_columns:
                 weights = "weights" if outcome.weighted else "no weights"
@@ -425,7 +448,7 @@ def _check_columns_match(inputs: ArrayInputs, model: Model) -> None:
             if sorted(given.grouping_names) != sorted(outcome.grouping_names):
                 raise DataError("each grouping's Z must have the columns that it had in the fit")
             if given != outcome:
-                fixed = len(outcome.fixed_names)
+                fixed = len(outcome.fixed_names) - len(outcome.response.cut_names)
                 raise DataError(f"the fit had {fixed} columns in X and {len(outcome.effect_names)} in D")
 
 

@@ -12,7 +12,20 @@ T = TypeVar("T")
 ByOutcome: TypeAlias = T | Mapping[str, T]
 
 # The options of which each outcome may have its own. Each is one value for all, or a dict by the outcomes' names.
-OUTCOME_OPTIONS = ("noise_scale", "weights", "left_censored", "right_censored", "process", "noise")
+OUTCOME_OPTIONS = (
+    "response",
+    "link",
+    "trials",
+    "offset",
+    "rounded",
+    "upper",
+    "noise_scale",
+    "weights",
+    "left_censored",
+    "right_censored",
+    "process",
+    "noise",
+)
 
 ONLY_OUTCOME = ""  # the name of a plain formula's outcome, whose parameters have no prefix
 ONLY_CAUSE = "event"  # the name of a plain event's cause
@@ -67,11 +80,17 @@ class Spec:
     weights: Any = None
     left_censored: Any = None
     right_censored: Any = None
+    upper: Any = None
+    trials: Any = None
+    offset: Any = None
     cluster: Any = None
     event: Any = None
     repeated: Any = None
 
     # The model
+    response: Any = "continuous"
+    link: Any = None
+    rounded: Any = None
     process: Any = None
     shared: Any = None
     effects: Any = "normal"

@@ -190,7 +190,9 @@ class FitState:
                 options[name] = self.lengths(options[name], name)
         if options.get("asks", Asks.OUTCOME) == Asks.OUTCOME:
             options["outcome"] = self.design.outcome_named(outcome)
-        return Query(cause=cause_named(self.estimate.model, cause), **options)
+        query = Query(cause=cause_named(self.estimate.model, cause), **options)
+        is_discrete = self.design.encoder_of(query.outcome).response.is_discrete
+        return replace(query, scale="model") if is_discrete and query.target == "response" else query  # its only scale
 
     def risk_query(self, horizon: Any, **options: Any) -> Query:
         """Make the query for the risk of the event alone."""

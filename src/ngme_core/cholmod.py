@@ -44,7 +44,7 @@ class CholmodChain:
 
     def restart(self) -> None:
         self.ratios: Ratios = self._problem.fresh_ratios()
-        self.excess: Floats = np.zeros(self.lengths.sum())  # of each censored response over its limit
+        self.excess: Floats = np.zeros(self.lengths.sum())  # of each censored response over its y
         self._last_theta: Floats | None = None
 
     def another(self) -> Self:
@@ -69,16 +69,23 @@ class CholmodChain:
 
     def _impute(self, noise: Floats, precision: Floats, rng: np.random.Generator) -> None:
         """Draw the censored responses given the path. `noise` is each row's deviation from its mean, and follows."""
-        sides = self._problem.observed.side
-        if sides is None:
+        observed = self._problem.observed
+        if observed.side is None:
             return
-        censored = np.flatnonzero(sides * self._problem.has_response)
-        side = sides[censored]
+        censored = np.flatnonzero(observed.side * self._problem.has_response)
+        side = observed.side[censored]
         inverse_sd = np.sqrt(precision[censored])
-        bound = side * (noise[censored] - self.excess[censored]) * inverse_sd
-        log_tail = special.log_ndtr(-bound) + np.log1p(-rng.random(len(censored)))
-        beyond = -special.ndtri_exp(log_tail) - bound
-        change = side * np.maximum(beyond, 0) / inverse_sd - self.excess[censored]
+        to_y = (noise[censored] - self.excess[censored]) * inverse_sd
+        half = 0.0 if observed.half is None else observed.half[censored] * inverse_sd
+        is_interval = np.greater(half, 0)
+        side = np.where(is_interval, np.copysign(1, to_y), side)  # so that its mass is taken from the smaller tail
+        near = side * to_y - half
+        far = np.where(is_interval, side * to_y + half, np.inf)
+        log_beyond_near = special.log_ndtr(-near)
+        share_inside = -np.expm1(special.log_ndtr(-far) - log_beyond_near)
+        log_tail = log_beyond_near + np.log1p(-share_inside * rng.random(len(censored)))
+        drawn = side * np.clip(-special.ndtri_exp(log_tail), near, far)
+        change = (drawn - to_y) / inverse_sd - self.excess[censored]
         self.excess[censored] += change
         noise[censored] += change
 

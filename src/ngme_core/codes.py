@@ -53,7 +53,7 @@ class Families(NamedTuple):
     effects: str = NORMAL
     processes: tuple[str, ...] = ()
     noises: tuple[Noise, ...] = (Noise(),)
-    censored: bool = False  # some responses are known only to lie beyond a limit
+    censored: bool = False  # some responses are known only to lie in a range
     event: bool = False  # an event depends on the signal
 
     @property
@@ -89,6 +89,8 @@ class Observed(NamedTuple):
     S: Floats | None = None
     log_scale: Floats | None = None  # None if all rows have one scale
     side: Floats | None = None  # -1 or 1 where the response lies below or above y, else 0
+    half: Floats | None = None  # where it is positive, the response lies within so much of y, and the side is 1
+    half_slopes: Floats | None = None  # (rows, p): its derivatives in beta, for a grade between two cuts
     noise: Ints | None = None  # the number of each row's noise, if the model has several
     noises: int = 1
     owners: tuple[int | None, ...] = ()  # if so, the noise whose rows alone have each process; None if it is shared
@@ -110,7 +112,7 @@ class Observed(NamedTuple):
     def _row_arrays(self) -> dict[str, np.ndarray]:
         return {name: values for name, values in self._asdict().items() if isinstance(values, np.ndarray)}
 
-    def take(self, rows: Ints) -> "Observed":
+    def take(self, rows: Ints | slice) -> "Observed":
         taken: dict[str, Any] = {name: values[rows] for name, values in self._row_arrays().items()}
         return self._replace(**taken)
 

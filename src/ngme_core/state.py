@@ -16,7 +16,7 @@ class ByStep(NamedTuple):
     """With a row for each step of each replica. An array that the model does not need has no columns."""
 
     ratios: Floats  # V / h of each process, and then of each noise
-    excess: Floats  # of a censored response over its limit
+    excess: Floats  # of a censored response over y
 
 
 class ByReplica(NamedTuple):
@@ -46,7 +46,7 @@ class State(NamedTuple):
 
     @classmethod
     def fresh(cls, mesh: Mesh, q: int, observed: Observed) -> Self:
-        """One replica of each subject, with V = h, each censored response at its limit, and any path at its mean."""
+        """One replica of each subject, with V = h, each censored response at its y, and any path at its mean."""
         steps = len(mesh.row)
         subjects = len(mesh.first) - 1
         processes = len(mesh.kinds)

@@ -50,6 +50,10 @@ def _pool(size: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(size, thread_name_prefix="ngme")
 
 
+def is_cancelled(ticket: Ints) -> bool:
+    return bool(ticket[0] >= _DONE)
+
+
 def share_out(
     call: Callable[[Ints], None], threads: int, work: float, watch: Callable[[int], None] | None = None, queues: int = 1
 ) -> None:

@@ -254,7 +254,6 @@ def changed_periods(column, change):
         ({"formula": FORMULAS | {"noise": "albumin ~ t"}}, "no outcome can be named 'noise'"),
         ({"formula": {"a": "bili ~ alk.phos", "a.alk": "chol ~ phos"}}, "a.alk.phos"),
         ({"formula": {f"y{n}": "albumin ~ t" for n in range(7)}}, "at most 6 outcomes"),
-        ({"formula": FORMULAS | {"ast": "ast ~ (1 | stage)"}}, "one grouping factor"),
         ({"formula": FORMULAS["bili"], "shared": ngme.RandomWalk("t")}, "several outcomes"),
         ({"formula": FORMULAS["bili"], "noise": {"bili": "t"}}, "outcomes need names"),
         ({"noise": {"bilirubin": "t"}}, "'bilirubin', which is not an outcome"),

@@ -74,6 +74,11 @@ SAVED_MODELS = {
         "right_censored": "bili > 25",
         "seed": 3,
     },
+    "visits": {
+        "formula": "log(bili) ~ C(visit)",
+        "groups": "id",
+        "repeated": ngme.Repeated("visit", "ar1h", by="sex"),
+    },
     "event": {
         "formula": "log(bili) ~ years + (years | id)",
         "event": ngme.Event(
@@ -100,6 +105,9 @@ def test_a_saved_fit_is_tested_with_every_option_that_it_can_express():
 @pytest.mark.parametrize("name", SAVED_MODELS)
 def test_the_spec_of_a_saved_fit_gives_that_fit_again(name, tmp_path):
     data = cases.pbc().query("id <= 120").eval("site = id % 12").assign(start=0.0)
+    data["visit"] = data.groupby("id").cumcount()
+    if name == "visits":
+        data = data.query("visit < 4")
     control = ngme.Control(switch=False, tolerance=0.5)
     asked = SAVED_MODELS[name]
     first = ngme.fit(data=data, control=control, **asked)

@@ -34,6 +34,7 @@ class Quadratic:
     subjects = SUBJECTS
     sweep_cost = 1.0
     is_trial = False
+    gains_by_long_iterations = True
 
     def __init__(self, information, missing, top, seed=0, budget=10**5, bias=lambda sweeps: 0.0, apart=0.0):
         self.information, self.missing, self.top = information, missing, np.asarray(top, float)

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from ngme.design.responses import Response
 from ngme.reports.covariance import errors_of
 from ngme.reports.summarising import summarise
 from ngme.result import Fit
@@ -43,12 +44,15 @@ def fit_content(fit: Fit, kind: str, alpha: float) -> dict[str, Any]:
     counts = state.estimate.counts
     errors = errors_of(state, kind)
     summary = summarise(state, errors, alpha)
+    by_outcome = zip(model.outcomes, counts.outcomes, strict=True)
+    continuous = [own for outcome, own in by_outcome if not outcome.response.is_discrete]
     likelihood = dict.fromkeys(["llf", "llf_se", "aic", "bic"])
     if state.has_likelihood():
         likelihood = {name: getattr(fit, name) for name in likelihood}
     return {
         "formula": design.first.text,
         "response": design.first.names["response"][0],
+        "responses": [_response(encoder.response) for encoder in design.outcomes.values()],
         "outcomes": _outcomes(state) if design.has_named_outcomes else None,
         "group": design.group,
         "groupings": {name: list(columns) for name, columns in design.groupings.items()} or None,
@@ -61,8 +65,8 @@ def fit_content(fit: Fit, kind: str, alpha: float) -> dict[str, Any]:
         "nobs": fit.nobs,
         "nsubjects": fit.nsubjects,
         "dropped": counts.dropped,
-        "left_censored": sum(outcome.left for outcome in counts.outcomes),
-        "right_censored": sum(outcome.right for outcome in counts.outcomes),
+        "left_censored": sum(outcome.left for outcome in continuous),
+        "right_censored": sum(outcome.right for outcome in continuous),
         "time_unit": summary.facts.get("Time unit"),
         **likelihood,
         "errors": kind,
@@ -79,6 +83,10 @@ def fit_content(fit: Fit, kind: str, alpha: float) -> dict[str, Any]:
         "cauchy_scales": _records(summary.cauchy_scales, index_name="name"),
         "parameters": _records(summary.table, index_name="name"),
     }
+
+
+def _response(response: Response) -> dict[str, Any]:
+    return {"kind": response.kind, "link": response.link, "levels": list(map(str, response.levels)) or None}
 
 
 def _outcomes(state: FitState) -> list[dict[str, Any]]:

@@ -12,9 +12,11 @@ from ngme.cli import NOT_CONVERGED, export
 from ngme.cli.by_name import NamedChoice
 from ngme.cli.common import ERRORS_OPTION, Command, number_or_text, reading, reporting, with_event_file
 from ngme.cli.spec import NO_LINK, spec_of
+from ngme.design.responses import KINDS
 from ngme.inference.options import SOLVERS
 from ngme.model.event import BASELINES, LINKS
 from ngme.model.families import FAMILIES
+from ngme.model.links import LINK_OF
 from ngme.model.processes import PROCESSES
 from ngme.model.repeated import STRUCTURES
 from ngme.reports.covariance import errors_of
@@ -41,6 +43,12 @@ def _show(fit: ngme.Fit, *, errors: str, as_json: bool, alpha: float = 0.05) -> 
 @click.command("fit")
 @click.argument("data")
 @click.argument("formula", nargs=-1, required=True)
+@_by_name("--response", KINDS, help="What kind it is; by default continuous.")
+@_by_name("--link", ["identity", *LINK_OF], help="For a binary or an ordinal response; by default logit.")
+@_by_name("--trials", "COLUMN", help="A binary response is the number of events among so many.")
+@_by_name("--offset", "COLUMN", help="It is added to the signal of a discrete response, such as 'log(days)'.")
+@_by_name("--rounded", "STEP", help="The response's column is rounded to this step.")
+@_by_name("--upper", "COLUMN", help="The response lies between the left side and this.")
 @click.option("--time", help="The time column, for a process or an event.")
 @_by_name("--process", _PROCESS_KINDS, help="Repeat it for a sum of processes.")
 @click.option("--shared", type=click.Choice(_PROCESS_KINDS, case_sensitive=False), help="One behind all outcomes.")

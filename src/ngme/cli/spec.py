@@ -6,7 +6,8 @@ from typing import Any
 
 import ngme
 from ngme.cli.by_name import ByName, named_formulas, split_name
-from ngme.cli.common import Options, named_values
+from ngme.cli.common import Options, named_values, number_or_text
+from ngme.design.responses import CONTINUOUS
 from ngme.errors import ModelError, did_you_mean
 from ngme.model.families import FAMILIES, Family
 from ngme.model.model import SHARED
@@ -14,8 +15,8 @@ from ngme.model.processes import PROCESSES, Process, Walk
 from ngme.spec import ONLY_CAUSE, ONLY_OUTCOME, Control, Spec
 
 NO_LINK = "none"  # the association of a cause that does not depend on an outcome
-_TEXT_OPTIONS = ("noise_scale", "weights", "left_censored", "right_censored")
-_CHOICE_OPTIONS = ("process", "driver", "noise", "skew")
+_TEXT_OPTIONS = ("noise_scale", "weights", "left_censored", "right_censored", "upper", "trials", "offset", "rounded")
+_CHOICE_OPTIONS = ("response", "link", "process", "driver", "noise", "skew")
 
 
 def spec_of(formulas: tuple[str, ...], options: Options) -> Spec:
@@ -73,6 +74,9 @@ class _Parts:
     def of_outcome(self, name: str) -> dict[str, Any]:
         """Return its value of each option of which an outcome may have its own."""
         own: dict[str, Any] = {option: self._entries[option].last_of(name) for option in _TEXT_OPTIONS}
+        own["response"] = self._entries["response"].last_of(name) or CONTINUOUS
+        own["link"] = self._entries["link"].last_of(name)
+        own["rounded"] = own["rounded"] and number_or_text(own["rounded"])
         own["process"] = self._processes(name, "process", self._entries["process"].all_of(name))
         own["noise"] = self.family(name, "noise", self._entries["noise"].last_of(name) or "normal")
         return own

@@ -46,9 +46,14 @@ class LinearPredictor(NamedTuple):
 
 
 def mean_predictor(estimate: Estimate, sketch: Sketch) -> LinearPredictor:
-    """Return that of the fixed effects."""
+    """Return that of the fixed effects and any offset. Cuts that are all free serve as an intercept."""
     is_held = np.isin(estimate.model.fixed_names, estimate.held)
-    return LinearPredictor.of(sketch.X, estimate.beta, is_held)
+    terms = LinearPredictor.of(sketch.X, estimate.beta, is_held)
+    cuts = [{*map(outcome.prefixed, outcome.response.cut_names)} for outcome in estimate.model.outcomes]
+    has_free_cuts = [bool(names) and names.isdisjoint(estimate.held) for names in cuts]
+    return LinearPredictor(
+        np.column_stack([terms.free, sketch.outcomes[:, has_free_cuts]]), terms.offset + sketch.offset
+    )
 
 
 def scale_predictor(estimate: Estimate, sketch: Sketch) -> LinearPredictor:
@@ -56,7 +61,7 @@ def scale_predictor(estimate: Estimate, sketch: Sketch) -> LinearPredictor:
     model = estimate.model
     is_held = np.array([name is None or name in estimate.held for name in model.scale_columns], dtype=bool)
     terms = LinearPredictor.of(sketch.S, model.scale_coefficients(estimate.values), is_held)
-    has_free_sigma = [model.named(part, Role.SD)[0] not in estimate.held for part in model.noise_parts]
+    has_free_sigma = [not set(model.named(part, Role.SD)[:1]) <= set(estimate.held) for part in model.noise_parts]
     return terms._replace(free=np.column_stack([terms.free, sketch.outcomes[:, has_free_sigma]]))
 
 

@@ -43,13 +43,28 @@ def boundary_count(small: Estimate, large: Estimate, sketches: tuple[Sketch, Ske
     if not _hazards_nest(small, large, by_name=sketches is None):
         return None
     of_groupings = groupings_on_boundary(small, large)
+    of_responses = _responses_on_boundary(small, large)
     counts = valid_pairings(small, large)
-    if not counts or of_groupings is None or not visits_nest(small, large):
+    if not counts or of_groupings is None or of_responses is None or not visits_nest(small, large):
         return None
     designs_nest = _columns_nest(small, large, *sketches) if sketches else _names_nest(small, large)
     if not designs_nest:
         return None
-    return of_groupings + min(count for _, count in counts)
+    return of_groupings + of_responses + min(count for _, count in counts)
+
+
+def _responses_on_boundary(small: Estimate, large: Estimate) -> int | None:
+    """Return how many Poisson outcomes are negative binomial in the larger, or None if the responses do not nest."""
+    count = 0
+    for own, other in zip(small.model.outcomes, large.model.outcomes, strict=True):
+        is_limit = (own.response.kind, other.response.kind) == ("poisson", "negbin")
+        if not is_limit and (own.response.kind, own.response.link) != (other.response.kind, other.response.link):
+            return None
+        for name in [other.dispersion, *map(other.prefixed, other.response.cut_names)]:
+            if name in large.held and small.held_values.get(name) != large.values[name]:
+                return None
+        count += is_limit
+    return count
 
 
 # The random parts

@@ -33,6 +33,7 @@ class Sketch(NamedTuple):
     ones: Floats  # a constant column
     time: Floats
     age: Floats  # the time since the process's start
+    offset: Floats
     X: Floats
     D: Floats
     S: Floats
@@ -50,9 +51,9 @@ class Sketch(NamedTuple):
 
     def folded(self, buckets: int) -> "Sketch":
         """Return the sketch with fewer buckets, by a power of two."""
-        arrays = [self.ones, self.time, self.age, self.X, self.D, self.S, self.W, self.outcomes]
+        _, _, *arrays = self
         layers = self.buckets // buckets
-        sums = [array.reshape(layers, buckets, *array.shape[1:]).sum(axis=0) for array in arrays]
+        sums = [np.reshape(array, (layers, buckets, *np.shape(array)[1:])).sum(axis=0) for array in arrays]
         return Sketch(self.rows, self.groups, *sums)
 
 
@@ -103,6 +104,7 @@ def _sketch(rows: Rows, keys: Keys, outcomes: int) -> Sketch:
         ones=of_column(np.ones(len(keys))),
         time=of_column(rows.time),
         age=of_column(rows.time - start[rows.subject]),
+        offset=of_column(np.zeros(len(keys)) if rows.offset is None else rows.offset),
         X=of_matrix(rows.X),
         D=of_matrix(rows.D),
         S=of_matrix(rows.S),
@@ -168,5 +170,6 @@ def from_record(record: dict[str, Any]) -> Sketches:
     sketches = {}
     for way, fields in record.items():
         hashes = {"rows": int(fields["rows"], 16), "groups": int(fields["groups"], 16)}
-        sketches[way] = Sketch(**(fields | hashes))
+        no_offset = {"offset": np.zeros_like(fields["ones"])}  # before format 6
+        sketches[way] = Sketch(**(no_offset | fields | hashes))
     return sketches

@@ -50,6 +50,10 @@ def _label(estimate: Estimate) -> str:
             owner = estimate.model.owners[part]
             name = f"shared {process.name}" if owner is None else estimate.model.outcomes[owner].prefixed(process.name)
         pieces.append(f"{family.title} {name}")
+    for outcome in estimate.model.outcomes:
+        response = outcome.response
+        if response.is_discrete:
+            pieces.append(outcome.prefixed(response.kind if response.link == "log" else response.link))
     if estimate.model.repeated:
         pieces.append(estimate.model.repeated.structure + (" by arm" if estimate.model.repeated.labels.arms else ""))
     return ", ".join([*pieces, *estimate.model.groupings])
@@ -170,6 +174,8 @@ def _gain_along_path(small: FitState, large: FitState) -> Gain | None:
     """Return the integral of the score between the fits. None means that it cannot be had, or is not needed."""
     sketches = comparable_sketches(small, large)
     if large.source is None or sketches is None or large.estimate.loglik is not None or large.estimate.groupings:
+        return None
+    if large.estimate.model.has_discrete:
         return None
     values = embedded(small.estimate, large.estimate, *sketches)
     if values is None:

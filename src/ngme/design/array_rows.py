@@ -11,6 +11,7 @@ from ngme.design import from_arrays
 from ngme.design.follow_up import with_follow_up
 from ngme.design.formula import part_of
 from ngme.design.limits import check_size
+from ngme.design.responses import Response, check_counts
 from ngme.design.rows import Measurements, Rows, arrange
 from ngme.design.visits import Visits, check_visits
 from ngme.errors import DataError, ModelError, about, listed, naming
@@ -22,7 +23,7 @@ from ngme_core.codes import Floats, Ints
 class ArrayInputs:
     """The arrays of all outcomes, checked. Each has the same n rows. `spec` has the noise's scale and the censoring.
 
-    Each of the `groupings` is an `ngme.arrays.Grouping`.
+    Each of the `groupings` is an `ngme.arrays.Grouping`. For a prediction, `kinds` are the fit's of each outcome.
     """
 
     def __init__(
@@ -34,10 +35,16 @@ class ArrayInputs:
         D: Any,
         time: ArrayLike | None,
         groupings: Mapping[str, Any],
+        kinds: Mapping[str, Response] | None = None,
     ) -> None:
         self._names = list(responses)
         self._specs = spec.by_outcome(self._names)
-        self._n = len(from_arrays.checked_response(responses[self._names[0]]))
+        self.kinds = dict(kinds or {})
+        for name in self._names if kinds is None else ():
+            with naming(name):
+                self.kinds[name] = from_arrays.with_levels_of(Response.of(self._specs[name]), responses[name])
+        first = responses[self._names[0]]
+        self._n = len(first) if np.ndim(first) == 1 else len(from_arrays.checked_response(first))
         self._labels = from_arrays.checked_subjects(subject, self._n)
         self._has_time = time is not None
         self._time = np.zeros(self._n) if time is None else from_arrays.checked_numbers(time, "time", (self._n,))
@@ -47,7 +54,7 @@ class ArrayInputs:
         self._outcomes = []
         for name, y in responses.items():
             with naming(name):
-                self._outcomes.append(self._measurements(self._specs[name], y, fixed[name], effects[name]))
+                self._outcomes.append(self._measurements(name, y, fixed[name], effects[name]))
         self._groupings = groupings
         self._terms = [self._terms_of(name, "Z") for name in self._names]
         self._repeated = spec.repeated
@@ -97,18 +104,31 @@ class ArrayInputs:
         arm = places(self._repeated.by, "by", visits.arms) if visits.arms else 0
         return arm * len(visits.visits) + places(self._repeated.visit, "visit", visits.visits)
 
-    def _measurements(self, spec: Spec, y: ArrayLike, X: ArrayLike, D: ArrayLike | None) -> Measurements:
+    def _measurements(self, name: str, y: ArrayLike, X: ArrayLike, D: ArrayLike | None) -> Measurements:
         n = self._n
-        response = from_arrays.checked_response(y)
-        if len(response) != n:
-            raise DataError(f"y must have {n} values, as the first outcome does, with NaN for any that is missing")
+        spec = self._specs[name]
+        response = self.kinds[name]
+        if response.has_trials != (spec.trials is not None):
+            raise ModelError("trials= must be given here if, and only if, the fit had it")
+        if spec.upper is not None and (response.is_discrete or response.rounded):
+            raise ModelError("upper= is for a continuous response that is not rounded")
+        if spec.offset is not None and not response.is_discrete:
+            raise ModelError("offset= is for a response that is not continuous")
+        trials = offset = None
+        if spec.trials is not None:
+            trials = from_arrays.checked_numbers(spec.trials, "trials", (n,))
+            check_counts(trials, "trials", from_arrays.rows_where)
+        if spec.offset is not None:
+            offset = from_arrays.checked_numbers(spec.offset, "offset", (n,))
+        reading = from_arrays.checked_reading(response, y, spec, trials, n)
         return Measurements(
-            y=response,
-            X=from_arrays.checked_numbers(X, "X", (n, None)),
+            X=from_arrays.with_cuts(from_arrays.checked_numbers(X, "X", (n, None)), response),
             D=from_arrays.optional_matrix(D, "D", n),
             S=from_arrays.noise_terms(spec.noise_scale, spec.weights, n),
-            side=from_arrays.censored_sides(spec.left_censored, spec.right_censored, n),
             position=np.arange(n),
+            trials=trials,
+            offset=offset,
+            **reading._asdict(),
         )
 
     def check_responses(self, may_be_missing: bool) -> None:
@@ -124,7 +144,7 @@ class ArrayInputs:
         """Return `from_arrays.column_names` for each outcome."""
         names = {}
         for (name, spec), outcome, terms in zip(self._specs.items(), self._outcomes, self._terms, strict=True):
-            names[name] = from_arrays.column_names(outcome, weighted=spec.weights is not None)
+            names[name] = from_arrays.column_names(outcome, spec.weights is not None, self.kinds[name])
             names[name].update({part_of(grouping): from_arrays.term_names(Z) for grouping, Z in terms.items()})
         return names
 
@@ -133,7 +153,7 @@ class ArrayInputs:
         outcomes = []
         for number, outcome in enumerate(self._outcomes):
             is_kept = ~np.isnan(outcome.y) | (number == asked)
-            outcomes.append(outcome if is_kept.all() else Measurements._make(array[is_kept] for array in outcome))
+            outcomes.append(outcome if is_kept.all() else outcome.only(is_kept))
         if visits:
             cells = self._cells(visits)
             rows = arrange(outcomes, self._labels, (cells % len(visits.visits)).astype(float))
@@ -169,7 +189,7 @@ class ArrayInputs:
         of_X = for_each_outcome(X_rate, self._names, "X_rate")[name]
         of_D = for_each_outcome(D_rate, self._names, "D_rate")[name]
         with naming(name):
-            rates = from_arrays.checked_rates(self._outcomes[outcome], of_X, of_D, needed_for)
+            rates = from_arrays.checked_rates(self._outcomes[outcome], self.kinds[name], of_X, of_D, needed_for)
             of_Z = self._terms_of(name, "Z_rate")
             if any(of_Z[grouping].shape != Z.shape for grouping, Z in self._terms[outcome].items()):
                 raise DataError("each Z_rate must have the shape of its Z")

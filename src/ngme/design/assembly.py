@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,15 +9,14 @@ import pandas as pd
 from ngme.design.between import FromFormula
 from ngme.design.causes import FOLLOW_UP_PARTS, CauseReader
 from ngme.design.design import Design
-from ngme.design.encoder import CENSORING, Encoder
+from ngme.design.encoder import Encoder
 from ngme.design.follow_up import with_follow_up
 from ngme.design.history import History
 from ngme.design.limits import check_size
+from ngme.design.readings import exposures, read_response
 from ngme.design.rows import Measurements, Rows, arrange
 from ngme.design.visits import check_visits
 from ngme.errors import DataError, naming
-from ngme.tables.censoring import transformed_sides
-from ngme.tables.columns import sides_in
 from ngme.tables.ids import id_keys, ids_in
 from ngme.tables.table import Table
 from ngme_core.codes import Floats
@@ -78,13 +76,18 @@ def with_cells(design: Design, rows: Rows, table: Table, is_checked: bool = True
 
 
 def _measurements(encoder: Encoder, frame: pd.DataFrame, table: Table) -> Measurements:
+    y, side, half = read_response(encoder, frame, table)
+    trials, offset = exposures(encoder, frame, table)
     return Measurements(
-        y=encoder.vector("response", frame, table),
+        y=y,
         X=encoder.matrix("fixed", frame, table),
         D=encoder.matrix("effects", frame, table),
         S=noise_terms(encoder, frame, table),
-        side=censored_sides(encoder, frame, table),
+        side=side,
         position=frame.index.to_numpy(),
+        half=half,
+        trials=trials,
+        offset=offset,
     )
 
 
@@ -101,51 +104,6 @@ def noise_terms(encoder: Encoder, frame: pd.DataFrame, table: Table) -> Floats:
             raise DataError(f"weights must be positive, and are not in {table.where(frame.index[not_positive])}")
         columns.append(-np.log(weights) / 2)
     return np.hstack(columns)
-
-
-def censored_sides(encoder: Encoder, frame: pd.DataFrame, table: Table) -> Floats:
-    """Return -1 where a row's response lies below its value, 1 where it lies above, and otherwise 0."""
-    side = _sides_from_marks(encoder, frame, table)
-    for part, flagged_side in CENSORING.items():
-        if part not in encoder.options:
-            continue
-        flagged = _flagged_rows(encoder, part, frame, table)
-        on_both_sides = flagged & (side == -flagged_side)
-        if on_both_sides.any():
-            raise DataError(f"the response is censored on both sides in {table.where(frame.index[on_both_sides])}")
-        side[flagged] = flagged_side
-    return side
-
-
-def _flagged_rows(encoder: Encoder, part: str, frame: pd.DataFrame, table: Table) -> np.ndarray:
-    flags = encoder.vector(part, frame, table)
-    invalid = ~np.isin(flags, (0, 1))
-    if invalid.any():
-        where = table.where(frame.index[invalid])
-        raise DataError(f"{part} must be true or false, or 1 or 0, and is {flags[invalid][0]:g} in {where}")
-    return np.asarray(flags == 1)
-
-
-def _sides_from_marks(encoder: Encoder, frame: pd.DataFrame, table: Table) -> Floats:
-    """Return the response's sides as cells such as <0.5 give them."""
-    side = np.zeros(len(frame))
-    for name in encoder.marked_columns(table):
-        column_sides = sides_in(table, name)[frame.index]
-        marked = np.flatnonzero(column_sides)
-        marked_twice = marked[side[marked] != 0]
-        if marked_twice.size:
-            raise DataError(f"two columns of the response are censored in {table.where(frame.index[marked_twice])}")
-        if marked.size:
-            marked_rows = frame.iloc[marked]
-            response = partial(_response_with, encoder, marked_rows, table)
-            side[marked] = transformed_sides(response, marked_rows[name], column_sides[marked], table)
-    return side
-
-
-def _response_with(encoder: Encoder, frame: pd.DataFrame, table: Table, column: pd.Series) -> Floats:
-    """Compute the response with `column` in place of the frame's column of that name."""
-    frame = frame.assign(**{str(column.name): column})
-    return encoder.vector("response", frame, table, strict=False)
 
 
 def with_event(design: Design, rows: Rows, table: Table, labels: pd.Series, parts: Iterable[str]) -> Rows:

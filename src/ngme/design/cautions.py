@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ngme.design.encoder import CENSORING, SCALE, Encoder
+from ngme.design.encoder import CENSORING, ENDS, SCALE, Encoder
 from ngme.errors import warn
 from ngme.tables.table import Table
 from ngme_core.codes import Floats
@@ -22,8 +22,8 @@ def warn_of_response_in_scale(encoder: Encoder, frame: pd.DataFrame, table: Tabl
     if not encoder.pooled:
         stride = 1 + len(frame) // _SAMPLE_ROWS
         frame = frame.iloc[::stride]
-    measured = _measured_column(encoder)
-    response = encoder.vector("response", frame, table)
+    measured = encoder.measured_column
+    response = encoder.vector("response", frame, table, strict=not encoder.has_intervals)
     for part in parts:
         columns = encoder.matrix(part, frame, table).T
         uses_response = measured in encoder.variables(part)
@@ -33,15 +33,6 @@ def warn_of_response_in_scale(encoder: Encoder, frame: pd.DataFrame, table: Tabl
                 "biased. For noise that grows with the level, take the response's log, or let noise_scale depend on "
                 "covariates"
             )
-
-
-def _measured_column(encoder: Encoder) -> str | None:
-    """Return the column that the response measures: y in y - base, and count in count / n."""
-    covariates = encoder.covariates
-    for name in encoder.variables("response"):
-        if name not in covariates:
-            return name
-    return None
 
 
 def _is_monotone_in(column: Floats, response: Floats) -> bool:
@@ -65,7 +56,7 @@ def warn_of_reversed_flags(encoder: Encoder, frame: pd.DataFrame, table: Table) 
         flagged = encoder.vector(part, frame, table) == 1
         if flagged.all() or not flagged.any():
             continue
-        response = encoder.vector("response", frame, table)
+        response = encoder.vector("response", frame, table, strict=not encoder.has_intervals)
         if _side_of_flagged(flagged, response) != -side:
             continue
         for name in _columns_that_lower_response(encoder, frame, table, response):
@@ -100,6 +91,15 @@ def _side_of_flagged(flagged: np.ndarray, values: Floats) -> float:
     """Return -1 if the flagged values tend to lie below the others, and 1 if above."""
     difference = np.median(values[flagged]) - np.median(values[~flagged])
     return float(np.sign(difference))
+
+
+def warn_of_untransformed_upper(encoder: Encoder) -> None:
+    """Warn if the left side is computed from a column and the upper end is not, as they must be on one scale."""
+    if "upper" not in encoder.options:
+        return
+    low, high = encoder.formula.expressions_of(*ENDS)
+    if high.is_column and not low.is_column:
+        warn(f"upper= must be on the scale of the left side, {low.text}. If {high.text} is not, transform it likewise")
 
 
 def warn_of_certain_event(encoder: Encoder, frame: pd.DataFrame, table: Table) -> None:

@@ -17,7 +17,8 @@ from ngme.design.caller import CallerScope
 from ngme.design.evaluation import Scope
 from ngme.design.expression import Expression
 from ngme.design.formula import MixedFormula, parse, part_of
-from ngme.design.terms import Values, as_values, columns_by_term, model_matrix
+from ngme.design.responses import Response
+from ngme.design.terms import Numbers, Values, as_values, columns_by_term, model_matrix
 from ngme.design.vocabulary import Declared
 from ngme.errors import MANY_CHOICES, DataError, FormulaError, listed
 from ngme.tables import EXACT_INTEGER_LIMIT
@@ -30,6 +31,8 @@ from ngme_core.codes import Floats
 
 ANY_TIME = "time"  # the kind of a column that only orders the rows. If it has dates, they count as calendar years.
 SCALE = ("noise_scale", "weights")  # the parts of the formula that make `Rows.S`
+ENDS = ("response", "upper")  # the parts of which a row needs only one
+EXPOSURES = ("trials", "offset")
 CENSORING = {"left_censored": -1, "right_censored": 1}  # the parts that flag rows, and the side that each gives them
 
 _REFERENCE_YEAR = 2000  # from whose start calendar years are counted
@@ -69,6 +72,8 @@ class Encoder:
     options: dict[str, str] = field(default_factory=dict)
     # The column of the strata of a cause's baseline.
     strata: str | None = None
+    # How an outcome is measured.
+    response: Response = Response()
     # Whether the formula may run any code. It is never saved, and so is false once loaded.
     from_caller: bool = False
 
@@ -126,8 +131,21 @@ class Encoder:
     @property
     def censorable(self) -> set[str]:
         """The columns in which a cell such as <0.5 is a limit: those that only the response uses."""
+        if self.response.is_discrete:
+            return set()
         used_elsewhere = {*self.covariates, *self.variables(*SCALE), self.time}
         return set(self.variables("response")) - used_elsewhere
+
+    @property
+    def measured_column(self) -> str | None:
+        """The column that the response measures: y in y - base, and count in count / n."""
+        covariates = self.covariates
+        return next((name for name in self.variables("response") if name not in covariates), None)
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether its continuous responses may have two ends."""
+        return bool(self.response.rounded) or "upper" in self.options
 
     def variables(self, *parts: str) -> list[str]:
         """Return the columns that these parts of the formula use. A part that it lacks is ignored."""
@@ -159,7 +177,8 @@ class Encoder:
             column = typed(table, name, _use_of(kind))
         if column.isna().all():
             return pd.Series(np.nan, column.index, name=name)
-        _check_quantity(column, name, kind, table)
+        is_end = "upper" in self.options and name in self.variables(*ENDS) and name not in self.covariates
+        _check_quantity(column, name, kind, table, may_be_infinite=is_end and name != self.time)
         return column
 
     def _factor_column(self, table: Table, name: str) -> pd.Series:
@@ -196,9 +215,18 @@ class Encoder:
         """Return whether each row has a value for all of these parts. A part that the formula lacks is ignored."""
         has_value = np.ones(len(frame), bool)
         for part in parts:
-            for expression in self.formula.expressions_of(part):
-                has_value &= ~self._is_blank(expression, frame, part)
+            if part == "response" and "upper" in self.options:
+                has_value &= self.is_filled(frame, part) | self.is_filled(frame, "upper")
+            elif part != "upper":
+                has_value &= self.is_filled(frame, part)
         return has_value
+
+    def is_filled(self, frame: pd.DataFrame, part: str) -> np.ndarray:
+        """Return the same for one part, even if it is an end of the response, of which a row needs only one."""
+        is_filled = np.ones(len(frame), bool)
+        for expression in self.formula.expressions_of(part):
+            is_filled &= ~self._is_blank(expression, frame, part)
+        return is_filled
 
     def blank_where_used(self, frame: pd.DataFrame, name: str) -> np.ndarray:
         """Return whether, in each row, some expression with this column has no value."""
@@ -278,10 +306,13 @@ class Encoder:
         return hints
 
     def evaluate(self, expression: Expression, frame: pd.DataFrame, learning: bool = False) -> Values:
-        """Compute an expression on complete rows of a frame."""
+        """Compute an expression on complete rows of a frame. A response that has levels gives their numbers."""
         scope = self.scope(expression.names, frame, learning)
         with self._explaining_errors(expression, scope):
-            return as_values(scope.value(expression.tree), len(frame))
+            values = as_values(scope.value(expression.tree), len(frame))
+        if self.response.levels and expression in self.formula.expressions_of("response"):
+            return Numbers(self.response.level_numbers(pd.Series(values.data)))
+        return values
 
     def matrix(self, part: str, frame: pd.DataFrame, table: Table, strict: bool = True) -> Floats:
         """Return the (rows, columns) matrix of a part of the formula, for complete rows of a frame.
@@ -311,7 +342,7 @@ class Encoder:
     def vector_with_blanks(self, part: str, frame: pd.DataFrame, table: Table, strict: bool = True) -> Floats:
         """Return the `vector` of rows that need not be complete, with NaN where it has no value."""
         values = np.full(len(frame), np.nan)
-        has_value = self.has_values(frame, part)
+        has_value = self.is_filled(frame, part)
         values[has_value] = self.vector(part, frame[has_value], table, strict)
         return values
 
@@ -340,7 +371,14 @@ class Encoder:
     def term_columns(self, part: str, frame: pd.DataFrame) -> dict[tuple[str, ...], list[int]]:
         """Return the matrix's columns for each term, which is named by its factors. Any one row will do as `frame`."""
         values, _ = self._evaluate_part(part, frame, Table(frame), strict=False)
-        return columns_by_term(self.formula.parts[part].terms, values)
+        by_term = columns_by_term(self.formula.parts[part].terms, values)
+        if not self._has_cuts(part):
+            return by_term
+        shift = len(self.response.cut_names) - len(by_term.pop(("1",), []))
+        return {term: [column + shift for column in columns] for term, columns in by_term.items()}
+
+    def _has_cuts(self, part: str) -> bool:
+        return part == "fixed" and self.response.kind == "ordinal"
 
     def _evaluate_part(
         self, part: str, frame: pd.DataFrame, table: Table, strict: bool
@@ -379,11 +417,20 @@ class Encoder:
         return values._replace(data=factor.cat.set_categories(levels))
 
     def matrix_of_values(self, part: str, values: dict[str, Values], rows: int) -> tuple[Floats, list[str]]:
-        """Return a part's matrix and the names of its columns, from the values of its expressions."""
+        """Return a part's matrix and the names of its columns, from the values of its expressions.
+
+        The cuts between grades are fixed effects in place of the intercept. They are no part of the signal, so their
+        columns are zero.
+        """
         try:
-            return model_matrix(self.formula.parts[part].terms, values, rows)
+            matrix, names = model_matrix(self.formula.parts[part].terms, values, rows)
         except (FormulaicError, TypeError, ValueError) as error:
             raise FormulaError(f"cannot compute the {part} part of the formula: {error}") from error
+        if not self._has_cuts(part):
+            return matrix, names
+        cuts = self.response.cut_names
+        first = int(names[:1] == ["Intercept"])
+        return np.hstack([np.zeros((rows, len(cuts))), matrix[:, first:]]), cuts + names[first:]
 
     def refuse_pooled(self) -> None:
         """Raise an error if some term can be computed only for the fit's rows, all together."""
@@ -407,7 +454,7 @@ def _use_of(kind: str) -> Use:
     return Use(kind)
 
 
-def _check_quantity(column: pd.Series, name: str, kind: str, table: Table) -> None:
+def _check_quantity(column: pd.Series, name: str, kind: str, table: Table, may_be_infinite: bool) -> None:
     """Check that a typed column has the type that its `kind` asks for, and is finite."""
     actual_type = type_of(column)
     if kind == ANY_TIME:
@@ -420,7 +467,7 @@ def _check_quantity(column: pd.Series, name: str, kind: str, table: Table) -> No
         example = column.dropna().tolist()[0]
         raise DataError(f"column {name!r} {expectation}, and here has {example!r}")
 
-    if actual_type == Use.NUMBER:
+    if actual_type == Use.NUMBER and not may_be_infinite:
         infinite = np.isinf(column.to_numpy())
         if infinite.any():
             raise DataError(f"column {name!r} is infinite in {table.where(np.flatnonzero(infinite))}")

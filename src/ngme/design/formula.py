@@ -21,7 +21,7 @@ from ngme.design.syntax import NAME, edit_outside_quotes, masking_quotes, parse_
 from ngme.errors import FormulaError
 
 # The arguments of `fit` that add a part to the formula. All but the first are one column or expression.
-OPTIONS = ("noise_scale", "weights", "left_censored", "right_censored")
+OPTIONS = ("noise_scale", "weights", "left_censored", "right_censored", "upper", "trials", "offset")
 # The parts of an `Event`, which has no others. The first are its covariates.
 EVENT_PARTS = ("event_terms", "entry", "end", "event")
 # The parts of a `Repeated`. Each is one factor.
@@ -41,7 +41,8 @@ _R_SPELLINGS = {
     "pmin": "np.minimum(x, y)",
     "ifelse": "np.where(condition, x, y)",
     "relevel": "C(x, Treatment('level'))",
-    "offset": "y - x as the response",
+    "offset": "offset='x' for a count or a binary response, and otherwise y - x as the response",
+    "cbind": "the events alone on the left side, with response='binary' and trials='events + others'",
     "lag": "a column made beforehand, because the order of the rows must not matter",
     "strata": "Event(..., strata='column')",
     "cluster": "cluster='column'",
@@ -156,7 +157,7 @@ def parse(text: str, options: tuple[tuple[str, str], ...] = (), subject: str | N
     A cause has no `text`, and only such parts. By default the `subject` is the first grouping factor.
     """
     for name, code in options:
-        if name in ("weights", "entry", "end") and code.lstrip().startswith("~"):
+        if name in ("weights", "upper", "trials", "offset", "entry", "end") and code.lstrip().startswith("~"):
             without_tilde = code.lstrip(" ~")
             raise FormulaError(f"{name} is a column or arithmetic on columns, and takes no tilde: {without_tilde!r}")
 

@@ -11,8 +11,10 @@ from ngme.design.between import extrapolated, held
 from ngme.design.follow_up import Recorded, carried_forward, one_per_subject
 from ngme.design.history import History
 from ngme.design.limits import check_size
+from ngme.design.responses import Reading, Response, between_ends, discrete_rows, with_censoring
 from ngme.design.rows import Measurements, Rows
 from ngme.errors import DataError, ModelError, listed
+from ngme.spec import Spec
 from ngme.tables.ids import as_ids, id_keys
 from ngme.tables.readers.frames import as_column
 from ngme_core.checks import floats
@@ -85,6 +87,70 @@ def censored_sides(left_censored: ArrayLike | None, right_censored: ArrayLike | 
     return side
 
 
+def rows_where(is_meant: np.ndarray) -> str:
+    return f"row {listed(np.flatnonzero(is_meant))}"
+
+
+def with_gaps(values: ArrayLike, name: str) -> Floats:
+    """Return an end of the responses as doubles. It may be infinite, NaN or masked."""
+    try:
+        numbers: Floats = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        raise DataError(f"{name} must be numbers") from None
+    if numbers.ndim != 1:
+        raise DataError(f"{name} must have one number for each row")
+    return numbers
+
+
+def as_series(y: ArrayLike) -> pd.Series:
+    """Return a binary or a graded response, which may be text or a factor, as a column."""
+    if np.ndim(y) != 1:
+        raise DataError("y must have one value for each row")
+    column = pd.Series(as_column(y)).reset_index(drop=True)
+    return column.astype(float) if column.dtype.kind in "fiub" else column
+
+
+def with_levels_of(response: Response, y: ArrayLike) -> Response:
+    """Return it with any levels that it has in y."""
+    if not response.has_levels:
+        return response
+    column = as_series(y).dropna()
+    order = column.cat.categories.tolist() if isinstance(column.dtype, pd.CategoricalDtype) else None
+    return response.with_levels_of(column, "y", order, lambda is_meant: f"row {listed(column.index[is_meant])}")
+
+
+def checked_reading(response: Response, y: ArrayLike, spec: Spec, trials: Floats | None, n: int) -> Reading:
+    """Return what y and the options say of each row. One with no response has NaN."""
+    side = censored_sides(spec.left_censored, spec.right_censored, n)
+    upper = None if spec.upper is None else with_gaps(spec.upper, "upper")
+    if response.has_levels:
+        column = as_series(y)
+        values = response.level_numbers(column)
+        is_given = column.notna().to_numpy()
+    else:
+        values = checked_response(y) if upper is None else with_gaps(y, "y")
+        is_given = ~np.isnan(values)
+    if len(values) != n:
+        raise DataError(f"y must have {n} values, as the first outcome does, with NaN for any that is missing")
+
+    if response.is_discrete:
+        reading = discrete_rows(response, np.where(is_given, values, 0), trials, "y", rows_where)
+    elif response.rounded:
+        middle = np.where(is_given, values, 0)
+        reading = between_ends(middle - response.rounded / 2, middle + response.rounded / 2, rows_where)
+    elif upper is not None:
+        if len(upper) != n:
+            raise DataError(f"upper must have {n} values, as y does")
+        is_given |= ~np.isnan(upper)
+        low = np.where(np.isnan(values), np.where(is_given, -np.inf, 0), values)
+        reading = between_ends(low, np.where(np.isnan(upper), np.inf, upper), rows_where)
+    else:
+        return Reading(values, side)
+    if not response.is_discrete:
+        reading = with_censoring(reading, values, side * is_given, rows_where)
+    return reading._replace(y=np.where(is_given, reading.y, np.nan), side=reading.side * is_given)
+
+
 def _checked_flags(value: ArrayLike | None, name: str, n: int) -> np.ndarray:
     if value is None:
         return np.zeros(n, bool)
@@ -112,14 +178,22 @@ def checked_levels(labels: ArrayLike, name: str, n: int) -> tuple[Floats, list[A
 
 
 def checked_rates(
-    outcome: Measurements, X_rate: ArrayLike | None, D_rate: ArrayLike | None, needed_for: str
+    outcome: Measurements, response: Response, X_rate: ArrayLike | None, D_rate: ArrayLike | None, needed_for: str
 ) -> tuple[Floats, Floats]:
     """Return the rates of change of an outcome's X and D."""
     if D_rate is None and outcome.D.shape[1] == 0:
         D_rate = outcome.D
     if X_rate is None or D_rate is None:
         raise ModelError(f"{needed_for} needs X_rate and D_rate, the rates of change of X and D")
-    return checked_numbers(X_rate, "X_rate", outcome.X.shape), checked_numbers(D_rate, "D_rate", outcome.D.shape)
+    n, width = outcome.X.shape
+    of_X = checked_numbers(X_rate, "X_rate", (n, width - len(response.cut_names)))
+    return with_cuts(of_X, response), checked_numbers(D_rate, "D_rate", outcome.D.shape)
+
+
+def with_cuts(X: Floats, response: Response) -> Floats:
+    """Return X after a column of zeros for each cut, as `Encoder.matrix_of_values` does."""
+    cuts = len(response.cut_names)
+    return np.pad(X, ((0, 0), (cuts, 0))) if cuts else X
 
 
 def signal_history(rows: Rows, design: Floats, rates: Floats) -> History:
@@ -160,11 +234,12 @@ def recorded_cause(
     return Recorded(**by_subject, names=tuple(given), strata=labels, covariates=history)
 
 
-def column_names(outcome: Measurements, weighted: bool) -> dict[str, list[str]]:
+def column_names(outcome: Measurements, weighted: bool, response: Response) -> dict[str, list[str]]:
     """Make up names for the columns of each part of an outcome's design, in the form of `Encoder.names`."""
     scale_columns = outcome.S.shape[1] - 1 if weighted else outcome.S.shape[1]
+    cuts = response.cut_names
     names = {
-        "fixed": _numbered("x", outcome.X.shape[1]),
+        "fixed": cuts + _numbered("x", outcome.X.shape[1] - len(cuts)),
         "effects": _numbered("d", outcome.D.shape[1]),
         "noise_scale": ["Intercept", *_numbered("s", scale_columns)],
     }

@@ -12,12 +12,18 @@ import pandas as pd
 
 from ngme.design.algebra import FormulaPart
 from ngme.design.causes import FOLLOW_UP_PARTS, CauseReader, in_periods
-from ngme.design.cautions import warn_of_certain_event, warn_of_response_in_scale, warn_of_reversed_flags
+from ngme.design.cautions import (
+    warn_of_certain_event,
+    warn_of_response_in_scale,
+    warn_of_reversed_flags,
+    warn_of_untransformed_upper,
+)
 from ngme.design.design import Design, Screened
-from ngme.design.encoder import CENSORING, Encoder, pooled_problem
+from ngme.design.encoder import CENSORING, ENDS, EXPOSURES, Encoder, pooled_problem
 from ngme.design.expression import Expression
 from ngme.design.limits import MAX_COLUMNS, check_size
 from ngme.design.portability import beyond_vocabulary
+from ngme.design.readings import with_response_levels
 from ngme.design.terms import Numbers, Values, take
 from ngme.design.vocabulary import Declared
 from ngme.errors import DataError, FormulaError, listed, naming, warn
@@ -28,7 +34,7 @@ from ngme.tables.levels import warn_of_typos, with_levels
 from ngme.tables.table import Table
 from ngme_core.codes import Ints
 
-_ONE_COLUMN_PARTS = ("response", "weights", *CENSORING, "entry", "end", "event")
+_ONE_COLUMN_PARTS = (*ENDS, "weights", *CENSORING, *EXPOSURES, "entry", "end", "event")
 _FLAG_PARTS = ("event", *CENSORING)
 _FLAG_SPELLINGS = ("0", "1", "false", "true")
 _WIDE_EXPRESSION = 20  # columns, from which an expression is named as the likely cause of too large a design
@@ -53,9 +59,11 @@ def learn(design: Design, table: Table) -> Design:
     outcomes = {}
     for (name, encoder), frame in zip(design.outcomes.items(), frames, strict=True):
         with naming(name):
+            encoder = with_response_levels(encoder, frame, table)
             _learn_parts(encoder, list(encoder.formula.parts), frame, table, widths)
             warn_of_response_in_scale(encoder, frame, table)
             warn_of_reversed_flags(encoder, frame, table)
+            warn_of_untransformed_upper(encoder)
         outcomes[name] = replace(encoder, ranges=_ranges(encoder, frame))
 
     for encoder in design.causes.values():
@@ -211,7 +219,8 @@ def _role_of(encoder: Encoder, name: str) -> str | None:
         return "time"
     role = None
     for part, expression in _one_column_parts(encoder).items():
-        if expression.is_column and expression.text == name:
+        may_be_factor = part == "response" and encoder.response.has_levels
+        if expression.is_column and expression.text == name and not may_be_factor:
             role = part
     return role
 
@@ -253,6 +262,8 @@ def _factor_in_numeric_role(table: Table, name: str, factor: pd.Series, role: st
     message = f"the {role} {name!r} must be numeric, but it is text or a factor, such as {example!r}"
     if role in _FLAG_PARTS:
         message += f". Write {name} == '...', with one of its levels {listed(factor.cat.categories)}"
+    if role == "response":
+        message += ". For yes and no give response='binary', and for grades response='ordinal'"
     return DataError(message)
 
 
@@ -302,6 +313,8 @@ def _warn_of_typos(encoder: Encoder, frame: pd.DataFrame, table: Table) -> None:
     for name in map(str, frame):
         was_checked = name in table.joined or in_periods(encoder, table, name)
         if encoder.kinds[name] != "factor" or name == encoder.group or was_checked:
+            continue
+        if encoder.response.kind == "binary" and name == encoder.measured_column:  # whose spellings may differ
             continue
         if len(frame[name].cat.categories) <= MAX_COLUMNS:
             warn_of_typos(frame[name], table.is_from_grid)

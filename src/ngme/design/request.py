@@ -7,6 +7,7 @@ from typing import Any
 from ngme.design.description import describe
 from ngme.design.design import Design
 from ngme.design.formula import OPTIONS, possible_columns, two_sides
+from ngme.design.responses import Response
 from ngme.errors import ModelError, naming
 from ngme.spec import Spec, named_outcomes
 
@@ -32,7 +33,9 @@ def design_of(
     outcomes = {}
     for name, own in spec.by_outcome(list(formulas)).items():
         with naming(name):
-            outcomes[name] = describe(formulas[name], columns, subject, time, namespace, _options_of_outcome(own))
+            response = Response.of(own)
+            encoder = describe(formulas[name], columns, subject, time, namespace, _options_of_outcome(own))
+        outcomes[name] = replace(encoder, response=response)
 
     causes = {}
     for name, cause in spec.causes.items():

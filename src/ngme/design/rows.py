@@ -14,7 +14,9 @@ from ngme.tables.times import SAME_TIME
 from ngme_core._subjects import sort_rows, take_rows
 from ngme_core.codes import Floats, Ints
 
-_FIELDS_BY_ROW = ("y", "X", "D", "S", "side", "time", "outcome", "position", "memberships", "cell")  # of `Rows`
+# The fields of `Rows` that only some outcomes have, with what stands for each in the rows of the others.
+OPTIONAL_FIELDS = {"half": 0.0, "trials": 1.0, "offset": 0.0}
+_FIELDS_BY_ROW = ("y", "X", "D", "S", "side", "time", "outcome", "position", "memberships", "cell", *OPTIONAL_FIELDS)
 
 
 class Measurements(NamedTuple):
@@ -26,6 +28,12 @@ class Measurements(NamedTuple):
     S: Floats
     side: Floats
     position: Ints
+    half: Floats | None = None
+    trials: Floats | None = None
+    offset: Floats | None = None
+
+    def only(self, is_kept: np.ndarray) -> "Measurements":
+        return Measurements._make(None if array is None else array[is_kept] for array in self)
 
 
 @dataclass(frozen=True)
@@ -53,11 +61,11 @@ class Rows:
     those of the other outcomes.
     """
 
-    y: Floats  # (rows,) the response, which is NaN in a row to predict
+    y: Floats  # (rows,) the response, or the number of its level. It is NaN in a row to predict.
     X: Floats  # (rows, fixed effects)
     D: Floats  # (rows, random effects)
     S: Floats  # (rows, any) the terms of the noise's log scale, and then any -log(weight) / 2
-    side: Floats  # (rows,) -1 or 1 where the response lies below or above y, else 0
+    side: Floats  # (rows,) -1 or 1 where the response lies below or above y, 0 where it is y, else `BETWEEN`
     time: Floats  # (rows,)
     outcome: Ints  # (rows,) counted from 0
     starts: Ints  # (subjects + 1,)
@@ -71,6 +79,9 @@ class Rows:
     follow_up: FollowUp | None = None  # with an event
     memberships: Memberships | None = None  # with further grouping factors
     cell: Ints | None = None  # (rows,) for repeated measures: the arm times the number of visits, plus the visit
+    half: Floats | None = None  # (rows,) a continuous response that is `BETWEEN` lies within so much of y
+    trials: Floats | None = None  # (rows,) among which y counts the events
+    offset: Floats | None = None  # (rows,) which a response that is not continuous adds to its signal
 
     @property
     def counts(self) -> Ints:
@@ -206,10 +217,12 @@ class Rows:
 
 def arrange(outcomes: Sequence[Measurements], labels: pd.Series | np.ndarray, time: Floats) -> Rows:
     """Sort the measurements of all outcomes into `Rows`. `labels` and `time` have those of each of the table's rows."""
-    y, X, D, S, side, position = _stacked(outcomes)
+    stacked = _stacked(outcomes)
+    y, X, D, S, side, position, *_ = stacked
     outcome = np.repeat(np.arange(len(outcomes)), [len(measurements.y) for measurements in outcomes])
     time = time[position]
     order, starts, ids = _sort_subjects(y, X, labels.take(position), time, outcome)
+    optional = {name: getattr(stacked, name)[order] for name in OPTIONAL_FIELDS if getattr(stacked, name) is not None}
     return Rows(
         y=y[order],
         X=take_rows(X, order),
@@ -221,6 +234,7 @@ def arrange(outcomes: Sequence[Measurements], labels: pd.Series | np.ndarray, ti
         starts=starts,
         ids=ids,
         position=position[order],
+        **optional,
     )
 
 
@@ -228,7 +242,15 @@ def _stacked(outcomes: Sequence[Measurements]) -> Measurements:
     """Return the rows of one outcome after another, with block-diagonal matrices."""
     if len(outcomes) == 1:  # which needs no copy
         return outcomes[0]
-    y, X, D, S, side, position = zip(*outcomes, strict=True)
+    y, X, D, S, side, position, *_ = zip(*outcomes, strict=True)
+    optional = {}
+    for name, default in OPTIONAL_FIELDS.items():
+        arrays = [getattr(outcome, name) for outcome in outcomes]
+        if any(array is not None for array in arrays):
+            filled = [
+                np.full(len(own), default) if array is None else array for own, array in zip(y, arrays, strict=True)
+            ]
+            optional[name] = np.concatenate(filled)
     return Measurements(
         y=np.concatenate(y),
         X=linalg.block_diag(*X),
@@ -236,6 +258,7 @@ def _stacked(outcomes: Sequence[Measurements]) -> Measurements:
         S=linalg.block_diag(*S),
         side=np.concatenate(side),
         position=np.concatenate(position),
+        **optional,
     )
 
 

@@ -59,14 +59,16 @@ class Cohort:
     """All subjects of a fit, in shards that may be on other machines.
 
     `sums_out` says whether the shards' chains sum out a V of which a subject has only one, or else sample it.
+    `integrates` says whether they integrate the random effects by quadrature.
     """
 
     gains_by_long_iterations = True  # whether one iteration of many sweeps is as good as many of few
 
-    def __init__(self, shards: Pool[Shard], rng: np.random.Generator, sums_out: bool) -> None:
+    def __init__(self, shards: Pool[Shard], rng: np.random.Generator, sums_out: bool, integrates: bool) -> None:
         self._shards = shards
         self._rng = rng
         self._sums_out = sums_out
+        self._integrates = integrates
         sizes = shards.map(Shard.size)
         self.n_shards = len(sizes)
         self.steps, self.subjects = sum_by_field(sizes)  # a step is one node of the mesh
@@ -80,12 +82,20 @@ class Cohort:
     def of(cls, rows: Pool[Rows], coords: Coordinates, engine: Engine, seed: int | list[int]) -> "Cohort":
         """Make a shard of each part of the rows, for the model and the basis of these coordinates."""
         shards = rows.derive(Shard, coords.model, coords.units, coords.basis, engine)
-        return cls(shards, np.random.default_rng(seed), engine.sums_out)
+        return cls(shards, np.random.default_rng(seed), engine.sums_out, engine.integrates(coords.model))
 
     def is_exact(self, coords: Coordinates) -> bool:
         """Return whether this model's likelihood and score are computed without sampling."""
         families = coords.model.families
-        return families.exact if self._sums_out else families.gaussian
+        return self._integrates or (families.exact if self._sums_out else families.gaussian)
+
+    def finer_loglik(self, coords: Coordinates, z: Floats) -> tuple[float, float] | None:
+        """Return the log-likelihood on finer nodes, and any error that is left. None if it needs no such nodes."""
+        families = coords.model.families
+        if families.exact or not self._integrates:
+            return None
+        loglik, squared_error = sum_by_field(self._shards.map(Shard.finer_loglik, families, coords.theta(z[None])[0]))
+        return float(loglik), float(np.sqrt(squared_error))
 
     def new_batch(self, wanted: Sequence[int] = ()) -> int:
         """Return the number for a new batch. Batches that are older than all of those still `wanted` are forgotten."""

@@ -6,8 +6,8 @@ from scipy import linalg
 from ngme.design.rows import Rows
 from ngme.engine.levels import Levels
 from ngme.engine.pool import Pool, sum_by_field
-from ngme.engine.shard import observed_in_basis
 from ngme.model.coordinates import Basis
+from ngme.model.kernel_rows import centred, fixed_columns, observed_in_basis, working_variances
 from ngme.model.model import Model
 from ngme.model.parameters import Units
 from ngme_core.codes import Floats
@@ -34,20 +34,31 @@ class Grams:
         D = rows.D @ basis.effects
         if model.repeated:
             D = np.eye(model.repeated.arms * model.repeated.visits)[rows.cell]
-        y = (rows.y - rows.X @ basis.origin) / units.y_of(rows.outcome)
+        self._row_variances = working_variances(rows, model)
+        self._gaps = list(basis.gaps)
+        X = fixed_columns(rows, model, basis)
+        X[:, self._gaps] = 0
+        y = centred(rows, model, units, basis.origin)
         self.rows = GramRows(
             mesh=model.mesh(rows, units),
             outcome=rows.outcome,
             D=D,
             Z=np.ascontiguousarray(terms_in_basis(rows.memberships.Z if rows.memberships else D, model, basis)),
-            Xy=np.ascontiguousarray(np.column_stack([rows.X @ basis.fixed, y])),
+            Xy=np.ascontiguousarray(np.column_stack([X, y])),
             pairs=Pairs.of(rows.subject, levels.columns_of(rows), levels.blocks.columns),
             blocks=levels.blocks,
         )
 
     def at(self, thetas: Floats) -> Gram:
-        """Return the one for the mean of the covariances that these rows of theta give. Their beta does not count."""
-        covariances = [self._covariance(theta) for theta in thetas]
+        """Return the one for the mean of the covariances that these rows of theta give. Their beta does not count.
+
+        The gaps between cuts are no part of a signal. Each gets a unit of information, and none in common with another.
+        """
+        gram = self._of_mean([self._covariance(theta) for theta in thetas])
+        gram.XX[self._gaps, self._gaps] = 1
+        return gram
+
+    def _of_mean(self, covariances: list[Covariance]) -> Gram:
         if len(covariances) == 1:
             return gram_of(self.rows, covariances[0], self._threads)
         scale = len(covariances) ** -0.5
@@ -90,7 +101,7 @@ class Grams:
 
     def _noise_variances(self, theta: Floats) -> Floats:
         log_sigmas = theta[[slots.log_sigma for slots in self._layout.noises]]
-        variances = np.exp(2 * log_sigmas)[self.rows.outcome]
+        variances = np.exp(2 * log_sigmas)[self.rows.outcome] * self._row_variances
         S, log_scale, *_ = self._observed
         if S is None or log_scale is None:
             return variances

@@ -15,16 +15,19 @@ from ngme.engine.strands import has_strands, stranded_chain
 from ngme.engine.subsample import EVERYONE, Sampling, Subsampler
 from ngme.model.coordinates import Basis
 from ngme.model.joint import Joint
+from ngme.model.kernel_rows import centred, fixed_columns, observed_in_basis, plain_rows
 from ngme.model.model import Model
 from ngme.model.parameters import Units
 from ngme.model.quadrature import over_follow_up
 from ngme_core.banded import BandedChain, Chain, Run, Swept
 from ngme_core.checks import stream_key
 from ngme_core.codes import Families, Floats, NodeDesign, Observed
+from ngme_core.integrated import IntegratedChain
 from ngme_core.repeated import RepeatedChain
 from ngme_core.threads import available_threads
 
 COLD_BURN = 20  # sweeps for a chain that has just started
+_MOST_INTEGRATED_EFFECTS = 1  # of a continuous response, up to which quadrature is no slower than sampling
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,15 @@ class Engine:
 
     solver: str = "banded"
     threads: int | None = None
+    quadrature: bool | None = None  # whether to integrate the random effects, where that can be done. None chooses.
+
+    def integrates(self, model: Model) -> bool:
+        """Return whether a fit of this model uses quadrature over the random effects."""
+        if model.families.exact or not model.can_integrate:
+            return False
+        if self.quadrature is not None:
+            return self.quadrature
+        return model.has_discrete or (len(model.effect_names) <= _MOST_INTEGRATED_EFFECTS and not model.groupings)
 
     @property
     def sums_out(self) -> bool:
@@ -89,15 +101,6 @@ def chain_of(
     return CholmodChain(processes, rows.starts, y, X, D, observed)
 
 
-def observed_in_basis(rows: Rows, model: Model, units: Units, basis: Basis) -> Observed:
-    """Return the rows' noise and censoring, and the design of the noise's scale in the optimiser's basis."""
-    observed = model.observed_without_scale(rows)
-    if not model.scale_columns:
-        return observed
-    S = model.centred_scale_terms(rows, units)
-    return observed._replace(S=S @ basis.scale, log_scale=S @ basis.scale_origin)
-
-
 class Shard:
     """Some of the subjects, with two chains of their V.
 
@@ -106,8 +109,8 @@ class Shard:
     """
 
     def __init__(self, rows: Rows, model: Model, units: Units, basis: Basis, engine: Engine) -> None:
-        X = rows.X @ basis.fixed
-        y = (rows.y - rows.X @ basis.origin) / units.y_of(rows.outcome)
+        X = fixed_columns(rows, model, basis)
+        y = centred(rows, model, units, basis.origin)
         observed = observed_in_basis(rows, model, units, basis)
         D = rows.D @ basis.effects
         self._y = y
@@ -127,6 +130,10 @@ class Shard:
             self.chain = stranded_chain(rows, model, units, engine.thread_count, y, X, D, observed)
         else:
             self.chain = chain_of(rows, model, units, engine, y=y, X=X, D=D, observed=observed)
+        if engine.integrates(model):
+            plain = plain_rows(rows, model, y, X, D, observed)
+            layout = model.layout(X.shape[1] + observed.width)
+            self.chain = IntegratedChain(plain, rows.starts, layout, engine.thread_count, closed_form=self.chain)
         self._second_chain: Chain | None = None
         self._burnt_in: Sampling | None = None  # the subjects whose first chain has burnt in
 
@@ -193,6 +200,12 @@ class Shard:
         """Return X'C⁻¹X of Gaussian repeated measures at each row of `thetas`."""
         assert isinstance(self.chain, RepeatedChain)
         return np.array([self.chain.fixed_information(theta) for theta in thetas])
+
+    def finer_loglik(self, families: Families, theta: Floats) -> tuple[float, float]:
+        """Return that of a chain that integrates, on finer nodes, and the square of any error that is left."""
+        assert isinstance(self.chain, IntegratedChain)
+        logliks, errors, _ = self.chain.posteriors(families, theta)
+        return float(logliks.sum()), float(errors @ errors)
 
     def sweep(self, request: Request) -> Sums:
         """Run the request, and return the mean of the chains' sums."""

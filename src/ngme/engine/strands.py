@@ -42,13 +42,15 @@ def _strand(
     timed = replace(rows, time=rows.time[kept], starts=np.searchsorted(kept, rows.starts), origin=origin)
     mesh = model.alone(number).mesh(timed, units)
 
-    fixed = _columns_in(X, is_own)
+    fixed = _columns_in(X if observed.half_slopes is None else np.hypot(X, observed.half_slopes), is_own)
     scale = np.empty(0, np.int64) if observed.S is None else _columns_in(observed.S, is_own)
     own = observed.take(kept)
     own_observed = Observed(
         S=None if own.S is None else own.S[:, scale],
         log_scale=own.log_scale if model.outcomes[number].scale_columns else None,
         side=own.side if own.side is not None and own.side[is_own[kept]].any() else None,
+        half=own.half,
+        half_slopes=None if own.half_slopes is None else own.half_slopes[:, fixed],
     )
     portion = Portion(
         linear=np.append(fixed, X.shape[1] + scale),

@@ -13,6 +13,7 @@ from ngme_core.codes import Floats
 _NEAR_IF_GAUSSIAN = 0.02
 _NEAR = 0.3
 _NEGLIGIBLE_SD = 0.05  # standard errors, below which one of several effects' standard deviations is zero
+_FLAT_DISPERSION = 10.0  # the standard error of its log, at which the Poisson gives up 0.005 of log-likelihood
 _PERFECT_CORRELATION = 1 - 1e-9
 
 
@@ -50,6 +51,7 @@ def settle_boundaries(coords: Coordinates, z: Floats, covariance: Floats) -> Set
     for name, part in coords.parts.items():
         edges += _skew_edges(coords, name, z, near)
         edges += _rate_edges(coords, part, z, near)
+    edges += _dispersion_edges(coords, se)
     boundary = [name for edge in edges for name in edge.names]
     notes = [edge.note for edge in edges]
 
@@ -73,6 +75,16 @@ def settle_boundaries(coords: Coordinates, z: Floats, covariance: Floats) -> Set
         if not zero:
             notes.append("The covariance of the random effects is at its boundary: it is singular.")
     return Settled(params, jacobian, boundary, notes)
+
+
+def _dispersion_edges(coords: Coordinates, se: Floats) -> list[_Edge]:
+    """A negative binomial's limit is the Poisson, and the likelihood is flat in the log of a dispersion near that."""
+    edges = []
+    for name, i in zip(coords.dispersions.labels, coords.index(coords.dispersions.labels), strict=True):
+        if se[i] > _FLAT_DISPERSION:
+            note = f"{name} is at its boundary: the counts vary no more than a Poisson's, so use response='poisson'."
+            edges.append(_Edge(i, [name], note))
+    return edges
 
 
 def scale_coordinates(coords: Coordinates) -> list[int]:

@@ -17,7 +17,6 @@ from ngme.inference.exact import fit_exactly
 from ngme.inference.progress import Tracker
 from ngme.inference.starts import starting_points
 from ngme.model.coordinates import Coordinates
-from ngme.model.parameters import Role
 from ngme_core.banded import Run
 from ngme_core.codes import Floats
 
@@ -67,7 +66,7 @@ def cluster_informations(pool: Pool[Rows], cohort: Cohort, coords: Coordinates, 
     informations[:, coords.fixed, coords.fixed] = _fixed_informations(cohort, coords, z)
 
     model = coords.model
-    sigmas = [name for part in model.noise_parts for name in model.named(part, Role.SD)]
+    sigmas = [f"{part}.sigma" for part in model.noise_parts]
     free_scale_terms = [name for name in model.named("scale") if name in coords.labels]
     products = _over_shards(pool.map(_scale_products, coords))
     _fill_block(informations, coords, sigmas + free_scale_terms, products)
@@ -84,7 +83,9 @@ def _fixed_informations(cohort: Cohort, coords: Coordinates, z: Floats) -> Float
     That model's score is linear in beta, so a whole step in each of its entries gives it exactly.
     """
     gaussian = coords.with_model(coords.model.as_gaussian())
-    if not coords.model.families.gaussian:
+    if coords.model.has_discrete:  # whose latent response has the fit's own scales
+        z = gaussian.point_from(coords, z)
+    elif not coords.model.families.gaussian:
         z = fit_exactly(cohort, gaussian, starting_points(gaussian, {}), Tracker(), rough=True).z
     steps = np.eye(coords.fixed.stop + 1, len(z), k=-1)  # none, and then one in each entry of beta
     by_point = []

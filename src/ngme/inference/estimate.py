@@ -14,9 +14,11 @@ from ngme.inference.leverage import SmallSample
 from ngme.inference.scaling import RowCounts, check_and_scale
 from ngme.model.coordinates import Coordinates
 from ngme.model.joint import Joint
+from ngme.model.kernel_rows import centred, observed_at, plain_rows
 from ngme.model.model import Model
 from ngme.model.parameters import Units
 from ngme_core.codes import Floats, Observed
+from ngme_core.integrals import PlainRows
 from ngme_core.mesh import Mesh
 from ngme_core.predictive import Asked, Posterior
 
@@ -92,11 +94,15 @@ class Estimate:
 
     def centred(self, rows: Rows) -> Floats:
         """Return y less its fixed effects, in the kernels' unit."""
-        return (rows.y - rows.X @ self.beta) / self.units.y_of(rows.outcome)
+        return centred(rows, self.model, self.units, self.beta)
 
     def observed(self, rows: Rows) -> Observed:
         """Return each row's noise scale and censoring."""
-        return self.model.observed(rows, self.values, self.units)
+        return observed_at(rows, self.model, self.units, self.values)
+
+    def plain_rows(self, rows: Rows) -> PlainRows:
+        """Return the rows for quadrature over the random effects."""
+        return plain_rows(rows, self.model, self.centred(rows), rows.X[:, :0], rows.D, self.observed(rows))
 
     def posterior(self, rows: Rows, mesh: Mesh, threads: int, asked: Asked | None = None) -> Posterior:
         """Return the posterior of U, W and V given these rows, on their mesh, to filter or to smooth."""

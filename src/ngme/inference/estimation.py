@@ -20,7 +20,7 @@ from ngme.inference.groupings.fitting import GroupedFit
 from ngme.inference.leverage import small_sample
 from ngme.inference.limits import information_at_limits
 from ngme.inference.matrices import standard_deviations
-from ngme.inference.maximum import maximise
+from ngme.inference.maximum import maximise, with_checked_nodes
 from ngme.inference.optimum import Optimum
 from ngme.inference.progress import Tracker, progress_bar
 from ngme.inference.restricted import fit_restricted
@@ -51,6 +51,8 @@ def estimate_model(
     with one_blas_thread(), progress_bar(progress, "fitting", "sweeps") as bar:
         counts, coords = _prepare(pool, model, held, engine)
         z = coords.point_at(start)[None]
+        if not model.cuts_rise(coords.natural(z)).all():
+            raise ModelError("the cuts in fixed= or start= must rise; give all of them to start=, or none")
         if not all(np.isfinite(values).all() for values in [coords.theta(z), *coords.grouping_roots(z)]):
             raise ModelError("the correlations in fixed= or start= are impossible together, with the others at 0")
         tracker = Tracker(bar)
@@ -65,6 +67,7 @@ def estimate_model(
         cohort = Cohort.of(pool, coords, engine, seed)
         optimum = maximise(pool, cohort, coords, start, control, tracker)
         optimum = replace(optimum, information=information_at_limits(optimum))
+        optimum = with_checked_nodes(cohort, optimum)
         fixed_slopes = None
         if model.reml:
             optimum, fixed_slopes = fit_restricted(cohort, optimum, goal_for(cohort, coords), tracker)

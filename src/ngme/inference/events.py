@@ -204,6 +204,7 @@ def check_events(
             hashes += of_cause.hashes**2
 
     signals = totals.responses / [outcome.rows for outcome in counts.outcomes]
+    signals[[outcome.response.is_discrete for outcome in model.outcomes]] = 0  # whose signal is in the link's unit
     counts = replace(counts, events=tuple(events), fingerprint=as_fingerprint(hashes))
     return counts, EventUnits(time, tuple(signals.tolist()), tuple(units))
 

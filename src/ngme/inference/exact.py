@@ -27,6 +27,7 @@ _PILOT_PER_COORDINATE = 50
 
 _GAUSSIAN_GOAL = 1e-9
 _QUADRATURE_GOAL = 1e-6  # a likelihood with a V summed out is known no better
+_LATTICE_GOAL = 2e-5  # nor one whose nodes over the random effects are chosen anew at each point
 _ROUGH_GOAL = 0.05  # for a fit that only starts another
 _STALLED_GOAL = 1e-4  # a climb whose steps no longer succeed has converged if it is this close
 
@@ -93,6 +94,7 @@ def climb(
     if here.curvature is not None:
         curvature = here.curvature
     radius = _LARGEST_RADIUS
+    lattice_error = 0.0 if coords.model.families.exact else min(goal, _LAST_GAIN)  # by which a step may also lose
     previous_gain = np.inf  # which is infinite after a fresh Hessian, and zero after a step that failed
 
     for _ in range(_MOST_ITERATIONS):
@@ -113,7 +115,7 @@ def climb(
         should_reach_goal = previous_gain < np.inf and _FORECAST_MARGIN * gain**2 < goal * previous_gain
         step = box.step(z, curvature, here.score, radius)
         there = measure(z + step, probe=is_slow or should_reach_goal)
-        least_loglik = here.loglik - _ROUNDING * abs(here.loglik)
+        least_loglik = here.loglik - _ROUNDING * abs(here.loglik) - lattice_error
         if there.is_finite and there.loglik >= least_loglik:
             z = z + step
             here = there
@@ -140,6 +142,8 @@ def goal_for(cohort: Cohort, coords: Coordinates) -> float:
     """Return the gain at which a climb on all subjects stops."""
     if _pilot(cohort, coords) != EVERYONE:
         return _LAST_GAIN / 2  # on a large cohort the likelihood is so nearly quadratic that a last step can be trusted
+    if not coords.model.families.exact:
+        return _LATTICE_GOAL
     return _GAUSSIAN_GOAL if coords.model.families.gaussian else _QUADRATURE_GOAL
 
 

@@ -39,6 +39,10 @@ def expected_covariance(pool: Pool[Rows], estimate: Estimate, engine: Engine) ->
             "the expected information of a joint model depends on the visits that subjects would have had after their "
             "event, which the data lack. Use kind='observed' or 'robust'"
         )
+    if estimate.model.has_discrete or any(outcome.between for outcome in estimate.counts.outcomes):
+        raise ModelError(
+            "a discrete response, or one with two ends, has no kind='expected'; use 'observed' or 'robust'"
+        )
     if estimate.groupings:
         return _with_groupings(estimate, estimate.groupings.fixed_covariance)
     counts = estimate.counts

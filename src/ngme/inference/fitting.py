@@ -3,12 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from ngme.design.responses import Response
 from ngme.design.rows import Rows
 from ngme.design.visits import Visits
 from ngme.engine.pool import Pool
 from ngme.engine.shard import Engine
 from ngme.errors import ConvergenceWarning, warn
 from ngme.inference import options
+from ngme.inference.combinations import with_solver_for
 from ngme.inference.estimate import Estimate
 from ngme.inference.estimation import estimate_model
 from ngme.inference.events import with_causes
@@ -29,6 +31,7 @@ def fit_rows(
     spec: Spec,
     rows: Pool[Rows],
     columns: Mapping[str, Mapping[str, Sequence[str]]],
+    responses: Mapping[str, Response],
     covariates: Mapping[str, Sequence[str]],
     time_kind: str = "number",
     threads: int | None = None,
@@ -41,7 +44,7 @@ def fit_rows(
     `threads` are those of a cluster's workers, and `visits` those of repeated measures. `implied` are the parameters
     that the formula itself holds.
     """
-    model = options.model_from(spec, columns, time_kind, visits)
+    model = options.model_from(spec, columns, responses, time_kind, visits)
     engine = options.engine_from(spec.solver, spec.threads, model.processes)
     engine = replace(engine, threads=engine.threads or threads)
     control = options.control_from(spec.control)
@@ -50,6 +53,7 @@ def fit_rows(
     held = dict(implied or {}) | options.values_from(spec.fixed, model, "fixed")
     start = options.values_from(spec.start, model, "start")
     seed = options.seed_from(spec.seed)
+    engine = with_solver_for(model, engine, control, held)
 
     estimate = estimate_model(
         rows, model, held=held, start=start, control=control, engine=engine, seed=seed, progress=spec.progress

@@ -1,4 +1,4 @@
-"""The log-likelihood of a model in which something is sampled, with its Monte Carlo error."""
+"""The log-likelihood of a model whose fit has not given it, with its Monte Carlo error."""
 
 from collections.abc import Callable
 
@@ -9,6 +9,7 @@ from ngme.engine.pool import Pool, sum_by_field
 from ngme.engine.shard import Engine
 from ngme.inference.estimate import Estimate
 from ngme.inference.flat import Flat
+from ngme.inference.integration.effects import by_quadrature
 from ngme.inference.integration.events import with_event
 from ngme.inference.integration.filters import by_filter
 from ngme.inference.integration.task import Loglik, Task
@@ -39,7 +40,7 @@ def log_likelihood(
         for attempt in range(_ATTEMPTS):
             task = Task(engine, progress, effort, attempt)
             value, variance = sum_by_field(pool.map(method, estimate, task))
-            if error is None or not variance > error**2 or effort == _MOST_EFFORT:
+            if error is None or not variance > error**2 or effort == _MOST_EFFORT or method is by_quadrature:
                 break
             effort = min(effort * _MARGIN * variance / error**2, _MOST_EFFORT)
 
@@ -49,6 +50,8 @@ def log_likelihood(
 def _method_for(model: Model) -> Callable[[Rows, Estimate, Task], Loglik]:
     if model.causes:
         return with_event
+    if model.can_integrate:
+        return by_quadrature
     if model.can_filter:
         return by_filter
     return by_path

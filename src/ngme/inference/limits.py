@@ -13,6 +13,7 @@ from ngme_core.codes import Floats
 _NEAR_NORMAL = 50.0  # a nu within this factor of the Normal limit is near it
 _NEAR_CAUCHY = 3.0  # the same for the Cauchy limit
 _VAGUE = 0.7  # the standard error of log nu above which Wald's test says that the limit gives up less than 1
+_MOST_DISPERSION = 1e6  # of a negative binomial, beyond which its score has too few digits
 _SKEWED = 2.0  # standard errors. A skew beyond them is worth twice what a switch may give up.
 
 
@@ -26,7 +27,7 @@ class Limit(NamedTuple):
 
 
 def shape_box(coords: Coordinates) -> Box:
-    """Return the bounds that keep each log nu between the limits of its family.
+    """Return the bounds that keep each log nu between the limits of its family, and a dispersion finite.
 
     A process is Normal when even one gap's increment is, and Cauchy when a whole follow-up's is.
     """
@@ -36,6 +37,7 @@ def shape_box(coords: Coordinates) -> Box:
         for i in coords.index(part.nus):
             box.low[i] = np.log(part.family.least_nu)
             box.high[i] = np.log(part.family.normal_nu / shortest_length)
+    box.high[coords.index(coords.dispersions.labels)] = np.log(_MOST_DISPERSION)
     return box
 
 

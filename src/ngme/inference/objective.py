@@ -32,7 +32,7 @@ class Objective:
         self._reserve = 0.0  # sweeps that a trial must leave
 
         # The work of a plain sweep, in steps of an NIG model.
-        self.work = cohort.steps * max(family.cost for family in coords.model.parts.values())
+        self.work = cohort.steps * max((family.cost for family in coords.model.parts.values()), default=1.0)
         if coords.model.families.effects != NORMAL:
             self.work += _QUADRATURE_STEPS * cohort.subjects
 

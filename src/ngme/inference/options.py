@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ngme.design.responses import Response
 from ngme.design.visits import Visits
 from ngme.engine.shard import Engine
 from ngme.errors import DataError, ModelError, did_you_mean, listed, naming, warn
+from ngme.inference.combinations import check_no_noise
 from ngme.model.families import GAL, Normal, family_for
 from ngme.model.model import Model, Outcome
 from ngme.model.processes import Process, Walk
@@ -17,7 +19,7 @@ from ngme.spec import RESERVED_NAMES, Control, Spec, check_names, whole_number
 from ngme_core.lanes import kernels
 from ngme_core.normal_equations import require_cholmod
 
-SOLVERS = ("banded", "cholmod")
+SOLVERS = ("banded", "cholmod", "quadrature")
 _MOST_THREADS = 1024
 _SEEDS = 2**32  # from which one is drawn if the user gave none
 
@@ -102,14 +104,20 @@ def origin_of(processes: Sequence[Process]) -> Any:
 
 
 def model_from(
-    spec: Spec, columns: Mapping[str, Mapping[str, Sequence[str]]], time_kind: str, visits: Visits | None = None
+    spec: Spec,
+    columns: Mapping[str, Mapping[str, Sequence[str]]],
+    responses: Mapping[str, Response],
+    time_kind: str,
+    visits: Visits | None = None,
 ) -> Model:
     """Return the model of the measurements. `columns` has, for each outcome, those of each part of its formula."""
     outcomes = []
     for name, own in spec.by_outcome(list(columns)).items():
         with naming(name):
             processes = tuple(process.with_step_in(time_kind) for process in processes_from(own.process))
-            outcomes.append(Outcome.of(name, columns[name], processes, family_for("noise", own.noise)))
+            noise = family_for("noise", own.noise)
+            outcomes.append(Outcome.of(name, columns[name], processes, noise, responses[name]))
+            check_no_noise(outcomes[-1], noise)
     if isinstance(spec.effects, Mapping):
         raise ModelError("the random effects of all outcomes have one family, so effects cannot be a dict")
     effects = family_for("effects", spec.effects)
@@ -142,7 +150,8 @@ def check_repeated(spec: Spec) -> None:
         return
     if not isinstance(spec.repeated, Repeated):
         raise ModelError(f"repeated must be an object such as ngme.Repeated('visit'), not {spec.repeated!r}")
-    for option in ("process", "shared", "event", "noise_scale", "weights", "left_censored", "right_censored"):
+    of_rows = ("noise_scale", "weights", "left_censored", "right_censored", "rounded", "upper")
+    for option in ("process", "shared", "event", *of_rows):
         given = getattr(spec, option)
         values = given.values() if isinstance(given, Mapping) else [given]
         if any(value is not None and not (isinstance(value, list | tuple) and not value) for value in values):
@@ -199,7 +208,8 @@ def _check_groupings(model: Model, spec: Spec) -> None:
 def engine_from(solver: str | None, threads: int | None, processes: Sequence[Process]) -> Engine:
     """Return the engine. By default its solver is the fastest that can take these processes."""
     needs_cholmod = not all(process.banded for process in processes)
-    if not solver:
+    quadrature = solver == "quadrature" if solver else None
+    if not solver or quadrature:
         solver = "cholmod" if needs_cholmod else "banded"
     if solver not in SOLVERS:
         raise ModelError(f"unknown solver {solver!r}; {did_you_mean(solver, SOLVERS)}")
@@ -209,7 +219,7 @@ def engine_from(solver: str | None, threads: int | None, processes: Sequence[Pro
         require_cholmod()
     if threads is not None:
         threads = min(whole_number(threads, "threads", 1), _MOST_THREADS)
-    return Engine(solver, threads)
+    return Engine(solver, threads, quadrature)
 
 
 def control_from(control: Control | None) -> Control:

@@ -45,10 +45,9 @@ def pairs_across_subjects(rows: Rows) -> np.ndarray:
     return rows.starts[1:-1] - 1
 
 
-def changes_within_subjects(rows: Rows, values: Floats) -> Floats:
-    """Return the absolute changes of `values` from each row to its subject's next, where neither is censored."""
-    uncensored = np.where(rows.side == 0, values, np.nan)
-    changes = np.delete(np.diff(uncensored), pairs_across_subjects(rows))
+def changes_within_subjects(rows: Rows, values: Floats, is_used: np.ndarray) -> Floats:
+    """Return the absolute changes of `values` from each row to its subject's next, where both are used."""
+    changes = np.delete(np.diff(np.where(is_used, values, np.nan)), pairs_across_subjects(rows))
     return np.abs(changes[~np.isnan(changes)])
 
 
@@ -59,15 +58,16 @@ def _median_or_zero(values: Floats) -> float:
 def _robust_sds(rows: Rows, beta: Floats) -> tuple[float, float]:
     """Return robust standard deviations of the residuals, overall and within subjects.
 
-    Censored rows are left out, as their limits are tied, which would pass for precision.
+    Rows with one end are left out, as their limits are tied, which would pass for precision.
     """
     if not len(rows.y):  # a shard may have none of this outcome
         return np.nan, np.nan
     residuals = rows.y - rows.X @ beta
-    median = _median_or_zero(np.abs(residuals[rows.side == 0]))
+    is_used = np.abs(rows.side) != 1
+    median = _median_or_zero(np.abs(residuals[is_used]))
     if median <= _ROUNDING * np.median(np.abs(rows.y)):
         median = 0.0
-    median_change = _median_or_zero(changes_within_subjects(rows, residuals))
+    median_change = _median_or_zero(changes_within_subjects(rows, residuals, is_used))
     return _SD_PER_MEDIAN * median, _SD_PER_MEDIAN_CHANGE * median_change
 
 

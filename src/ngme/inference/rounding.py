@@ -38,8 +38,7 @@ class Rounding(NamedTuple):
                 message = (
                     f"the response is rounded, in steps of about {ties.step:.2g}, and {ties.share:.0%} of the rows "
                     "repeat the last value. Heavy tails fit those ties ever more sharply, so the likelihood has no "
-                    f"useful maximum. Use Normal parts, hold {outcome.noise_part}.sigma with fixed=, or add uniform "
-                    "noise of one step's width to the response"
+                    "useful maximum. Give rounded=, with the step of the response's own column"
                 )
                 return about(outcome.name, message)
         return None
@@ -48,10 +47,12 @@ class Rounding(NamedTuple):
 def _fits_ties(coords: Coordinates, z: Floats, number: int, ties: _Ties) -> bool:
     model = coords.model
     noise = model.outcomes[number].noise_part
+    if ties.share < _MANY_TIES:  # which counts only exact responses
+        return False
     # A Gaussian process keeps the likelihood bounded whatever the noise does. Without a process, the noise decides.
     deciding_parts = list(model.processes_of(number)) or [noise]
     is_bounded = any(isinstance(model.parts[part], Normal) for part in deciding_parts)
-    if ties.share < _MANY_TIES or is_bounded or f"{noise}.sigma" in coords.held:
+    if is_bounded or f"{noise}.sigma" in coords.held:
         return False
 
     theta = coords.theta(z[None])[0]
@@ -64,7 +65,7 @@ def _fits_ties(coords: Coordinates, z: Floats, number: int, ties: _Ties) -> bool
 def _count_ties(rows: Rows, model: Model, outcome: int) -> tuple[int, int, float]:
     """Return the number of pairs of successive responses, how many of them are tied, and a small change in the rest."""
     rows = model.rows_alone(rows, outcome)
-    changes = changes_within_subjects(rows, rows.y)
+    changes = changes_within_subjects(rows, rows.y, rows.side == 0)
     nonzero = changes[changes > 0]
     step = float(np.quantile(nonzero, _SMALL_CHANGE)) if len(nonzero) else 0.0
     return len(changes), len(changes) - len(nonzero), step

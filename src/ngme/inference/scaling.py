@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
+from ngme.design.responses import BETWEEN
 from ngme.design.rows import Rows
 from ngme.engine.pool import Pool, sum_by_field
 from ngme.errors import DataError, naming
+from ngme.inference.discrete import scale_discrete
 from ngme.inference.least_squares import merged_triangle, triangle, whitener
 from ngme.inference.residuals import Regression, pairs_across_subjects, robust_regression, within_sum_of_squares
 from ngme.inference.visits import check_and_start
@@ -22,17 +24,23 @@ from ngme_core.codes import Floats
 _EXACT_FIT = 1e-13  # residuals below this share of the responses are only rounding
 _EXTREME = 1e100  # a standard deviation beyond this or its inverse leaves no room to compute with its powers
 _NO_NOISE = 1e-7  # variation within subjects below this share of the whole is only rounding
+_DISCRETE_WITHIN = 0.5  # stands for that share in a response that is not continuous, and so sets its start
 
 _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, as in Fibonacci hashing
 _HASH_SHIFT = np.uint64(29)
-_EXTRA_HASHES = {-1: 1, 1: 3}  # how many more times a censored row counts in a fingerprint, by its side
+_EXTRA_HASHES = {-1: 1, 1: 3, BETWEEN: 7}  # how many more times a censored row counts in a fingerprint, by its side
 
 
 class OutcomeCounts(NamedTuple):
     rows: int
     subjects: int
-    left: int  # rows that are left-censored
+    left: int  # rows that are left-censored, or have the lowest level
     right: int
+    between: int  # rows with two ends, or counts
+
+    @property
+    def censored(self) -> int:
+        return self.left + self.right + self.between
 
 
 @dataclass(frozen=True)
@@ -53,14 +61,14 @@ class RowCounts:
 
     @property
     def censored(self) -> int:
-        return sum(outcome.left + outcome.right for outcome in self.outcomes)
+        return sum(outcome.censored for outcome in self.outcomes)
 
     def log_jacobian(self, units: Units) -> float:
         """Return what takes the kernels' log-likelihood, of y / units.y, to that of y.
 
         A censored row has a probability in place of a density, and that has no unit.
         """
-        densities = [outcome.rows - outcome.left - outcome.right for outcome in self.outcomes]
+        densities = [outcome.rows - outcome.censored for outcome in self.outcomes]
         return float(-np.dot(densities, np.log(units.y)))
 
     @property
@@ -81,6 +89,7 @@ class _Totals(NamedTuple):
     gaps: int  # between a subject's visits at different times
     left: int
     right: int
+    between: int
 
 
 class _Summary(NamedTuple):
@@ -113,6 +122,9 @@ def _sum_of_hashes(rows: Rows) -> int:
     for side, times in _EXTRA_HASHES.items():
         limits = rows.y[rows.side == side]
         total += times * int(response_keys(limits).sum())
+    for extra in (rows.half, rows.trials):
+        if extra is not None:
+            total += int(response_keys(extra).sum())  # which is 0 for zeros
     return total
 
 
@@ -131,6 +143,7 @@ def _totals_of_shard(rows: Rows) -> _Totals:
         gaps=int(is_gap.sum()),
         left=int(np.count_nonzero(rows.side == -1)),
         right=int(np.count_nonzero(rows.side == 1)),
+        between=int(np.count_nonzero(rows.side == BETWEEN)),
     )
 
 
@@ -175,7 +188,7 @@ def check_and_scale(pool: Pool[Rows], model: Model, held: Mapping[str, float]) -
         totals = _Totals(*sum_by_field(pool.map(_totals_of_shard)))
         _check_support(model, totals, free=[name for name in model.names if name not in held])
     counts = RowCounts(
-        outcomes=tuple(OutcomeCounts(own.rows, own.subjects, own.left, own.right) for own, *_ in outcomes),
+        outcomes=tuple(OutcomeCounts(own.rows, own.subjects, own.left, own.right, own.between) for own, *_ in outcomes),
         subjects=totals.subjects,
         dropped=totals.dropped,
         fingerprint=as_fingerprint(totals.hashes),
@@ -217,8 +230,14 @@ def _scale_outcome(pool: Pool[Rows], whole: Model, number: int, held: Mapping[st
         raise DataError("no row has a response")
     _check_support(model, totals, free)
 
-    fixed_basis, beta, sd = _least_squares(summary.fixed, model, held, totals.rows)
     effects_basis = _effects_basis(summary.effects, model.effect_names, _holds(whole, "effects", held), totals.rows)
+    if model.has_discrete:
+        beta, fixed_basis, gaps = scale_discrete(pool, model, held, totals.rows, totals.subjects)
+        no_scale = np.empty(0)
+        basis = Basis(beta, fixed_basis, effects_basis, no_scale, np.empty((0, 0)), robust=True, gaps=gaps)
+        return _Scaled(totals, Regression(beta, sd=1.0, within=_DISCRETE_WITHIN), no_scale, basis)
+
+    fixed_basis, beta, sd = _least_squares(summary.fixed, model, held, totals.rows)
     in_time = bool(whole.processes_of(number))
     plain = Regression(beta, sd, within=_within_share(pool, totals, beta, sd, in_time))
     varies_between_subjects = in_time or model.effect_names
@@ -245,6 +264,7 @@ def _scale_outcome(pool: Pool[Rows], whole: Model, number: int, held: Mapping[st
 
 def _joined(bases: list[Basis], event: int) -> Basis:
     """Return the basis of all outcomes together."""
+    first_columns = np.cumsum([0, *(basis.fixed.shape[1] for basis in bases[:-1])]).tolist()
     return Basis(
         origin=np.concatenate([basis.origin for basis in bases]),
         fixed=block_diag(*(basis.fixed for basis in bases)),
@@ -253,6 +273,7 @@ def _joined(bases: list[Basis], event: int) -> Basis:
         scale=block_diag(*(basis.scale for basis in bases)),
         robust=any(basis.robust for basis in bases),
         event=event,
+        gaps=tuple(first + gap for first, basis in zip(first_columns, bases, strict=True) for gap in basis.gaps),
     )
 
 
@@ -266,7 +287,7 @@ def _check_support(model: Model, totals: _Totals, free: list[str]) -> None:
     def estimates(*parts: str) -> bool:
         return any(name in free for part in parts for name in model.named(part))
 
-    if totals.left + totals.right == totals.rows and free:
+    if totals.left + totals.right == totals.rows and free and not model.has_discrete:
         raise DataError("every response is censored, so nothing shows its scale")
     if totals.subjects == 1 and estimates("effects"):
         raise DataError("there is a single subject, so the variance between subjects cannot be estimated")

@@ -19,7 +19,13 @@ import numpy as np
 
 from ngme.model.model import SHARED, Model
 from ngme.model.parameters import Units
-from ngme.model.part_coordinates import ByName, CauseCoordinates, LoadingCoordinates, PartCoordinates
+from ngme.model.part_coordinates import (
+    ByName,
+    CauseCoordinates,
+    DispersionCoordinates,
+    LoadingCoordinates,
+    PartCoordinates,
+)
 from ngme.model.visit_coordinates import VisitCoordinates
 from ngme_core.codes import Floats
 
@@ -42,10 +48,11 @@ class Basis:
     effects: Floats  # (q, q)
     scale_origin: Floats  # (columns of S,)
     scale: Floats  # (columns of S, free terms)
-    robust: bool  # outliers are so large that the origin and units ignore them, and a Gaussian fit is no guide
+    robust: bool  # a Gaussian fit is no guide, as a response is discrete, or has outliers that the units ignore
     event: int = 0  # how many parameters the kernels have for an event, or for a covariance over visits
     groupings: Mapping[str, Floats] = field(default_factory=dict)  # like `effects`, for each further grouping factor
     visit_start: Floats | None = None  # (arms, visits, visits): the residuals' covariance, for repeated measures
+    gaps: tuple[int, ...] = ()  # the columns of `fixed` that move cuts between grades apart, and not all together
 
 
 class Coordinates:
@@ -81,7 +88,8 @@ class Coordinates:
         self._nonlinear_labels = [label for part in self.parts.values() for label in part.labels]
         self.loadings = LoadingCoordinates(model, units, self.held)
         self._causes = [CauseCoordinates(cause, model, units, self.held) for cause in range(len(model.causes))]
-        self._nonlinear_labels += self.loadings.labels
+        self.dispersions = DispersionCoordinates(model, self.held)
+        self._nonlinear_labels += self.loadings.labels + self.dispersions.labels
         for cause in self._causes:
             self._nonlinear_labels += cause.labels
 
@@ -129,6 +137,10 @@ class Coordinates:
                 theta[:, slots.log_sigma] = np.log(values.root[:, 0, 0])
                 theta[:, slots.mu] = values.mu[:, 0]
                 theta[:, slots.log_rates] = np.log(values.rates)
+        self.model.fill_link_noises(theta, self.dispersions.natural(by_label))
+        if self.model.censored and self.model.has_cuts:
+            beta = self.basis.origin + theta[:, self.fixed] @ self.to_beta.T
+            theta[~self.model.cuts_rise(beta)] = np.nan
         return theta
 
     def grouping_roots(self, z: Floats) -> list[Floats]:
@@ -204,6 +216,7 @@ class Coordinates:
         for name, factor in self.model.scales_at_centre(gamma, self.units).items():
             natural[name] = natural[name] / factor
         natural.update(self.loadings.natural(by_label))
+        natural.update(self.dispersions.natural(by_label))
         for cause in self._causes:
             natural.update(zip(cause.names, cause.natural(by_label, len(z)).T, strict=True))
         for name, value in self.held.items():
@@ -235,7 +248,7 @@ class Coordinates:
         ]
         for part in self.parts.values():
             blocks.append(np.array(list(part.encode(natural).values())))
-        blocks.append(self.loadings.encode(natural))
+        blocks += [self.loadings.encode(natural), self.dispersions.encode(natural)]
         blocks += [cause.encode(natural) for cause in self._causes]
         return np.concatenate(blocks)
 

@@ -3,16 +3,18 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ngme.design.formula import groupings_among, part_of
+from ngme.design.responses import Response
 from ngme.design.rows import Rows
 from ngme.errors import ModelError, did_you_mean
 from ngme.model.event import LINKS
 from ngme.model.families import Family, Normal
 from ngme.model.hazard import Hazard, HazardScaling
+from ngme.model.links import LINK_OF, cuts_in
 from ngme.model.parameters import (
     Parameter,
     Role,
@@ -28,6 +30,7 @@ from ngme.model.processes import Process, Walk
 from ngme.model.repeated import VisitCovariance
 from ngme.spec import prefixed
 from ngme_core.codes import NORMAL, Families, Floats, Ints, Layout, Link, Noise, Observed, Slots
+from ngme_core.integrated import can_integrate
 from ngme_core.mesh import Mesh, summed
 
 SHARED = "shared"  # the name of the part that all outcomes share
@@ -45,10 +48,16 @@ class Outcome:
     scale_names: tuple[str, ...] = ()  # the terms of the noise's log scale
     weighted: bool = False  # then -log(weight) / 2 is one more, whose coefficient is 1
     grouping_names: tuple[tuple[str, str], ...] = ()  # of each column of its Z: the grouping factor, and the term
+    response: Response = Response()  # If it is not continuous, the noise is its link's, and has no parameters.
 
     @classmethod
     def of(
-        cls, name: str, columns: Mapping[str, Sequence[str]], processes: tuple[Process, ...], noise: Family
+        cls,
+        name: str,
+        columns: Mapping[str, Sequence[str]],
+        processes: tuple[Process, ...],
+        noise: Family,
+        response: Response,
     ) -> "Outcome":
         """Make one from the columns of each part of a formula. The first of noise_scale's is its intercept."""
         return cls(
@@ -56,7 +65,8 @@ class Outcome:
             fixed_names=tuple(columns.get("fixed", ())),
             effect_names=tuple(columns.get("effects", ())),
             processes=processes,
-            noise=noise,
+            noise=LINK_OF[response.link].noise if response.is_discrete else noise,
+            response=response,
             scale_names=tuple(columns.get("noise_scale", ()))[1:],
             weighted="weights" in columns,
             grouping_names=tuple(
@@ -70,6 +80,11 @@ class Outcome:
     @property
     def noise_part(self) -> str:
         return self.prefixed("noise")
+
+    @property
+    def dispersion(self) -> str | None:
+        """The name of that of a negative binomial count."""
+        return self.prefixed("dispersion") if self.response.kind == "negbin" else None
 
     @property
     def process_parts(self) -> dict[str, Process]:
@@ -130,7 +145,7 @@ class Model:
     outcomes: tuple[Outcome, ...]
     effects: Family
     shared: Process | None = None
-    censored: bool = False  # whether some of the rows at hand are censored
+    censored: bool = False  # whether some of the rows at hand are censored, as all discrete ones are
     reml: bool = False  # whether its likelihood is the restricted one
     causes: tuple[Hazard, ...] = ()  # of an event
     repeated: VisitCovariance | None = None  # the covariance of the noise, for repeated measures
@@ -238,7 +253,7 @@ class Model:
             parts["effects"] = self.effects
         for part, process in self.process_parts.items():
             parts[part] = process.family
-        return parts | self.noise_parts
+        return parts | {own.noise_part: own.noise for own in self.outcomes if not own.response.is_discrete}
 
     @cached_property
     def families(self) -> Families:
@@ -250,6 +265,19 @@ class Model:
             censored=self.censored,
             event=bool(self.causes),
         )
+
+    @property
+    def has_discrete(self) -> bool:
+        return any(outcome.response.is_discrete for outcome in self.outcomes)
+
+    @property
+    def has_cuts(self) -> bool:
+        return any(outcome.response.kind == "ordinal" for outcome in self.outcomes)
+
+    @property
+    def can_integrate(self) -> bool:
+        """Whether quadrature over the random effects gives each subject's likelihood."""
+        return not self.repeated and can_integrate(self.families, len(self.effect_names))
 
     @property
     def has_walk(self) -> bool:
@@ -279,7 +307,7 @@ class Model:
     def as_gaussian(self) -> "Model":
         """Return the model with Normal parts and no event, in which a censored row's limit counts as its response."""
         model = replace(self, censored=False, causes=())
-        for part in self.parts:
+        for part in self.parts | self.noise_parts:
             model = model.with_family(part, Normal(skew=False))
         return model
 
@@ -329,6 +357,10 @@ class Model:
                 label = outcome.prefixed("loading")
                 parameters.append(Parameter("loading", label, Role.COEFFICIENT, y_power=1, outcome=number))
         for number, outcome in enumerate(self.outcomes):
+            if outcome.dispersion:
+                parameters.append(Parameter("dispersion", outcome.dispersion, Role.RATE))
+            if outcome.response.is_discrete:
+                continue
             sigma, *shape = noise_parameters(outcome.noise_part, outcome.noise, number)
             parameters += self.repeated.parameters if self.repeated else [sigma]
             parameters += shape
@@ -384,7 +416,7 @@ class Model:
         if event is None:
             event = sum(len(hazard.labels) - len(hazard.covariates) + 1 for hazard in self.causes)
         rates = tuple(len(process.rates) for process in self.processes)
-        return self._observed().layout(linear, len(self.effect_names), rates, event)
+        return self.noises.layout(linear, len(self.effect_names), rates, event)
 
     @cached_property
     def slots(self) -> dict[str, Slots]:
@@ -430,20 +462,26 @@ class Model:
             factors.update(dict.fromkeys(self.named(part, Role.SD) + self.named(part, Role.MU), factor))
         return factors
 
-    def _observed(self) -> Observed:
+    @property
+    def noises(self) -> Observed:
+        """How many there are, and which has each process."""
         return Observed(noises=len(self.outcomes), owners=tuple(self.owners.values()))
 
-    def observed_without_scale(self, rows: Rows) -> Observed:
-        """Return each row's noise and censoring."""
-        noise = rows.outcome if len(self.outcomes) > 1 else None
-        return self._observed()._replace(noise=noise, side=rows.side if self.censored else None)
+    def cuts_rise(self, beta: Floats) -> np.ndarray:
+        """Return whether those of each graded outcome do, for the fixed effects (batch, fixed) of several points."""
+        do_rise = np.ones(len(beta), bool)
+        for outcome, columns in zip(self.outcomes, self.columns, strict=True):
+            do_rise &= (np.diff(cuts_in(outcome.response, beta.T[columns.X]), axis=0) > 0).all(axis=0)
+        return do_rise
 
-    def observed(self, rows: Rows, values: Mapping[str, float], units: Units) -> Observed:
-        """Return each row's noise, its scale and its censoring, to go with the `kernel_parameters` of these values."""
-        observed = self.observed_without_scale(rows)
-        if not self.scale_columns:
-            return observed
-        return observed._replace(log_scale=self.centred_scale_terms(rows, units) @ self.scale_coefficients(values))
+    def fill_link_noises(self, theta: Floats, dispersions: Mapping[str, Any]) -> None:
+        """Write the noise of each discrete outcome into the last axis of `theta`. A dispersion stands for its nu."""
+        for outcome in self.outcomes:
+            if outcome.response.is_discrete:
+                link = LINK_OF[outcome.response.link]
+                slots = self.slots[outcome.noise_part]
+                theta[..., slots.log_sigma] = np.log(link.sigma)
+                theta[..., slots.log_nu] = np.log(dispersions[outcome.dispersion] if outcome.dispersion else link.nu)
 
     def loadings(self, theta: Floats) -> Floats:
         """Return the factor on each process in each outcome's signal (outcomes, processes), in the kernels' units."""
@@ -480,7 +518,9 @@ class Model:
         for part, family in self.parts.items():
             if family.has_shape:
                 (theta[self.nu_slot(part)],) = np.log(values_of(part, Role.NU))
-        for part, slots in self.slots.items():
+        self.fill_link_noises(theta, scaled)
+        for part in self.slots.keys() & self.parts:
+            slots = self.slots[part]
             (sigma,) = values_of(part, Role.SD)
             theta[slots.log_sigma] = np.log(sigma or units.least_sigma(part))
             theta[slots.log_rates] = np.log(values_of(part, Role.RATE))

@@ -29,17 +29,17 @@ class Role(StrEnum):
     CORR = "corr"
     MU = "mu"
     NU = "nu"
-    RATE = "rate"  # of a process's dynamics, such as kappa; or the shape of a Weibull baseline
+    RATE = "rate"  # of a process's dynamics, such as kappa; the shape of a Weibull baseline; or a dispersion
 
 
 # The blocks whose labels are whole names. Any other block is a random part or a cause, whose name comes first.
-_UNPREFIXED = ("fixed", "scale", "loading")
+_UNPREFIXED = ("fixed", "scale", "loading", "dispersion")
 
 
 class Parameter(NamedTuple):
     """One parameter of a model. Its unit is its outcome's to the `y_power`, times time's to the `time_power`."""
 
-    block: str  # "fixed", "scale", "loading", a random part of the model, a further grouping factor, or a cause
+    block: str  # "fixed", "scale", "loading", "dispersion", a random part, a further grouping factor, or a cause
     label: str
     role: Role
     y_power: float = 0.0

@@ -1,10 +1,10 @@
-"""The optimiser's coordinates for one random part of a model, for a shared process's loadings, and for a cause.
+"""The optimiser's coordinates for one random part of a model, for loadings, a dispersion and a cause.
 
 `coordinates.py` says why they are chosen so, and puts them together. Arrays have a batch of points on their first axis.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -258,6 +258,21 @@ class LoadingCoordinates:
 
     def encode(self, natural: Mapping[str, float]) -> Floats:
         return np.arcsinh([natural[name] / self._units[name] for name in self.labels])
+
+
+class DispersionCoordinates:
+    """The coordinate of a negative binomial's dispersion, which is its log."""
+
+    def __init__(self, model: Model, held: Mapping[str, float]) -> None:
+        names = model.named("dispersion")
+        self._held = {name: held[name] for name in names if name in held}
+        self.labels = [name for name in names if name not in held]
+
+    def natural(self, z: ByName) -> dict[str, Any]:
+        return self._held | {name: np.exp(z[name]) for name in self.labels}
+
+    def encode(self, natural: Mapping[str, float]) -> Floats:
+        return np.log([natural[name] for name in self.labels])
 
 
 class CauseCoordinates:

@@ -9,6 +9,8 @@ import numpy as np
 from ngme.design.follow_up import follow_up_of
 from ngme.design.rows import Rows
 from ngme.model.joint import Joint
+from ngme.model.kernel_rows import observed_at
+from ngme.model.links import draw
 from ngme.model.model import Model
 from ngme.model.parameters import Units
 from ngme.model.quadrature import Quadrature, interleaved
@@ -70,15 +72,18 @@ class _Sampler:
         return mu * (V - h) + sigma * np.sqrt(V) * normals
 
     def _noise(self, rows: Rows) -> Floats:
-        noise = np.empty(len(rows.y))
+        """A response that is not continuous has none; see `with_discrete_draws`."""
+        noise = np.zeros(len(rows.y))
         for outcome, (part, family) in enumerate(self._model.noise_parts.items()):
+            if part not in self._model.parts:
+                continue
             is_own = rows.outcome == outcome
             subject = rows.subject[is_own]
             V = None
             if family.per_subject:
                 V = self._mixing(part, np.ones(len(rows.ids)))[subject]
             noise[is_own] = self._mixture(part, np.ones(len(subject)), V)
-        log_scale = self._model.observed(rows, self._values, self._units).log_scale
+        log_scale = observed_at(rows, self._model, self._units, self._values).log_scale
         if log_scale is not None:
             noise *= np.exp(log_scale)
         return noise
@@ -98,6 +103,22 @@ class _Sampler:
         rates = np.exp(self.theta[self._model.slots[part].log_rates])
         step = self._units.steps[part]
         return process.simulate(times, self._units.span, step, rates, draw=partial(self._mixture, part))
+
+
+def with_discrete_draws(
+    y: Floats, rows: Rows, model: Model, values: Mapping[str, float], rng: np.random.Generator
+) -> Floats:
+    """Return simulated responses, from `y` that has only the signal in the rows of a discrete outcome."""
+    y = y + (0 if rows.offset is None else rows.offset)
+    trials = np.ones(len(y)) if rows.trials is None else rows.trials
+    for number, outcome in enumerate(model.outcomes):
+        if outcome.response.is_discrete:
+            is_own = (rows.outcome == number) & ~np.isnan(y)
+            beta = np.array([values[outcome.prefixed(name)] for name in outcome.fixed_names])
+            dispersion = values[outcome.dispersion] if outcome.dispersion else np.inf
+            drawn = draw(outcome.response, beta, dispersion, y[is_own], trials[is_own], rng)
+            y[is_own] = outcome.response.as_numbers(drawn)
+    return y
 
 
 def simulate_variation(

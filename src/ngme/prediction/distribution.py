@@ -252,7 +252,7 @@ def _prior_variance(rows: Rows, target: Target, estimate: Estimate, query: Query
         return values[names[0]] if names else default
 
     gaussian_values = dict(values)
-    for part in [*model.process_parts, *model.noise_parts]:
+    for part in model.parts.keys() - {"effects"}:
         (name,) = model.named(part, Role.SD)
         mu = value_of(part, Role.MU, default=0)
         nu = value_of(part, Role.NU, default=1)

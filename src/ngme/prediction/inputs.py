@@ -2,16 +2,18 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ngme.design.assembly import censored_sides, noise_terms, with_cells, with_event, with_memberships
+from ngme.design.assembly import noise_terms, with_cells, with_event, with_memberships
 from ngme.design.causes import CauseReader
 from ngme.design.design import Design
-from ngme.design.encoder import CENSORING, SCALE, Encoder
+from ngme.design.encoder import CENSORING, ENDS, EXPOSURES, SCALE, Encoder
 from ngme.design.groupings import labels_of
-from ngme.design.rows import Measurements, Rows, arrange
+from ngme.design.readings import exposures, read_response
+from ngme.design.rows import OPTIONAL_FIELDS, Measurements, Rows, arrange
 from ngme.errors import ModelError, NoRows, naming
 from ngme.inference.flat import Flat
 from ngme.prediction.by_row import numbers_by_row
@@ -140,7 +142,7 @@ class InputReader:
         is_target = may_ask.any() and self._query.asks != Asks.RISK
         parts = list(encoder.formula.signal_parts)
         if is_target and self._query.target == "response":
-            parts += SCALE
+            parts += [*SCALE, *EXPOSURES]
         plain_columns = self._scale.other_columns if is_target and self._scale else []
         frame = encoder.frame(table, dict.fromkeys([*encoder.variables(*parts), *plain_columns]))
         is_usable = is_usable & encoder.has_values(frame, *parts) & frame[plain_columns].notna().all(axis=1).to_numpy()
@@ -154,11 +156,11 @@ class InputReader:
 
     def _observed(self, encoder: Encoder, among: pd.Index) -> pd.DataFrame:
         """Return those of some rows that have a response. One that lacks its weight or the like has none."""
-        if self._is_population and not set(encoder.variables("response")) <= set(self._table.names):
+        if self._is_population and not set(encoder.variables(*ENDS)) <= set(self._table.names):
             return pd.DataFrame(index=among[:0])
-        observed = self._rows_that_have(encoder, ["response"], among)
+        observed = self._rows_that_have(encoder, list(ENDS), among)
         if len(observed) and not self._is_population:
-            return self._rows_that_have(encoder, ["response", *SCALE, *CENSORING], among=observed.index)
+            return self._rows_that_have(encoder, [*ENDS, *SCALE, *EXPOSURES, *CENSORING], among=observed.index)
         return observed
 
     def _rows_that_have(self, encoder: Encoder, parts: list[str], among: pd.Index) -> pd.DataFrame:
@@ -171,20 +173,33 @@ class InputReader:
     ) -> Measurements:
         """Return the rows of `frame`, with NaN for the response of each that is not `observed`."""
         table = self._table
-        y = np.full(len(frame), np.nan)
-        side = np.zeros(len(frame))
-        S: Floats = np.zeros((len(frame), _no_measurements(encoder).S.shape[1]))
-        if with_scale:
-            S = noise_terms(encoder, frame, table)
+        fields: dict[str, Any] = {"y": np.full(len(frame), np.nan), "side": np.zeros(len(frame))}
+        fields["S"] = np.zeros((len(frame), _no_measurements(encoder).S.shape[1]))
+        for name, default in OPTIONAL_FIELDS.items():
+            if name in encoder.options or (name == "half" and encoder.has_intervals):
+                fields[name] = np.full(len(frame), default)
 
-        places = frame.index.get_indexer(observed.index)
-        y[places] = encoder.vector("response", observed, table)
-        if len(observed) and not self._is_population:
-            S[places] = noise_terms(encoder, observed, table)
-            side[places] = censored_sides(encoder, observed, table)
+        def fill(some: pd.DataFrame, **given: Floats | None) -> None:
+            places = frame.index.get_indexer(some.index)
+            for name, values in given.items():
+                if values is not None:
+                    fields[name][places] = values
+
+        def fill_scale(some: pd.DataFrame) -> None:
+            trials, offset = exposures(encoder, some, table)
+            fill(some, S=noise_terms(encoder, some, table), trials=trials, offset=offset)
+
+        if with_scale:
+            fill_scale(frame)
+        if self._is_population:  # for which a response only marks a row that the fit has used
+            y = encoder.vector("response", observed, table, strict=not encoder.has_intervals)
+            fill(observed, y=np.where(np.isfinite(y), y, 0))
+        elif len(observed):
+            fill(observed, **read_response(encoder, observed, table)._asdict())
+            fill_scale(observed)
         X = encoder.matrix("fixed", frame, table)
         D = encoder.matrix("effects", frame, table)
-        return Measurements(y, X, D, S, side, position=frame.index.to_numpy())
+        return Measurements(X=X, D=D, position=frame.index.to_numpy(), **fields)
 
     # All outcomes together
 
@@ -230,7 +245,8 @@ class InputReader:
             return target
         operands = scale.operands(self._frame_at(scale.other_columns, positions))
         y = rows.y[asking]
-        if not np.isnan(y).all():
+        if not (np.isnan(y).all() or encoder.response.is_discrete):
+            y = np.where(rows.side[asking] == 0, y, np.nan) if encoder.has_intervals else y
             scale.check(self._frame_at([scale.column], positions).to_numpy()[:, 0], y, operands)
         return target._replace(threshold=scale.forward(threshold, operands), operands=operands)
 

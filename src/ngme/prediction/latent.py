@@ -9,7 +9,10 @@ from ngme.design.assembly import rows_of
 from ngme.design.rows import Rows
 from ngme.inference import streams
 from ngme.inference.estimate import Estimate
+from ngme.inference.integration.effects import posteriors_of
+from ngme.model.model import Model
 from ngme.prediction.custom import smooth_custom
+from ngme.prediction.discrete import is_integrated, predict_outcome
 from ngme.prediction.plan import Plan, make_plan, posterior_of, target_of
 from ngme.prediction.predictor import Predictor, by_outcome
 from ngme.prediction.query import Asks, Query
@@ -36,22 +39,28 @@ class Latent(NamedTuple):
 def latent_means(table: Table, predictor: Predictor) -> tuple[Latent, Ints, Ints]:
     """Return one shard's posterior means, and the places in the whole table of its rows and of its subjects' first."""
     estimate = predictor.estimate
-    query = Query(level=None, asks=Asks.EVERY_OUTCOME)
     rows = predictor.flat.rows(rows_of(table, predictor.design))
     every_row = np.arange(len(rows.y))
-    plan = make_plan(rows, target_of(rows, every_row, estimate, query), estimate, query, levels=np.empty(0))
-    posterior = posterior_of(plan, estimate, predictor.threads)
-    key = stream_key(np.random.default_rng([estimate.seed, rows.shard, streams.LATENT_MEANS]))
-    smooth = _smooth_banded if estimate.model.banded else _smooth_custom
-    noise_v, effects, stretches = smooth(plan, posterior, estimate, query, key)
+    if is_integrated(estimate):
+        effects = posteriors_of(rows, estimate, predictor.threads).effects
+        fitted: Floats = np.empty(len(rows.y))
+        noise_v: Floats = np.ones(len(rows.y))
+        stretches = pd.DataFrame()
+    else:
+        fitted, noise_v, effects, stretches = _smoothed(rows, estimate, predictor.threads)
+    for number, outcome in enumerate(estimate.model.outcomes):
+        if outcome.response.is_discrete:
+            own = np.flatnonzero(rows.outcome == number)
+            query = Query(target="response", level=None, outcome=number, seed=estimate.seed)
+            target = target_of(rows, own, estimate, query)
+            fitted[own] = predict_outcome(rows, target, estimate, query, predictor.threads, progress=False)["mean"]
 
-    fitted = posterior.answers[:, MEAN] * estimate.units.y_of(rows.outcome)
     effects[:, :-1] *= estimate.units.y_of(estimate.model.outcome_of_columns("D"))  # all but V
     if predictor.flat.fitted.model.repeated:  # whose effects stand for the noise
         fitted = rows.X @ estimate.beta
         noise_v = effects[rows.subject, -1]
         effects = effects[:, -1:]
-    columns = {"fitted": fitted, "resid": rows.y - fitted, "V": noise_v}
+    columns = {"fitted": fitted, "resid": responses_of(rows, estimate.model) - fitted, "V": noise_v}
     frames = {name: by_outcome(values, rows, every_row, predictor.design) for name, values in columns.items()}
     by_row = pd.concat(frames, axis=1)
     row_places = table.order[by_row.index]
@@ -60,6 +69,27 @@ def latent_means(table: Table, predictor: Predictor) -> tuple[Latent, Ints, Ints
     by_subject = pd.DataFrame(effects, index=rows.ids.rename(predictor.design.group))
     subject_places = np.minimum.reduceat(table.order[rows.position], rows.starts[:-1])
     return Latent(by_row, by_subject, stretches), row_places, subject_places
+
+
+def responses_of(rows: Rows, model: Model) -> Floats:
+    """Return `Rows.y`, with each level as the number that stands for it."""
+    y = rows.y.copy()
+    for number, outcome in enumerate(model.outcomes):
+        is_own = rows.outcome == number
+        y[is_own] = outcome.response.as_numbers(y[is_own])
+    return y
+
+
+def _smoothed(rows: Rows, estimate: Estimate, threads: int) -> tuple[Floats, Floats, Floats, pd.DataFrame]:
+    """Return the mean of each row's signal, and then those of `_smooth_banded`."""
+    query = Query(level=None, asks=Asks.EVERY_OUTCOME)
+    target = target_of(rows, np.arange(len(rows.y)), estimate, query)
+    plan = make_plan(rows, target, estimate, query, levels=np.empty(0))
+    posterior = posterior_of(plan, estimate, threads)
+    key = stream_key(np.random.default_rng([estimate.seed, rows.shard, streams.LATENT_MEANS]))
+    smooth = _smooth_banded if estimate.model.banded else _smooth_custom
+    noise_v, effects, stretches = smooth(plan, posterior, estimate, query, key)
+    return posterior.answers[:, MEAN] * estimate.units.y_of(rows.outcome), noise_v, effects, stretches
 
 
 def join_latent(parts: list[tuple[Latent, Ints, Ints]]) -> Latent:

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ngme.design.encoder import ENDS
 from ngme.design.rows import Rows
 from ngme.errors import DataError, ModelError
 from ngme.model.quadrature import up_to_each_row
+from ngme.prediction.discrete import is_integrated
 from ngme.prediction.distribution import matched_to_censoring
 from ngme.prediction.plan import Target
 from ngme.prediction.predictor import Predictor
@@ -25,7 +27,7 @@ from ngme_core.codes import Floats
 class _Patient:
     """What a monitor keeps of one patient: the filter's particles at some visit, and the results since.
 
-    Only a window makes it keep any results. With an event, `recent` also has the follow-up from that visit on, for
+    Only a window, or quadrature, makes it keep any results. With an event, `recent` also has the follow-up from that visit on, for
     the columns that are carried forward.
     """
 
@@ -84,7 +86,7 @@ class Monitor:
 
     def _with_every_response(self, table: Table) -> Table:
         """Add blanks for each outcome that these results do not mention, so long as they mention one."""
-        responses = [encoder.variables("response") for encoder in self._predictor.design.outcomes.values()]
+        responses = [encoder.variables(*ENDS) for encoder in self._predictor.design.outcomes.values()]
         if not any(set(names) <= set(table.names) for names in responses):
             return table
         absent = {name for names in responses for name in names}.difference(table.names)
@@ -117,6 +119,7 @@ class Monitor:
         patient = replace(patient, latest=latest, updates=patient.updates + 1)
 
         is_settled = has_response & (rows.time <= latest - (query.window or 0))
+        is_settled &= not is_integrated(self._predictor.estimate)  # Quadrature has no particles, and needs every row.
         recent = _only(rows, has_response & ~is_settled)
         if not is_settled.any():
             return replace(patient, recent=recent)

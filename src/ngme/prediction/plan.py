@@ -31,9 +31,9 @@ class Target(NamedTuple):
     threshold: Floats  # the user's, on the model's scale; NaN if there is none
     operands: Floats  # for going back to the response's unit; see `OriginalScale`
 
-    def take(self, questions: np.ndarray) -> "Target":
+    def take(self, questions: np.ndarray | slice) -> "Target":
         """Return that of these questions, given by their places or by a mask."""
-        return Target(*(values[questions] for values in self))
+        return Target._make(values[questions] for values in self)
 
     def among(self, is_kept: NDArray[np.bool_]) -> "Target":
         """Return the questions of some of the rows, for those rows alone."""

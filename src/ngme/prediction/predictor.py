@@ -11,8 +11,9 @@ from ngme.design.rows import Rows
 from ngme.errors import ModelError, warn
 from ngme.inference.estimate import Estimate
 from ngme.inference.flat import Flat
-from ngme.model.simulate import simulate_events, simulate_variation
-from ngme.prediction.distribution import predict_rows, quantile_levels
+from ngme.model.simulate import simulate_events, simulate_variation, with_discrete_draws
+from ngme.prediction.discrete import predict_outcome
+from ngme.prediction.distribution import quantile_levels
 from ngme.prediction.inputs import InputReader, design_with_time
 from ngme.prediction.new_levels import with_drawn_levels
 from ngme.prediction.plan import Target, anchored
@@ -55,8 +56,8 @@ class Predictor:
         return InputReader(table, query, self.design, self.flat, self.varying, with_end).read()
 
     def distribution(self, rows: Rows, target: Target, query: Query, cloud: Floats | None = None) -> Columns:
-        """Return `predict_rows` for this fit."""
-        return predict_rows(rows, target, self.estimate, query, self.threads, self.progress, cloud)
+        """Return `predict_outcome` for this fit."""
+        return predict_outcome(rows, target, self.estimate, query, self.threads, self.progress, cloud)
 
     def columns(self, rows: Rows, target: Target, query: Query, cloud: Floats | None = None) -> Columns:
         """Return the columns that the user gets, on the scale that the query asks for."""
@@ -167,7 +168,8 @@ def simulate(table: Table, predictor: Predictor, seed: int, only_observed: bool,
         variation = simulate_variation(rows, estimate.model, estimate.units, estimate.values, rng)
 
     shown = np.flatnonzero(~np.isnan(rows.y)) if only_observed else target.row
-    frame = by_outcome((target.offset + variation)[shown], rows, shown, design)
+    y = with_discrete_draws(target.offset + variation, rows, estimate.model, estimate.values, rng)
+    frame = by_outcome(y[shown], rows, shown, design)
     if not design.has_named_outcomes:
         frame.columns = pd.Index(design.first.names["response"])
     subject = np.empty(len(table.frame), np.int64)

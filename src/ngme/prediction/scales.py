@@ -17,6 +17,7 @@ from ngme.design.encoder import Encoder
 from ngme.design.evaluation import visited_nodes
 from ngme.design.expression import Expression, code_of, parse_code
 from ngme.errors import ModelError
+from ngme.model.links import LINK_OF
 from ngme_core.codes import Floats
 
 Function = Callable[[Floats, Any], Floats]  # of the values, and of the step's other operand
@@ -134,6 +135,8 @@ class OriginalScale:
     @property
     def other_columns(self) -> list[str]:
         """The other columns of the left side."""
+        if self.encoder.response.is_discrete:
+            return []
         return [name for name in self.encoder.variables("response") if name != self.column]
 
     def operands(self, frame: pd.DataFrame) -> Floats:
@@ -182,6 +185,8 @@ def original_scale(encoder: Encoder, varying: Collection[str]) -> OriginalScale:
     """
     columns = encoder.variables("response")
     column = next((name for name in columns if name in varying), columns[0])
+    if encoder.response.is_discrete:
+        return _of_link(encoder, column)
     response = encoder.formula.parts["response"].expressions[0]
     node = parse_code(response.text) if response.code else response.tree  # a term of R's is labelled in Python
     parser = _Parser(encoder, column)
@@ -190,6 +195,17 @@ def original_scale(encoder: Encoder, varying: Collection[str]) -> OriginalScale:
         node, outer_steps = parser.unwrap(node)
         steps += outer_steps
     return OriginalScale(encoder, column, tuple(steps))
+
+
+def _of_link(encoder: Encoder, column: str) -> OriginalScale:
+    """A discrete response's signal goes back to a probability, or to a rate."""
+    if encoder.response.kind == "ordinal":
+        raise ModelError(
+            "a graded response has no one original scale; target='response' gives each grade's probability"
+        )
+    link = LINK_OF[encoder.response.link]
+    highest = link.inverse(np.array(np.inf))
+    return OriginalScale(encoder, column, (_rising(lambda x: link.function(x.clip(0, highest)), link.inverse),))
 
 
 class _Parser:

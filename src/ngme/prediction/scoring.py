@@ -7,6 +7,7 @@ from ngme_core.codes import Floats
 
 _CRPS_NODES = 24
 _LEAST_PROBABILITY = 1e-7  # that the kernels can tell from zero, on either side
+_NARROW_MASS = 1e-3  # below which an interval's is its width times the density, as a difference has too few digits
 
 
 def _level_quadrature() -> tuple[Floats, Floats]:
@@ -28,16 +29,17 @@ def normal_crps(y: Floats, mean: Floats, sd: Floats) -> Floats:
     return sd * (mean_distance - 1 / np.sqrt(np.pi))
 
 
-def quantile_crps(y: Floats, side: Floats, quantiles: list[Floats]) -> Floats:
+def quantile_crps(y: Floats, side: Floats, half: Floats, quantiles: list[Floats]) -> Floats:
     """Return the CRPS of forecasts with these quantiles at `CRPS_LEVELS`.
 
-    It is twice the quantile loss, integrated over the levels. Unlike E|X - y|, that is finite for a Cauchy.
+    It is twice the quantile loss, integrated over the levels. Unlike E|X - y|, that is finite for a Cauchy. A
+    quantile within a censored row's range loses nothing.
     """
     integral = np.zeros(len(y))
     for level, weight, quantile in zip(CRPS_LEVELS, _CRPS_WEIGHTS, quantiles, strict=True):
         error = y - quantile
-        is_beyond_limit = side * error < 0
-        error = np.where(is_beyond_limit, 0, error)
+        is_beyond_limit = (side * error < 0) & (half == 0)
+        error = np.where(is_beyond_limit, 0, error - error.clip(-half, half))
         slope = np.where(error < 0, level - 1, level)
         integral += weight * error * slope
     return 2 * integral
@@ -52,3 +54,15 @@ def with_censoring(pit: Floats, log_density: Floats, side: Floats, rng: np.rando
     log_probability = np.log(np.maximum(beyond_limit, _LEAST_PROBABILITY))
     log_score = np.where(side == 0, log_density, log_probability)
     return pit + side * rng.random(len(pit)) * beyond_limit, log_score
+
+
+def with_intervals(
+    pit: Floats, log_density: Floats, half: Floats, at_ends: list[Floats], rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Return the same for the rows that have two ends, from the probabilities below those."""
+    below, up_to = at_ends
+    mass = up_to - below
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_mass = np.where(mass > _NARROW_MASS, np.log(mass), log_density + np.log(2 * half))
+    is_interval = half > 0
+    return np.where(is_interval, below + rng.random(len(pit)) * mass, pit), np.where(is_interval, log_mass, log_density)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ngme.design.encoder import Encoder
 from ngme.errors import ModelError, listed
+from ngme.model.links import LINK_OF
 from ngme.prediction.scales import original_scale
 from ngme_core.codes import Floats
 
@@ -39,7 +40,9 @@ class Back(NamedTuple):
 
 
 def undoing(encoder: Encoder, varying: Collection[str]) -> Back:
-    """Return the map that undoes a formula's left side."""
+    """Return the map that undoes a formula's left side, or else the link."""
+    if encoder.response.is_discrete:
+        return _of_link(encoder)
     scale = original_scale(encoder, varying)
     if scale.other_columns:
         raise ModelError(
@@ -56,3 +59,16 @@ def undoing(encoder: Encoder, varying: Collection[str]) -> Back:
     if np.isfinite(rates).all() and rates[0] and np.isclose(rates[0], rates[1], rtol=1e-9, atol=0):
         return back._replace(title=f"geometric mean of {scale.column}", ratio="ratio", rate=float(rates[0]))
     return back
+
+
+def _of_link(encoder: Encoder) -> Back:
+    """The random effects are at zero. A graded response's means are of its first cut; its odds ratios hold for each."""
+    response = encoder.response
+    name = encoder.names["response"][0]
+    inverse = LINK_OF[response.link].inverse
+    if response.link == "log":
+        return Back(f"{'rate' if 'offset' in encoder.options else 'mean'} of {name}", inverse, ratio="rate ratio")
+    event = name
+    if response.has_levels:
+        event += f" > {response.levels[0]!r}" if response.kind == "ordinal" else f" = {response.levels[1]!r}"
+    return Back(f"probability of {event}", inverse, ratio="odds ratio" if response.link == "logit" else None)

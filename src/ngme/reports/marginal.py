@@ -235,11 +235,15 @@ def marginal(
         points = points[occurs].reset_index(drop=True)
 
     response = grid.encoder.names["response"][0]
+    if grid.encoder.response.is_discrete:
+        response = f"the {grid.encoder.response.link} of {response}"
     held_or_averaged = [name for name in grid.names if name not in values]
     if_undefined = _UNDEFINED
     if slope is None:
         L = grid.design(points)
         title = back.title if back else f"mean of {response}"
+        if back and grid.encoder.response.kind == "ordinal":
+            L[:, 0] = -1  # of the first cut
     elif between is None:
         _check_slope_column(grid, slope)
         L = _derivatives(grid, points, slope)
@@ -256,6 +260,8 @@ def marginal(
         if len(choices) == 1 and name not in by:
             constants[name] = choices[0]
     notes = _notes_on_grid(grid, constants, held_or_averaged)
+    if back and grid.encoder.response.is_discrete:
+        notes.append("The random effects are at zero. For the mean over subjects, predict with kind='population'.")
     _warn_of_frozen_columns(grid, state.varying(), chosen=list(values), slope=slope)
     points = points.drop(columns=list(constants))
     is_estimable = grid.covariates.are_estimable(np.nan_to_num(L))

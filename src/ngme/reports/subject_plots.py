@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ngme.design.responses import BETWEEN
 from ngme.design.rows import Rows
 from ngme.errors import DataError, ModelError
 from ngme.prediction.query import Query
@@ -117,15 +118,22 @@ def _draw_results(
     axes: Axes, state: FitState, table: Table, *, kind: str, options: dict[str, Any]
 ) -> tuple[Rows, str | None]:
     """Draw a subject's results with the band for the signal. Return their rows, and the name of the time."""
-    signal = state.predict(table, kind=kind, quantiles=[0.5], **options)
-    predictor = state.predictor()
     outcome = state.design.outcome_named(options.get("outcome"))
+    response = state.design.encoder_of(outcome).response
+    if response.is_discrete:  # whose signal is on another scale than its results
+        signal = state.predict(table, kind=kind, **(options | {"target": "response"}))
+    else:
+        signal = state.predict(table, kind=kind, quantiles=[0.5], **options)
+    predictor = state.predictor()
     encoder = predictor.design_for(Query(kind=kind, target="rate", time=options.get("time"))).encoder_of(outcome)
     rows, target = predictor.rows(table, Query(kind="nowcast", time=encoder.time, outcome=outcome))
     rows = rows.select(target.row, starts=np.array([0, len(target.row)]))
     signal = signal.iloc[rows.position]
     response_name = encoder.names["response"][0]
-    if options.get("scale") == "original":
+    rows = replace(rows, side=np.where(rows.side == BETWEEN, 0, rows.side))
+    if response.is_discrete:
+        rows = replace(rows, y=response.as_numbers(rows.y), side=0 * rows.side)
+    elif options.get("scale") == "original":
         original = original_scale(encoder, state.varying())
         response_name = original.column
         y = encoder.frame(table, [response_name])[response_name].to_numpy()
@@ -134,7 +142,7 @@ def _draw_results(
 
     band_label = f"{100 * options.get('level', 0.95):g}% band"
     axes.fill_between(rows.time, signal["lower"], signal["upper"], color=INK, alpha=0.2, lw=0, label=band_label)
-    axes.plot(rows.time, signal["q0.5"], color=INK, label=kind)
+    axes.plot(rows.time, signal["mean" if response.is_discrete else "q0.5"], color=INK, label=kind)
     _draw_measurements(axes, rows)
     axes.set(ylabel=response_name)
     axes.legend(frameon=False, fontsize=9)

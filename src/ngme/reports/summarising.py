@@ -20,6 +20,7 @@ from ngme.state import FitState
 _FEW_CLUSTERS = 30  # the usual rule of thumb
 _P_RANGE_MCSES = 2  # p-lower and p-upper allow for so many Monte Carlo errors.
 _LARGEST_LOG = 700  # whose exponential a double can hold
+_OPTION_TITLES = {"noise_scale": "Noise scale", "weights": "Weights", "upper": "Upper end", "offset": "Offset"}
 
 
 def summarise(state: FitState, errors: Errors, alpha: float) -> Summary:
@@ -59,6 +60,22 @@ def _describe_process(process: Process) -> str:
     return f"{process.title} in {process.time}, driven by {process.family.describe()} noise"
 
 
+def _describe_response(encoder: Encoder, model: Model) -> str:
+    response = encoder.response
+    name = encoder.names["response"][0]
+    link = f"{response.link} link"
+    if response.link == "logit" and not model.can_integrate:
+        link += " (to within 0.00004)"
+    if response.has_trials:
+        return f"binomial, {link}; {name} events in {encoder.options['trials']} trials"
+    if response.kind == "binary":
+        no, yes = response.levels
+        return f"binary, {link}; the event is {name} = {yes!r}, against {no!r}"
+    if response.kind == "ordinal":
+        return f"ordinal, {link}; {' < '.join(map(str, response.levels))}"
+    return f"{'Poisson' if response.kind == 'poisson' else 'negative binomial'}, {link}"
+
+
 def _model_facts(design: Design, model: Model) -> dict[str, str]:
     facts = {_titled("Formula", name): encoder.text for name, encoder in design.outcomes.items()}
     if model.effect_names:
@@ -69,14 +86,16 @@ def _model_facts(design: Design, model: Model) -> dict[str, str]:
         own = {}
         for number, process in enumerate(outcome.processes, start=1):
             own["Process" if len(outcome.processes) == 1 else f"Process {number}"] = _describe_process(process)
-        own["Noise"] = outcome.noise.describe()
+        if outcome.response.is_discrete:
+            own["Response"] = _describe_response(encoder, model)
+        else:
+            own["Noise"] = outcome.noise.describe()
+        if outcome.response.rounded:
+            own["Rounded"] = f"{encoder.measured_column} to {outcome.response.rounded:g}"
         if model.repeated:
             by = f", for each {encoder.options['arm']}" if "arm" in encoder.options else ""
             own["Covariance"] = model.repeated.describe() + by
-        if "noise_scale" in encoder.options:
-            own["Noise scale"] = encoder.options["noise_scale"]
-        if "weights" in encoder.options:
-            own["Weights"] = encoder.options["weights"]
+        own |= {title: encoder.options[part] for part, title in _OPTION_TITLES.items() if part in encoder.options}
         facts |= {_titled(title, outcome.name): text for title, text in own.items()}
     return facts
 
@@ -100,8 +119,10 @@ def _data_facts(design: Design, estimate: Estimate) -> dict[str, str]:
         facts["Clusters"] = f"{counts.clusters:,} ({design.cluster})"
     for (name, encoder), own in zip(design.outcomes.items(), counts.outcomes, strict=True):
         has_flags = any(part in encoder.options for part in CENSORING)
-        if own.left or own.right or has_flags:
+        if (own.left or own.right or has_flags) and not encoder.response.is_discrete:
             facts[_titled("Censored", name)] = f"{own.left:,} left-censored and {own.right:,} right-censored rows"
+        if encoder.has_intervals:
+            facts[_titled("Intervals", name)] = f"{own.between:,} rows lie between two ends"
     return facts
 
 

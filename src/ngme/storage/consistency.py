@@ -1,6 +1,7 @@
 """Checking that the entries of a saved fit agree. Whatever passes can be used; anything else raises ValueError."""
 
 import ast
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,12 +10,15 @@ from ngme.design.encoder import Encoder
 from ngme.design.evaluation import visited_nodes
 from ngme.design.expression import Expression, code_of
 from ngme.design.formula import EVENT_PARTS, REPEATED_PARTS
+from ngme.design.responses import MAX_GRADES, Response
+from ngme.engine.shard import Engine
+from ngme.inference.combinations import with_solver_for
 from ngme.inference.estimate import Estimate
 from ngme.inference.leverage import SmallSample
 from ngme.model.hazard import NO_STRATA, CauseUnits, Hazard
 from ngme.model.model import Model
 from ngme.reports.grid import any_row
-from ngme.spec import ONLY_OUTCOME
+from ngme.spec import ONLY_OUTCOME, Control, Spec
 from ngme.storage.record import Record
 from ngme.storage.schema import require
 from ngme.tables.table import Table
@@ -30,12 +34,24 @@ def check_design(design: Design) -> None:
     for encoder in design.outcomes.values():
         require(not encoder.options.keys() & EVENT_PARTS and encoder.strata is None, "design.options")
         require(encoder.variables("response"), "design.kinds")
+        _check_response(encoder)
         require(not design.causes or encoder.time in encoder.ranges, "design.ranges")
     for encoder in design.causes.values():
         require({"event_terms", "end", "event"} <= encoder.options.keys() <= set(EVENT_PARTS), "design.options")
+        require(encoder.response == Response(), "design.response")
     for encoder in design.encoders:
         require((encoder.group, encoder.time) == (design.group, design.time), "design.group")
         _check_encoder(encoder)
+
+
+def _check_response(encoder: Encoder) -> None:
+    response = encoder.response
+    asked = Spec.of(encoder.options | {"response": response.kind, "link": response.link, "rounded": response.rounded})
+    require(replace(Response.of(asked), levels=response.levels) == response, "design.response")
+    count = len(response.levels)
+    most = 2 if response.kind == "binary" else MAX_GRADES
+    require(2 <= count <= most if response.has_levels else not count, "design.response.levels")
+    require(encoder.names.get("fixed", [])[: len(response.cut_names)] == response.cut_names, "design.names")
 
 
 def _check_encoder(encoder: Encoder) -> None:
@@ -52,6 +68,8 @@ def _check_encoder(encoder: Encoder) -> None:
     require(factors.issuperset([*encoder.categories, *encoder.ordered]), "design.categories")
     require(all(encoder.levels.values()), "design.levels")
 
+    if encoder.response.has_levels:
+        factors -= set(encoder.variables("response"))
     require(factors.intersection(bare_columns) <= encoder.levels.keys(), "design.levels")
 
     for part in formula.parts:
@@ -118,6 +136,9 @@ def check_estimate(design: Design, estimate: Estimate, known: Record) -> None:
     require(all(process.time == design.time for process in model.processes), "design.time")
     if model.processes or model.causes:
         require(design.group, "design.group")
+    if model.has_discrete:
+        require(model.censored and model.cuts_rise(estimate.beta[None]).all(), "params")
+        with_solver_for(model, Engine(), Control(), estimate.held_values)  # only to check that its parts combine
     if model.reml:
         require(model.families.gaussian, "model.reml")
     if estimate.units.event:
@@ -205,7 +226,7 @@ def _check_covariates(covariates: Record, encoder: Encoder) -> None:
 def _check_sketch(sketch: Record, estimate: Estimate) -> None:
     buckets = len(sketch["ones"])
     require(buckets, "known.sketch")
-    for name in ("time", "age", "W"):
+    for name in sketch.keys() & {"time", "age", "offset", "W"}:
         require(len(sketch[name]) == buckets, "known.sketch")
     model = estimate.model
     widths = {"X": len(model.fixed_names), "D": len(model.effect_names), "S": len(estimate.units.scale_centre)}

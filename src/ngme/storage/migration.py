@@ -168,8 +168,18 @@ def _with_parts(encoder: Record, text: str, parts: list[str]) -> Record:
 
 
 def _from_format_5(record: Record) -> Record:
-    """Add that there are no further grouping factors and no repeated measures."""
-    return record | {"groupings": None, "model": record["model"] | {"repeated": None}}
+    """Add that every response is continuous, and that there are no further grouping factors or repeated measures."""
+    continuous = {"kind": "continuous", "link": "identity", "has_trials": False, "rounded": None, "levels": []}
+    design = dict(record["design"])
+    for owners in ("outcomes", "causes"):
+        design[owners] = {name: encoder | {"response": continuous} for name, encoder in design[owners].items()}
+    counts = record["counts"] | {"outcomes": [own | {"between": 0} for own in record["counts"]["outcomes"]]}
+    return record | {
+        "design": design,
+        "counts": counts,
+        "groupings": None,
+        "model": record["model"] | {"repeated": None},
+    }
 
 
 # By the version that each starts from.

@@ -11,13 +11,14 @@ import numpy as np
 from ngme.design.design import Design
 from ngme.design.encoder import Encoder
 from ngme.design.formula import OPTIONS
+from ngme.design.responses import Response
 from ngme.inference.estimate import Estimate
 from ngme.inference.groupings.effects import FactorFit, GroupingsFit
 from ngme.inference.leverage import SmallSample
 from ngme.inference.options import processes_from, processes_of_all
 from ngme.inference.scaling import OutcomeCounts, RowCounts
 from ngme.model.event import Event
-from ngme.model.families import FAMILIES, Family
+from ngme.model.families import FAMILIES, Family, Normal
 from ngme.model.hazard import CauseUnits, EventUnits, Hazard
 from ngme.model.model import Model, Outcome
 from ngme.model.parameters import Units
@@ -79,6 +80,7 @@ def _encoder_record(encoder: Encoder) -> Record:
     record = {name: getattr(encoder, name) for name in _ENCODER_FIELDS}
     record["levels"] = levels_record(encoder.levels)
     record["categories"] = levels_record(encoder.categories)
+    record["response"] = dataclasses.asdict(encoder.response)
     return record
 
 
@@ -96,7 +98,7 @@ def _model_record(model: Model) -> Record:
 def _outcome_record(outcome: Outcome) -> Record:
     return {
         "processes": [_process_record(process) for process in outcome.processes],
-        "noise": _name_and_fields(outcome.noise),
+        "noise": _name_and_fields(Normal(skew=False) if outcome.response.is_discrete else outcome.noise),
     }
 
 
@@ -123,10 +125,15 @@ def _known_record(known: Record) -> Record:
 # The way back. The record has passed `schema.check`.
 
 
+def _encoder_from(record: Record) -> Encoder:
+    fields: Record = record | {"response": Response(**_lists_as_tuples(record["response"]))}
+    return Encoder(**fields)
+
+
 def design_from(record: Record) -> Design:
     design = record["design"]
-    outcomes = {name: Encoder(**fields) for name, fields in design["outcomes"].items()}
-    causes = {name: Encoder(**fields) for name, fields in design["causes"].items()}
+    outcomes = {name: _encoder_from(fields) for name, fields in design["outcomes"].items()}
+    causes = {name: _encoder_from(fields) for name, fields in design["causes"].items()}
     return Design(outcomes, causes, cluster=design["cluster"], origin=design["origin"])
 
 
@@ -150,6 +157,8 @@ def spec_from(record: Record) -> Spec:
         "process": {name: [_process_from(process) for process in own["processes"]] for name, own in outcomes.items()},
         "noise": {name: _family_from(own["noise"]) for name, own in outcomes.items()},
     }
+    for option, key in {"response": "kind", "link": "link", "rounded": "rounded"}.items():
+        by_outcome[option] = {name: encoder["response"][key] for name, encoder in encoders.items()}
     for option in OPTIONS:
         by_outcome[option] = {name: encoder["options"].get(option) for name, encoder in encoders.items()}
     causes = {}
@@ -238,7 +247,7 @@ def _model_from(record: Record, spec: Spec, design: Design, counts: RowCounts) -
     for name, own in spec.by_outcome(names).items():
         encoder = design.outcomes[name]
         columns = {part: encoder.names[part] for part in encoder.formula.parts}  # in the formula's order
-        outcomes.append(Outcome.of(name, columns, processes_from(own.process), own.noise))
+        outcomes.append(Outcome.of(name, columns, processes_from(own.process), own.noise, encoder.response))
     causes = tuple(Hazard(**_lists_as_tuples(hazard)) for hazard in record["model"]["causes"])
     visits = design.visits
     repeated = visits and VisitCovariance(spec.repeated.structure, visits)

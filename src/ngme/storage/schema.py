@@ -126,6 +126,13 @@ _LEVELS = {str: _Rule(_are_levels)}
 _COLUMN = {"name": (None, str, int), "kind": _one_of("O", "M", "m"), "values": [(None, str, bool, int, float)]}
 FRAME = {"index": [_COLUMN], "columns": [_COLUMN]}
 
+_RESPONSE = {
+    "kind": str,
+    "link": str,
+    "has_trials": bool,
+    "rounded": (None, _POSITIVE),
+    "levels": _Rule(_are_levels),
+}
 _ENCODER = {
     "text": str,
     "group": (None, str),
@@ -141,6 +148,7 @@ _ENCODER = {
     "ranges": {str: _pair_of(float)},
     "pooled": [str],
     "counting": bool,
+    "response": _RESPONSE,
     "options": {f"{name}?": str for name in (*OPTIONS, *EVENT_PARTS, *REPEATED_PARTS)},
 }
 _DESIGN = {"outcomes": {str: _ENCODER}, "causes": {str: _ENCODER}, "cluster": (None, str), "origin": (None, _FINITE)}
@@ -176,8 +184,15 @@ _UNITS = {
     "scale_centre": [_FINITE],
     "event": (None, _EVENT_UNITS),
 }
+_OUTCOME_COUNTS = {
+    "rows": _POSITIVE_COUNT,
+    "subjects": _POSITIVE_COUNT,
+    "left": _COUNT,
+    "right": _COUNT,
+    "between": _COUNT,
+}
 _COUNTS = {
-    "outcomes": [{"rows": _POSITIVE_COUNT, "subjects": _POSITIVE_COUNT, "left": _COUNT, "right": _COUNT}],
+    "outcomes": [_OUTCOME_COUNTS],
     "subjects": _POSITIVE_COUNT,
     "dropped": _COUNT,
     "clusters": _COUNT,
@@ -190,6 +205,7 @@ _SKETCH = {
     "ones": _array(1),
     "time": _array(1),
     "age": _array(1),
+    "offset?": _array(1),
     "X": _array(2),
     "D": _array(2),
     "S": _array(2),

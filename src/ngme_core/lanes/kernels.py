@@ -11,6 +11,8 @@ give all rows of a noise the same Z. z has the row's d at the effects, and a loa
 is 1 for a process of the row's noise, 0 for one of another noise, and a parameter for a shared one. In a joint model a
 step may end in a node of the event's hazard, in place of a row; see inputs/event.pxd.
 
+A subject with no process is also an integral over the effects alone; see integrals/integrand.pxd.
+
 tests/plain.py does the same sums in NumPy.
 """
 
@@ -23,6 +25,7 @@ from ngme_core.lanes.inputs.cohort import Packed
 from ngme_core.lanes.inputs.event import CAUSE_LIMIT
 from ngme_core.lanes.inputs.layout import NOISE_LIMIT, PROCESS_LIMIT, layout
 from ngme_core.lanes.inputs.setup import replica_count
+from ngme_core.lanes.integrals.integrate import EFFECT_LIMIT, ROW_KINDS, TABLE_KNOTS, integrate, marginals
 from ngme_core.lanes.prediction.answers import summarise_mixtures
 from ngme_core.lanes.prediction.filter import forward, state_width
 from ngme_core.lanes.prediction.questions import ANSWER_COLUMNS, Questions
@@ -33,18 +36,23 @@ from ngme_core.lanes.processes.transitions import transitions
 __all__ = [
     "ANSWER_COLUMNS",
     "CAUSE_LIMIT",
+    "EFFECT_LIMIT",
     "FAMILIES",
     "LANE_COUNT",
     "NOISE_LIMIT",
     "PROCESSES",
     "PROCESS_LIMIT",
+    "ROW_KINDS",
+    "TABLE_KNOTS",
     "Packed",
     "Questions",
     "baseline_masses",
     "can_reach_zero",
     "forward",
     "furthest_shift",
+    "integrate",
     "layout",
+    "marginals",
     "prior",
     "replica_count",
     "sample_gig",

@@ -7,6 +7,7 @@ import numpy as np
 
 from ngme_core.banded import Results, Run, Task
 from ngme_core.codes import Baselines, Families, Floats, Ints, Observed
+from ngme_core.integrals import Accuracy, Integrands, Means
 from ngme_core.mesh import Mesh
 from ngme_core.predictive import Asked, Smoothed
 from ngme_core.strands import JointEffects, Strand
@@ -15,6 +16,9 @@ LANE_COUNT: int
 PROCESS_LIMIT: int
 NOISE_LIMIT: int
 CAUSE_LIMIT: int
+EFFECT_LIMIT: int
+ROW_KINDS: tuple[int, int, int, int]
+TABLE_KNOTS: Floats
 FAMILIES: dict[str, int]
 PROCESSES: dict[str, dict[str, Any]]
 ANSWER_COLUMNS: tuple[int, int, int, int, int, int]
@@ -40,6 +44,18 @@ def replica_count(families: Families, tempered: bool) -> int: ...
 def state_width(packed: Packed) -> int: ...
 def sweep(
     strands: Sequence[Strand], joint: JointEffects | None, run: Run, task: Task, results: Results, ticket: Ints
+) -> None: ...
+def integrate(
+    integrands: Integrands, first: Ints, last: Ints, accuracy: Accuracy, results: Means, ticket: Ints
+) -> None: ...
+def marginals(
+    integrands: Integrands,
+    first: Ints,
+    last: Ints,
+    accuracy: Accuracy,
+    directions: Floats,
+    values: Floats,
+    masses: Floats,
 ) -> None: ...
 def smooth(
     questions: Questions,

@@ -17,12 +17,14 @@ from ngme.cli.common import Options, named_values, read_event_table
 from ngme.cli.fitting import fit_command
 from ngme.cli.r.terms import Terms
 from ngme.cli.spec import spec_of
+from ngme.design.formula import OPTIONS
 from ngme.errors import ModelError, did_you_mean
 from ngme.spec import Spec, named_outcomes
 from ngme.tables.table import Table
 
-_MAY_HAVE_TERMS = ("noise_scale", "weights", "left_censored", "right_censored", "event", "end", "entry")
-_ONE_FOR_EACH = (*_MAY_HAVE_TERMS, "noise", "baseline", "strata")  # outcome or cause, so that several need names
+_MAY_HAVE_TERMS = (*OPTIONS, "event", "end", "entry")
+# Each outcome or cause has one of these, so that several need names.
+_ONE_FOR_EACH = (*_MAY_HAVE_TERMS, "response", "link", "rounded", "noise", "baseline", "strata")
 _FILE_OPTIONS = ("table", "encoding", "decimal", "dayfirst", "monthfirst")  # which a data frame does not need
 _VECTOR_OPTIONS = ("below", "above", "horizon", "processes", "quantiles")
 _OPPOSITES = {"dayfirst": "monthfirst", "switch": "no_switch"}

@@ -157,7 +157,8 @@ def predict(session: Session, fit: Content, rows: Table | None, options: Content
     if places:
         encoder = loaded._state.design.encoder_of(loaded._state.design.outcome_named(options.get("outcome")))
         frame = encoder.frame(rows, encoder.variables("response"))
-        predictions["response"] = encoder.vector_with_blanks("response", frame, rows, strict=False)
+        y = encoder.vector_with_blanks("response", frame, rows, strict=False)
+        predictions["response"] = encoder.response.as_numbers(y)
     return _columns(predictions)
 
 

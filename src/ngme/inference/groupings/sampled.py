@@ -54,7 +54,7 @@ class GroupedCohort(Cohort):
     gains_by_long_iterations = False  # Each has only one draw of b.
 
     def __init__(self, shards: Pool[GroupedShard], seed: int, whole: Coordinates, levels: Levels) -> None:
-        super().__init__(shards, np.random.default_rng(seed), sums_out=True)  # type: ignore[arg-type]
+        super().__init__(shards, np.random.default_rng(seed), sums_out=True, integrates=False)  # type: ignore[arg-type]
         self._grouped_shards = shards
         self._levels = levels
         self._twin = whole.with_model(whole.model.as_gaussian())

@@ -6,6 +6,7 @@ from ngme.design.follow_up import follow_up_of
 from ngme.design.rows import Rows
 from ngme.inference import streams
 from ngme.inference.estimate import Estimate
+from ngme.inference.integration.effects import by_quadrature
 from ngme.inference.integration.filters import by_filter
 from ngme.inference.integration.task import Loglik, Task, chain_at, jackknife, share_of_cohort, subject_logliks
 from ngme.inference.progress import progress_bar
@@ -33,7 +34,8 @@ def with_event(rows: Rows, estimate: Estimate, task: Task) -> Loglik:
 def _of_responses(rows: Rows, estimate: Estimate, task: Task) -> Loglik:
     families = estimate.model.families
     if not families.exact:
-        return by_filter(rows, estimate, task)
+        method = by_quadrature if estimate.model.can_integrate else by_filter
+        return method(rows, estimate, task)
     chain = chain_at(rows, estimate, estimate.model, task.engine)
     return Loglik(subject_logliks(chain, families, estimate.theta, Run()).sum(), variance=0.0)
 

@@ -115,6 +115,18 @@ cdef void load_scales(Block* block) noexcept nogil:
         load_column(block, block.S + i * block.n, cohort.S + i, cohort.s)
 
 
+cdef void load_censoring(Block* block) noexcept nogil:
+    cdef const Cohort* cohort = block.cohort
+    cdef int i
+    load_column(block, block.side, cohort.side, 1)
+    load_column(block, block.half, cohort.half, 1)
+    clear(block.excess, block.n)
+    if block.half_slopes != NULL:
+        copy(block.plain_half, block.half, block.n)
+        for i in range(cohort.p):
+            load_column(block, block.half_slopes + i * block.n, cohort.half_slopes + i, cohort.p)
+
+
 cdef inline void point_at(
     const double** sources, const double* array, const Py_ssize_t* index, Py_ssize_t stride, const double* zeros
 ) noexcept nogil:
@@ -228,8 +240,7 @@ cdef void load_subjects(Block* block) noexcept nogil:
     if cohort.log_scale != NULL:
         load_scales(block)
     if block.setup.censored:
-        load_column(block, block.side, cohort.side, 1)
-        clear(block.excess, block.n)
+        load_censoring(block)
     if block.setup.event:
         load_event(block, &steps)
 

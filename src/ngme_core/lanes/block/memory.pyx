@@ -144,7 +144,13 @@ cdef void reserve_rows(Block* block, Arena* arena, Py_ssize_t n) noexcept nogil:
     block.excess = NULL
     if block.setup.censored:
         block.side = reserve(arena, n)
+        block.half = reserve(arena, n)
         block.excess = reserve(arena, n)
+    block.plain_half = NULL
+    block.half_slopes = NULL
+    if block.setup.censored and cohort.half_slopes != NULL:
+        block.plain_half = reserve(arena, n)
+        block.half_slopes = reserve(arena, n * cohort.p)
 
 
 cdef void reserve_path(Path* path, Arena* arena, const Cohort* cohort, Py_ssize_t n) noexcept nogil:

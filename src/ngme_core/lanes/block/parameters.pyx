@@ -47,6 +47,19 @@ cdef void set_scales(Block* block, const double* gamma) noexcept nogil:
             block.excess[k] *= ratio
 
 
+cdef void set_widths(Block* block, const double* beta) noexcept nogil:
+    """half = plain_half + half_slopes beta. Each response keeps its relative place in its interval."""
+    cdef vd half
+    cdef Py_ssize_t k
+    cdef int i
+    for k in range(block.n):
+        half = block.plain_half[k]
+        for i in range(block.cohort.p):
+            half += beta[i] * block.half_slopes[i * block.n + k]
+        block.excess[k] *= or_one(half) / or_one(block.half[k])
+        block.half[k] = half
+
+
 cdef void centre_rows(Block* block, const double* beta) noexcept nogil:
     """centred = y - X beta + excess."""
     cdef Py_ssize_t n = block.n
@@ -207,6 +220,8 @@ cdef void set_parameters(Block* block, const double* theta, const double* old) n
         block.log_jacobian = splat(0.0)
     elif scales_are_new:
         set_scales(block, theta + at.gamma)
+    if block.half_slopes != NULL and is_new(theta, old, 0, block.cohort.p):
+        set_widths(block, theta)
     if is_new(theta, old, 0, at.event):  # beta or gamma
         centre_rows(block, theta)
     if block.setup.event:

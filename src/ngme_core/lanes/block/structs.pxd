@@ -258,12 +258,15 @@ cdef struct Block:
     vd* D  # (n, q)
     vd* levels  # (n, processes): the loadings on their levels, if there are several noises
     vd* centred  # y - X beta, plus the excess
-    vd* excess  # of a censored response over its limit y
+    vd* excess  # of a censored response over y
     # And not times g:
     vd* observed  # 1 at a row
     vd* S  # (s, n)
     vd* log_scale
     vd* side
+    vd* half  # of the width of the interval about y in which the response lies; 0 if it has none
+    vd* plain_half  # that where beta is zero,
+    vd* half_slopes  # (p, n): and its derivatives in beta. Both are NULL unless the cohort has those.
 
     vd log_jacobian  # the sum of log g
     vd closed_jacobian  # `galerkin_log_jacobian`,

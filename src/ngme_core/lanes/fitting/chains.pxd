@@ -11,7 +11,7 @@ cdef struct Chains:
     # With a row for each step of each replica:
     const int64_t* first_step  # the row at which each subject starts
     double* ratios  # (rows, processes + noises): V / h
-    double* excess  # (rows): of a censored response over its limit; NULL if the cohort has none
+    double* excess  # (rows): of a censored response over y, in `unit_of_excess`; NULL if the cohort has none
     # With a row for each replica:
     const int64_t* first_replica
     double* log_nu  # (rows, processes + noises): what the replica last saw, or NaN

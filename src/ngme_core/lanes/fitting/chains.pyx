@@ -89,6 +89,11 @@ cdef inline bint keeps_excess(const Block* block, const Chains* chains) noexcept
     return block.setup.censored and chains.excess != NULL
 
 
+cdef inline vd unit_of_excess(const Block* block, Py_ssize_t k) noexcept nogil:
+    """In it a stored excess stays valid when the row's scale or its interval changes."""
+    return or_one(block.g[k]) * or_one(block.half[k])
+
+
 cdef void load_lane(Block* block, const Chains* chains, Rows rows, int lane, vd* last_log_nu) noexcept nogil:
     """Each V is h on entry. `last_log_nu` gets an entry for each part."""
     cdef int parts = block.step_part_count
@@ -109,7 +114,7 @@ cdef void load_lane(Block* block, const Chains* chains, Rows rows, int lane, vd*
             lanes(part.V)[lane] = chains.shared_V[rows.replica * block.shape.noises + j]
     if keeps_excess(block, chains):
         for k in range(rows.steps):
-            lanes(block.excess + k)[lane] = chains.excess[rows.first_step + k] * lanes(block.g + k)[lane]
+            lanes(block.excess + k)[lane] = chains.excess[rows.first_step + k]
 
 
 cdef void catch_up_with_nu(const Block* block, Part* part, vd last_log_nu) noexcept nogil:
@@ -123,6 +128,7 @@ cdef void catch_up_with_nu(const Block* block, Part* part, vd last_log_nu) noexc
 
 cdef void load_replica(Block* block, const Chains* chains, int replica) noexcept nogil:
     cdef vd last_log_nu[MOST_PARTS]
+    cdef Py_ssize_t k
     cdef int lane, i
     use_replica(block, replica)
     reset_mixing(block)
@@ -134,6 +140,8 @@ cdef void load_replica(Block* block, const Chains* chains, int replica) noexcept
         catch_up_with_nu(block, block.parts[i], last_log_nu[i])
     refresh_all(block)
     if block.setup.censored:
+        for k in range(block.n):
+            block.excess[k] *= unit_of_excess(block, k)
         centre_rows(block, block.theta)
 
 
@@ -170,7 +178,7 @@ cdef void load_chains(Block* block, const Chains* chains, bint from_jumps) noexc
 
 
 cdef void prepare_for_storing(Block* block, const Chains* chains) noexcept nogil:
-    """Leave V / h in each part's `squares`, and divide the excess by g."""
+    """Leave V / h in each part's `squares`, and divide the excess by its unit."""
     cdef Part* part
     cdef vd value
     cdef Py_ssize_t k
@@ -183,7 +191,7 @@ cdef void prepare_for_storing(Block* block, const Chains* chains) noexcept nogil
                 part.squares[k] = if_less(value, splat(LARGEST_STORED), value, splat(1.0))
     if keeps_excess(block, chains):
         for k in range(block.n):
-            value = block.excess[k] / or_one(block.g[k])
+            value = block.excess[k] / unit_of_excess(block, k)
             block.excess[k] = if_less(vabs(value), splat(LARGEST_EXCESS), value, splat(0.0))
 
 

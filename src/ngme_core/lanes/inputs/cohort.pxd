@@ -35,6 +35,8 @@ cdef struct Cohort:
     const double* S  # (rows, s)
     const double* log_scale  # (rows), the offset; NULL if every g is 1
     const double* side  # (rows): -1 or 1 where the response lies below or above y, else 0; NULL if it never does
+    const double* half  # (rows): where it is positive, the response lies within so much of y, and the side is 1
+    const double* half_slopes  # (rows, p): its derivatives in beta, for a grade between two cuts. Either may be NULL.
     const int64_t* noise  # (rows): which noise each has; NULL if there is one
 
     EventArrays event

@@ -35,6 +35,8 @@ cdef int read_observed(Cohort* cohort, object observed, Py_ssize_t rows) except 
     cohort.S = NULL
     cohort.log_scale = NULL
     cohort.side = NULL
+    cohort.half = NULL
+    cohort.half_slopes = NULL
     cohort.noise = NULL
     if observed.log_scale is not None:
         cohort.log_scale = doubles(observed.log_scale, "log_scale", (rows,))
@@ -43,6 +45,10 @@ cdef int read_observed(Cohort* cohort, object observed, Py_ssize_t rows) except 
             cohort.S = doubles(observed.S, "S", (rows, cohort.s))
     if observed.side is not None:
         cohort.side = doubles(observed.side, "side", (rows,))
+    if observed.half is not None:
+        cohort.half = doubles(observed.half, "half", (rows,))
+    if observed.half_slopes is not None:
+        cohort.half_slopes = doubles(observed.half_slopes, "half_slopes", (rows, cohort.p))
     if observed.noises > 1:
         cohort.noise = integers(observed.noise, "noise", (rows,))
         if not np.isin(observed.noise, range(observed.noises)).all():

@@ -23,6 +23,7 @@ cdef struct NextRow:
     double g
     double y  # less its fixed effects
     double side  # -1 or 1 if the response lies below or above y
+    double half  # if it is positive, the response lies within so much of y, and the side is 1
     int noise  # which it has
     vd* z  # its loadings on the state (m),
     vd* d  # which end in those on the random effects
@@ -41,10 +42,13 @@ cdef void reserve_next_row(NextRow* row, Arena* arena, Shape shape, Py_ssize_t s
 cdef void look_ahead(NextRow* row, Cloud* cloud, const Cohort* cohort, Py_ssize_t first, Py_ssize_t last) noexcept nogil
 
 
-cdef inline vd unexplained(vd error, double side) noexcept nogil:
-    """A forecast beyond the limit of a censored row has no error."""
-    if side:
-        return side * vmax(side * error, splat(0.0))
+cdef inline vd unexplained(vd error, const NextRow* row) noexcept nogil:
+    """A forecast within the range of a censored row has no error."""
+    cdef vd zero = splat(0.0)
+    if row.half:
+        return vmax(error - row.half, zero) - vmax(-error - row.half, zero)
+    if row.side:
+        return row.side * vmax(row.side * error, zero)
     return error
 
 

@@ -30,6 +30,9 @@ cdef void read_row(NextRow* row, const Cloud* cloud, const Cohort* cohort, Py_ss
     row.side = 0.0
     if cloud.setup.censored and cohort.side != NULL:
         row.side = cohort.side[number]
+    row.half = 0.0
+    if row.side and cohort.half != NULL:
+        row.half = row.g * cohort.half[number]
     row.y = row.g * cohort.y[number]
     row.noise = noise_of(cohort, number)
     clear(row.z, shape.r)
@@ -96,4 +99,4 @@ cdef void look_ahead(
     row.signal_variance += max(best_lane(cloud, dot(P_load, load, m)), 0.0)
     row.variance = row.signal_variance + noise.sigma ** 2 * noise_V
     cdef vd error = row.y - offset - dot(mean_of(best, shape), load, m)
-    row.error = best_lane(cloud, unexplained(error, row.side))
+    row.error = best_lane(cloud, unexplained(error, row))

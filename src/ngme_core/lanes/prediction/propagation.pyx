@@ -202,7 +202,7 @@ cdef inline vd forecast_error(
     cdef int i
     for i in range(shape.r):
         error -= from_cell.load[i] * x[i]
-    return unexplained(error, row.side)
+    return unexplained(error, row)
 
 
 cdef inline void propagate_particles(const Crossing* crossing, Slot slot, Shape shape) noexcept nogil:

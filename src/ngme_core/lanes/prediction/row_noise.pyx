@@ -128,7 +128,7 @@ cdef vd sum_far_noise(Cloud* cloud, const NextRow* row, vd error, vd variance, v
     cdef const RowNoise* noise = cloud.noise + row.noise
     cdef const ScalarPrior* prior = &noise.prior
     cdef double unit_variance = noise.sigma ** 2
-    cdef vd shifted = unexplained(error, row.side) + noise.mu
+    cdef vd shifted = unexplained(error, row) + noise.mu
     cdef vd square = vmax(shifted * shifted - variance, splat(0.0)) * (1.0 / unit_variance)
     cdef Logistic proposals[2]
     proposals[0] = Logistic(centre=splat(log(prior_peak(prior))), scale=splat(noise.proposal_scale))
@@ -145,7 +145,7 @@ cdef vd sum_far_noise(Cloud* cloud, const NextRow* row, vd error, vd variance, v
         V[node] = vexp(x)
         log_proposal = log_add_exp(logistic_log_density(proposals[0], x), logistic_log_density(proposals[1], x))
         log_weight = prior_log_density(prior, x, V[node]) - log_proposal
-        log_likelihood = log_chance(error + noise.mu - noise.mu * V[node], variance + unit_variance * V[node], row.side)
+        log_likelihood = log_chance(error + noise.mu - noise.mu * V[node], variance + unit_variance * V[node], row)
         terms[node] = vmax(log_weight + log_likelihood, splat(LOG_ZERO))
         largest = vmax(terms[node], largest)
 

@@ -5,7 +5,7 @@ its density, and Kalman's update is
 
     x += P z e / F,     P -= P z z'P / F.
 
-For a censored row the weight gains the chance that e lies beyond its limit, and e is drawn from there.
+For a censored row the weight gains the chance that e lies in its range, and e is drawn from there.
 """
 
 from libc.math cimport log
@@ -18,7 +18,7 @@ from ngme_core.lanes.prediction.lookahead cimport NextRow
 from ngme_core.lanes.prediction.row_noise cimport log_chance, sum_far_noise, sum_near_noise
 from ngme_core.lanes.statespace.algebra cimport Loadings, multiply_loadings, observe
 from ngme_core.lanes.statespace.shapes cimport Shape, for_common_shape
-from ngme_core.lanes.vectors.normal cimport draw_excess
+from ngme_core.lanes.vectors.normal cimport draw_between, draw_excess
 from ngme_core.lanes.vectors.simd cimport LOG_ZERO, half_of, narrow, rcp, splat, vd, vf, vmax, vsqrt
 
 cdef double BONUS_FADE = 1.0  # what a particle's bonus loses at each row
@@ -87,8 +87,11 @@ cdef inline void update_pass(void* arguments, vd* work, Shape shape) noexcept no
         variance = forecast.variance + unit_variance * V
         surprise = forecast.error - mu * (V - 1.0)
         if not sums_V:
-            log_density = log_chance(surprise, variance, side)
-        if side:
+            log_density = log_chance(surprise, variance, row)
+        if row.half:
+            sd = vsqrt(variance)
+            surprise += sd * draw_between(&cloud.rng, (surprise - row.half) / sd, splat(2.0 * row.half) / sd) - row.half
+        elif side:
             sd = vsqrt(variance)
             surprise += side * sd * draw_excess(&cloud.rng, side * surprise / sd)
 

@@ -2,8 +2,8 @@
 
 from ngme_core.lanes.block.structs cimport Block, Noise, Replica
 from ngme_core.lanes.families.part cimport Part
-from ngme_core.lanes.vectors.normal cimport draw_excess
-from ngme_core.lanes.vectors.simd cimport vabs, vd, where_positive
+from ngme_core.lanes.vectors.normal cimport draw_between, draw_excess
+from ngme_core.lanes.vectors.simd cimport any_positive, if_positive, splat, vabs, vd, where_positive
 
 cdef double core_variance(const Noise* noise) noexcept nogil
 cdef double least_core_variance(const Block* block, int c) noexcept nogil
@@ -23,8 +23,14 @@ cdef inline vd impute(Block* block, const Part* noise, Py_ssize_t k, vd deviatio
     """
     cdef vd side = noise.h[k] * block.side[k]
     cdef vd censored = vabs(side)
-    cdef vd bound = where_positive(censored, side * (deviation - block.excess[k]) / sd)
-    cdef vd change = where_positive(censored, side * sd * draw_excess(&block.rng, bound) - block.excess[k])
+    cdef vd to_y = where_positive(censored, (deviation - block.excess[k]) / sd)
+    cdef vd half = where_positive(censored, block.half[k] * block.g[k] / sd)
+    cdef vd drawn = half  # in sds from y
+    if any_positive(if_positive(half, splat(0.0), censored)):
+        drawn = side * draw_excess(&block.rng, side * to_y)
+    if any_positive(half):
+        drawn = if_positive(half, draw_between(&block.rng, to_y - half, 2.0 * half) - half, drawn)
+    cdef vd change = where_positive(censored, sd * drawn - block.excess[k])
     block.excess[k] += change
     block.centred[k] += change
     return change

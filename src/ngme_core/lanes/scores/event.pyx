@@ -23,6 +23,7 @@ from ngme_core.lanes.inputs.layout cimport NO_LINK, CauseLayout, Layout, PartSco
 from ngme_core.lanes.scores.effects cimport effects_gradient
 from ngme_core.lanes.scores.perturbation cimport fill_perturbations, midway_deviation, midway_gradient
 from ngme_core.lanes.scores.score cimport add_loading_scores, multiply_transposed, score_factorised
+from ngme_core.lanes.scores.widths cimport add_width_scores
 from ngme_core.lanes.statespace.algebra cimport Move, add_innovation, advance, dot, level_loading
 from ngme_core.lanes.statespace.shapes cimport GENERAL, Slot, slot_of
 from ngme_core.lanes.vectors.simd cimport LANES, clear, copy, lanes, splat, vd, vsqrt, where_positive
@@ -336,6 +337,7 @@ cdef void score_joint(Block* block, vd* score) noexcept nogil:
     if block.effects.family != NORMAL:
         score_sampled_effects_V(block, score, event_score)
     multiply_transposed(block.X, hazard.of_rows.gradient, block.n, block.cohort.p, event_score)
+    add_width_scores(block, hazard.of_rows.gradient, 0.0, event_score)
     if block.cohort.s:
         score_scales_change(block, event_score + at.gamma)
     for i in range(hazard.links):

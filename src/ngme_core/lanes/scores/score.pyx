@@ -17,6 +17,7 @@ from ngme_core.lanes.inputs.layout cimport Layout, PartScores, scores_at
 from ngme_core.lanes.scores.control_variates cimport add_control_variates
 from ngme_core.lanes.scores.disturbances cimport smooth_disturbances
 from ngme_core.lanes.scores.effects cimport score_effects
+from ngme_core.lanes.scores.widths cimport add_width_scores
 from ngme_core.lanes.statespace.algebra cimport dot
 from ngme_core.lanes.vectors.simd cimport clear, copy, splat, vd
 
@@ -153,6 +154,7 @@ cdef void score_given_effects(Block* block, vd* score) noexcept nogil:
         if block.cohort.s:
             score_scales(block, block.noise + i, score + at.gamma)
     multiply_transposed(block.X, block.row_gradient, block.n, block.cohort.p, score)
+    add_width_scores(block, block.row_gradient, 1.0, score)
 
 
 cdef void score_factorised(Block* block, vd* score) noexcept nogil:

@@ -5,3 +5,5 @@ from ngme_core.lanes.vectors.simd cimport Rng, vd
 cdef void fill_normals(Rng* stream, vd* out, Py_ssize_t n) noexcept nogil
 cdef vd log_tail(vd bound) noexcept nogil
 cdef vd draw_excess(Rng* rng, vd bound) noexcept nogil
+cdef vd log_between(vd low, vd width) noexcept nogil
+cdef vd draw_between(Rng* rng, vd low, vd width) noexcept nogil

@@ -1,0 +1,81 @@
+"""How a response that is not continuous follows from its signal, with any offset added.
+
+A binary or a graded response is the interval in which signal + noise lies, for the link's own noise:
+
+    P(y ≤ k) = F(cut[k] - signal).
+
+A binary one has the single cut 0. A count has the mean exp(signal), or with trials the chance F(signal) in each.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ngme.design.responses import Response
+from ngme.model.families import NIG, Family, Normal
+from ngme_core.codes import Floats
+
+
+class LinkFunction(NamedTuple):
+    function: Callable[[Floats], Floats]  # from a chance or a mean to the signal
+    inverse: Callable[[Floats], Floats]
+    # Its noise, as the samplers and the filter take it. Quadrature needs none.
+    noise: Family = Normal(skew=False)
+    sigma: float = 1.0
+    nu: float = 1.0
+
+
+LINK_OF = {
+    # The NIG that is nearest to the logistic distribution. No probability of the two differs by more than 0.00004.
+    "logit": LinkFunction(special.logit, special.expit, NIG(skew=False), sigma=1.81397, nu=2.47315),
+    "probit": LinkFunction(special.ndtri, special.ndtr),
+    "log": LinkFunction(np.log, np.exp),
+}
+
+
+def cuts_in(response: Response, beta: Floats) -> Floats:
+    """Return the cuts among the outcome's own fixed effects. `beta` may be a matrix with a row for each of those."""
+    if response.kind == "ordinal":
+        return beta[: len(response.levels) - 1]
+    return np.zeros((1, *beta.shape[1:]))
+
+
+def middles_and_halves(cuts: Floats) -> tuple[Floats, Floats]:
+    """Return each level's middle and half of its width. The two open ones have their only end, and 0."""
+    lower = np.concatenate([cuts[:1], cuts])
+    upper = np.concatenate([cuts, cuts[-1:]])
+    return (lower + upper) / 2, (upper - lower) / 2
+
+
+def level_chances(response: Response, cuts: Floats, signal: Floats) -> Floats:
+    """Return P(y ≤ k) for all but the last level, on a new last axis."""
+    return LINK_OF[response.link].inverse(cuts - signal[..., None])
+
+
+def mean_given(response: Response, beta: Floats, signal: Floats, trials: Floats | float) -> Floats:
+    """Return the mean of the response, or of its `scores`. `beta` are the outcome's own fixed effects."""
+    if response.has_levels:
+        scores = response.scores
+        return scores[-1] - level_chances(response, cuts_in(response, beta), signal) @ np.diff(scores)
+    return trials * LINK_OF[response.link].inverse(signal)
+
+
+_LARGEST_MEAN = 1e18  # of a count that can be drawn
+
+
+def draw(
+    response: Response, beta: Floats, dispersion: float, signal: Floats, trials: Floats, rng: np.random.Generator
+) -> Floats:
+    """Return a draw of `Rows.y` for each signal."""
+    if response.has_levels:
+        below = level_chances(response, cuts_in(response, beta), signal)
+        return (rng.random(len(signal))[:, None] > below).sum(axis=1).astype(float)
+    with np.errstate(over="ignore"):
+        mean = LINK_OF[response.link].inverse(signal)
+    if response.has_trials:
+        return rng.binomial(trials.astype(np.int64), mean).astype(float)
+    if response.kind == "negbin":
+        mean = mean * rng.gamma(dispersion, 1 / dispersion, len(mean))
+    return rng.poisson(np.fmin(mean, _LARGEST_MEAN)).astype(float)

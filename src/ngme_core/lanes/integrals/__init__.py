@@ -1,0 +1,1 @@
+"""The likelihood of a subject with no process, as an integral over the random effects."""
