@@ -34,6 +34,7 @@ class Run(NamedTuple):
     control_variates: bool = True  # let the scores carry zero-mean terms that lower their noise
     from_jumps: bool = False  # first give every cell of a process that is not Gaussian a jump
     offset_scores: bool = False  # also take the score of an offset in each row, and in each link at each node
+    refinements: int = 0  # of the nodes of a quadrature over the random effects
 
     def repeated(self, times: int) -> "Run":
         """With so many sweeps in place of each."""

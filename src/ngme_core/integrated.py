@@ -15,12 +15,14 @@ from ngme_core.threads import is_cancelled, share_out
 
 T = TypeVar("T")
 
-# The roughness that passes in a fit. Heavy-tailed noise has small, sharp side peaks, which a larger one would overlook.
-_ROUGHNESS = 1e-2
-_ROUGHNESS_WITH_OUTLIERS = 2e-3
-_FINE = 0.1  # of either, for the likelihood that is reported
-_MOST_NODES = (4096, 4096, 20_000, 60_000)  # about one peak, by the number of effects
-_MORE_NODES_IF_FINE = 8
+# Each of these is by the number of effects. With more than one, rows that all lie on one side make oblique edges.
+_ROUGHNESS = (1e-2, 1e-2, 2e-3, 5e-3)  # the most that passes at first
+_MOST_NODES = (4096, 4096, 40_000, 100_000)  # about one peak
+_ROUGHNESS_WITH_OUTLIERS = 2e-3  # Heavy-tailed noise has small, sharp side peaks, which a larger one would overlook.
+# Each refinement has so much less roughness, and so many times the nodes.
+_FINER = 0.15
+_MORE_NODES = 3
+_REPORTED = 2  # the refinements of a likelihood that no fit has checked
 
 _CHUNK = 60_000  # rows times points, whose arrays stay in the cache
 _FEWEST_CHUNKS = 2
@@ -36,13 +38,11 @@ def can_integrate(families: Families, q: int) -> bool:
     return not noise.per_subject and not any(map(kernels.can_reach_zero, {families.effects, noise.family} - {NORMAL}))
 
 
-def accuracy_for(rows: PlainRows, families: Families, is_fine: bool = False) -> Accuracy:
+def accuracy_for(rows: PlainRows, families: Families, refinements: int = 0) -> Accuracy:
+    q = rows.D.shape[1]
     has_outliers = not rows.discrete and families.noises[0].family != NORMAL
-    roughness = _ROUGHNESS_WITH_OUTLIERS if has_outliers else _ROUGHNESS
-    most_nodes = _MOST_NODES[rows.D.shape[1]]
-    if is_fine:
-        return Accuracy(_FINE * roughness, _MORE_NODES_IF_FINE * most_nodes)
-    return Accuracy(roughness, most_nodes)
+    roughness = _ROUGHNESS_WITH_OUTLIERS if has_outliers else _ROUGHNESS[q]
+    return Accuracy(roughness * _FINER**refinements, _MOST_NODES[q] * _MORE_NODES**refinements)
 
 
 def in_threads(work: Callable[[int, Ints], T], pieces: int, threads: int, steps: float) -> list[T]:
@@ -128,7 +128,7 @@ class IntegratedChain:
         own_weights = np.ones(len(subjects)) if weights is None else weights[subjects]
         change = np.zeros((len(theta) - 1, self._layout.size))
         points = theta if run.probe_every else theta[:1]
-        accuracy = accuracy_for(self._rows, families)
+        accuracy = accuracy_for(self._rows, families, run.refinements)
         scores = np.empty((len(subjects), self._layout.size))
         logliks = np.empty(len(subjects))
         offset_scores = np.zeros(self.steps) if run.offset_scores else None
@@ -150,14 +150,14 @@ class IntegratedChain:
             square = (scores.T * own_weights) @ scores
         return Swept(subjects, own_weights, scores, logliks, square, total_change, offset_scores)
 
-    def posteriors(self, families: Families, theta: Floats) -> Posteriors:
-        """Return them at one value of the parameters, on finer lattices than a fit's."""
-        accuracy = accuracy_for(self._rows, families, is_fine=True)
+    def posteriors(self, families: Families, theta: Floats, refinements: int = _REPORTED) -> Posteriors:
+        """Return them at one value of the parameters."""
+        accuracy = accuracy_for(self._rows, families, refinements)
 
         def work(chunk: _Chunk, ticket: Ints) -> Posteriors:
             standardised = Standardised(self._rows.take(chunk.rows), families, self._layout, theta[None])
             means = standardised.integrate(chunk.starts, accuracy, ticket)
             return Posteriors(standardised.logliks(means, chunk.starts), means.errors, standardised.effects(means))
 
-        by_chunk = self._over_chunks(work, np.arange(len(self.lengths)), points=_MORE_NODES_IF_FINE)
+        by_chunk = self._over_chunks(work, np.arange(len(self.lengths)), points=_MORE_NODES**refinements)
         return Posteriors(*map(np.concatenate, zip(*by_chunk, strict=True)))

@@ -14,18 +14,40 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ngme_core.codes import NORMAL, Floats
+from ngme_core.codes import NORMAL, Floats, Ints
 from ngme_core.lanes import kernels
 
-_KNOTS = kernels.TABLE_KNOTS
-_CELL = _KNOTS[1] - _KNOTS[0]
 _STEP = 1e-4  # of a central difference in log nu or in the skew
 _CACHED = 64  # tables of each kind. A Hessian asks for the same few in every chunk of subjects.
-_LEAST_DECAY = 1e-3  # of the log density of s in a unit of s, at the table's ends
+_LEAST_DECAY = 1e-3  # of the log of the mass in an octave, at the table's ends
+_STENCIL = 5  # knots that give a slope
+_OCTAVES, _CELLS_AN_OCTAVE = kernels.TABLE_CELLS
+
+
+def _knots() -> Floats:
+    """Return them in widths."""
+    sizes = np.outer(2.0 ** np.arange(_OCTAVES), 1 + np.arange(_CELLS_AN_OCTAVE) / _CELLS_AN_OCTAVE)
+    positive = np.append(sizes, 2.0**_OCTAVES) - 1
+    return np.append(-positive[:0:-1], positive)
+
+
+def _stencils(knots: Floats) -> tuple[Ints, Floats]:
+    """Return each knot's neighbours, and their weights in its slope: that of the polynomial through them."""
+    first = np.clip(np.arange(len(knots)) - _STENCIL // 2, 0, len(knots) - _STENCIL)
+    neighbours = first[:, None] + np.arange(_STENCIL)
+    offsets = knots[neighbours] - knots[:, None]
+    span = np.ptp(offsets, axis=1, keepdims=True)
+    powers = (offsets / span)[:, :, None] ** np.arange(_STENCIL)
+    return neighbours, np.linalg.inv(powers)[:, 1] / span
+
+
+_KNOTS = _knots()
+_LENGTHS = np.diff(_KNOTS)
+_NEIGHBOURS, _SLOPE_WEIGHTS = _stencils(_KNOTS)
 
 # Gauss and Legendre's rule, for the mass of each cell.
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(3)
-_INNER_POINTS = _KNOTS[:-1, None] + _CELL * (_POINTS + 1) / 2
+_INNER_POINTS = _KNOTS[:-1] + _LENGTHS * (_POINTS[:, None] + 1) / 2
 
 
 class Table(NamedTuple):
@@ -77,16 +99,27 @@ def _core_width(family: str, nu: float) -> float:
 
 
 def _table(functions: list[Floats], width: float) -> Table:
-    """Join values at the knots by Hermite's cubics, with slopes from differences of the fourth order."""
-    values = np.column_stack(functions)
-    rises = np.diff(values, axis=0)
-    slopes = np.vstack([rises[:1], rises[:1], (7 * (rises[1:-2] + rises[2:-1]) - rises[:-3] - rises[3:]) / 12])
-    slopes = np.vstack([slopes, rises[-1:], rises[-1:]])
-    left = slopes[:-1]
-    right = slopes[1:]
-    cubics = np.stack([values[:-1], left, 3 * rises - 2 * left - right, left + right - 2 * rises], axis=2)
-    cubics[[0, -1], :, 2:] = 0
-    return Table(cubics, width)
+    """Join values at the knots by Hermite's cubics."""
+    values = np.array(functions)
+    slopes = np.einsum("fkn,kn->fk", values[:, _NEIGHBOURS], _SLOPE_WEIGHTS) / width
+    start = width * _KNOTS[:-1]
+    length = width * _LENGTHS
+    secants = np.diff(values) / length
+    linear = slopes[:, :-1].copy()
+    square = (3 * secants - 2 * linear - slopes[:, 1:]) / length
+    cube = (linear + slopes[:, 1:] - 2 * secants) / length**2
+    ends = [0, -1]
+    linear[:, ends] = secants[:, ends]
+    square[:, ends] = cube[:, ends] = 0
+
+    # From the powers of x - start to those of x.
+    by_power = [
+        values[:, :-1] - start * (linear - start * (square - start * cube)),
+        linear - start * (2 * square - 3 * start * cube),
+        square - 3 * start * cube,
+        cube,
+    ]
+    return Table(np.ascontiguousarray(np.transpose(by_power)), width)
 
 
 def _by_log_nu(function: Callable[[float], Floats], nu: float) -> Floats:
@@ -110,7 +143,7 @@ def prior_table(family: str, nu: float, skew: float, dimension: int) -> Table | 
     if family == NORMAL:
         return None
     width = _core_width(family, nu)
-    radius = width * np.sinh(_KNOTS)
+    radius = width * _KNOTS
     p, a, b = _mixing(family, nu)
     p -= dimension / 2
     a += skew**2
@@ -133,19 +166,20 @@ def density_table(family: str, nu: float, skew: float) -> Table | None:
     """Return that of a noise."""
     if family == NORMAL:
         return None
-    x = _core_width(family, nu) * np.sinh(_KNOTS)
+    x = _core_width(family, nu) * _KNOTS
     return _with_derivatives(lambda nu, skew: _log_density(family, nu, skew, x), family, nu, skew)
 
 
 def _log_odds(family: str, nu: float, skew: float, width: float) -> Floats:
-    """Return log(F / (1 - F)) at the knots. Beyond them the density of s goes on falling exponentially."""
-    of_s = _log_density(family, nu, skew, width * np.sinh(_INNER_POINTS)) + np.log(np.cosh(_INNER_POINTS))
-    largest = of_s.max(axis=1)
-    masses = largest + np.log(np.exp(of_s - largest[:, None]) @ _WEIGHTS)
+    """Return log(F / (1 - F)) at the knots. Beyond them the octaves' masses go on falling in one ratio."""
+    inside = _log_density(family, nu, skew, width * _INNER_POINTS)
+    largest = inside.max(axis=0)
+    masses = largest + np.log(_LENGTHS * (_WEIGHTS @ np.exp(inside - largest)))
 
     def cumulative(outermost_first: Floats) -> Floats:
-        decay = max(outermost_first[1] - outermost_first[0], _LEAST_DECAY * _CELL)
-        beyond = outermost_first[0] - decay - np.log(-np.expm1(-decay))
+        last, before = np.logaddexp.reduce(outermost_first[: 2 * _CELLS_AN_OCTAVE].reshape(2, -1), axis=1)
+        decay = max(before - last, _LEAST_DECAY)
+        beyond = last - decay - np.log(-np.expm1(-decay))
         return np.logaddexp.accumulate(np.append(beyond, outermost_first))
 
     return cumulative(masses) - cumulative(masses[::-1])[::-1]
@@ -155,7 +189,7 @@ def _log_odds(family: str, nu: float, skew: float, width: float) -> Floats:
 def odds_table(family: str, nu: float, skew: float) -> Table:
     """Return that of a noise's distribution function."""
     if family == NORMAL:
-        x = np.sinh(_KNOTS)
-        return _table([special.log_ndtr(x) - special.log_ndtr(-x), 0 * x, 0 * x], width=1.0)
+        zeros = np.zeros(len(_KNOTS))
+        return _table([special.log_ndtr(_KNOTS) - special.log_ndtr(-_KNOTS), zeros, zeros], width=1.0)
     width = _core_width(family, nu)
     return _with_derivatives(lambda nu, skew: _log_odds(family, nu, skew, width), family, nu, skew)

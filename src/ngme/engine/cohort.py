@@ -75,6 +75,7 @@ class Cohort:
         tenfolds = max(math.log10(self.subjects / _REGISTRY), 0)
         self._cold_burn = COLD_BURN + round(_BURN_PER_TENFOLD * tenfolds)
         self.sweep_cost = 1.0  # in plain sweeps. It rises when some subjects get more effort.
+        self.refinements = 0  # of the nodes of a quadrature
         self._batch_numbers = count()
         self._oldest_batch = 0  # that the shards must keep
 
@@ -89,13 +90,16 @@ class Cohort:
         families = coords.model.families
         return self._integrates or (families.exact if self._sums_out else families.gaussian)
 
-    def finer_loglik(self, coords: Coordinates, z: Floats) -> tuple[float, float] | None:
-        """Return the log-likelihood on finer nodes, and any error that is left. None if it needs no such nodes."""
-        families = coords.model.families
-        if families.exact or not self._integrates:
-            return None
-        loglik, squared_error = sum_by_field(self._shards.map(Shard.finer_loglik, families, coords.theta(z[None])[0]))
-        return float(loglik), float(np.sqrt(squared_error))
+    def has_nodes(self, coords: Coordinates) -> bool:
+        """Return whether they come from quadrature over the random effects."""
+        return self._integrates and not coords.model.families.exact
+
+    def finer_loglik(self, coords: Coordinates, z: Floats) -> tuple[float, float]:
+        """Return the log-likelihood with one more refinement of those nodes, and any error that is left."""
+        (theta,) = coords.theta(z[None])
+        by_shard = self._shards.map(Shard.finer_loglik, coords.model.families, theta, self.refinements + 1)
+        loglik, squared_error = sum_by_field(by_shard)
+        return loglik, math.sqrt(squared_error)
 
     def new_batch(self, wanted: Sequence[int] = ()) -> int:
         """Return the number for a new batch. Batches that are older than all of those still `wanted` are forgotten."""
@@ -111,7 +115,7 @@ class Cohort:
         return Sampling(share=1 / stride, sampler="pilot")
 
     def _with_fresh_key(self, run: Run) -> Run:
-        return run._replace(key=stream_key(self._rng))
+        return run._replace(key=stream_key(self._rng), refinements=self.refinements)
 
     def _with_cold_burn(self, request: Request) -> Request:
         return request._replace(cold_burn=self._cold_burn)

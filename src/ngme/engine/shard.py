@@ -201,10 +201,10 @@ class Shard:
         assert isinstance(self.chain, RepeatedChain)
         return np.array([self.chain.fixed_information(theta) for theta in thetas])
 
-    def finer_loglik(self, families: Families, theta: Floats) -> tuple[float, float]:
-        """Return that of a chain that integrates, on finer nodes, and the square of any error that is left."""
+    def finer_loglik(self, families: Families, theta: Floats, refinements: int) -> tuple[float, float]:
+        """Return that of a chain that integrates, and the square of any error that is left."""
         assert isinstance(self.chain, IntegratedChain)
-        logliks, errors, _ = self.chain.posteriors(families, theta)
+        logliks, errors, _ = self.chain.posteriors(families, theta, refinements)
         return float(logliks.sum()), float(errors @ errors)
 
     def sweep(self, request: Request) -> Sums:

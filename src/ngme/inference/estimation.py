@@ -20,7 +20,7 @@ from ngme.inference.groupings.fitting import GroupedFit
 from ngme.inference.leverage import small_sample
 from ngme.inference.limits import information_at_limits
 from ngme.inference.matrices import standard_deviations
-from ngme.inference.maximum import maximise, with_checked_nodes
+from ngme.inference.maximum import maximise
 from ngme.inference.optimum import Optimum
 from ngme.inference.progress import Tracker, progress_bar
 from ngme.inference.restricted import fit_restricted
@@ -67,7 +67,6 @@ def estimate_model(
         cohort = Cohort.of(pool, coords, engine, seed)
         optimum = maximise(pool, cohort, coords, start, control, tracker)
         optimum = replace(optimum, information=information_at_limits(optimum))
-        optimum = with_checked_nodes(cohort, optimum)
         fixed_slopes = None
         if model.reml:
             optimum, fixed_slopes = fit_restricted(cohort, optimum, goal_for(cohort, coords), tracker)

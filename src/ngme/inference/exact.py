@@ -27,7 +27,7 @@ _PILOT_PER_COORDINATE = 50
 
 _GAUSSIAN_GOAL = 1e-9
 _QUADRATURE_GOAL = 1e-6  # a likelihood with a V summed out is known no better
-_LATTICE_GOAL = 2e-5  # nor one whose nodes over the random effects are chosen anew at each point
+_LATTICE_GOAL = 1e-4  # nor one whose nodes over the random effects are chosen anew at each point
 _ROUGH_GOAL = 0.05  # for a fit that only starts another
 _STALLED_GOAL = 1e-4  # a climb whose steps no longer succeed has converged if it is this close
 
@@ -44,6 +44,7 @@ _RADIUS_SHRINKAGE = 4  # of a step that fails
 _FAST_PROGRESS = 0.1  # a step that leaves at most this share of the gain shows that its Hessian is still good
 _FORECAST_MARGIN = 4  # on the next gain, which is about gain² / previous gain
 _ROUNDING = 1e-13  # of a log-likelihood, by which a step may lose and still succeed
+_LATTICE_ERROR = 1e-3  # and so much more with such nodes
 
 
 class Likelihood(Protocol):
@@ -94,7 +95,7 @@ def climb(
     if here.curvature is not None:
         curvature = here.curvature
     radius = _LARGEST_RADIUS
-    lattice_error = 0.0 if coords.model.families.exact else min(goal, _LAST_GAIN)  # by which a step may also lose
+    lattice_error = 0.0 if coords.model.families.exact else _LATTICE_ERROR
     previous_gain = np.inf  # which is infinite after a fresh Hessian, and zero after a step that failed
 
     for _ in range(_MOST_ITERATIONS):

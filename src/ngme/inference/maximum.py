@@ -1,7 +1,6 @@
 """The maximum of the likelihood of independent subjects, by whichever optimiser suits the model."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,10 +16,6 @@ from ngme.inference.switching import Search
 from ngme.model.coordinates import Coordinates
 from ngme.spec import Control
 from ngme_core.codes import Floats
-
-# The error of a likelihood by quadrature, from which a fit is not trusted. That of many subjects is spread over them.
-_MOST_ERROR = 0.1
-_MOST_ERROR_A_SUBJECT = 1e-5
 
 
 def maximise(
@@ -51,16 +46,3 @@ def first_point(cohort: Cohort, coords: Coordinates, start: Mapping[str, float],
     if not coords.basis.robust:  # or else outliers would swamp the Gaussian fit
         gaussian_z = fit_exactly(cohort, gaussian, points, tracker, rough=True).z
     return with_user_start(coords, start_from_gaussian(coords, gaussian, gaussian_z), start)
-
-
-def with_checked_nodes(cohort: Cohort, optimum: Optimum) -> Optimum:
-    """Return a maximum by quadrature with its likelihood on finer nodes, which must agree with the fit's."""
-    finer = None if optimum.loglik is None else cohort.finer_loglik(optimum.coords, optimum.z)
-    if finer is None or optimum.loglik is None:
-        return optimum
-    loglik, error_left = finer
-    error = abs(loglik - optimum.loglik) + error_left
-    failure = None
-    if not error < max(_MOST_ERROR, _MOST_ERROR_A_SUBJECT * cohort.subjects):
-        failure = f"the quadrature over the random effects is off by about {error:.2g}; try fewer, or lighter tails"
-    return replace(optimum, loglik=loglik, failure=optimum.failure or failure)

@@ -18,6 +18,7 @@ from ngme.inference.objective import Objective
 from ngme.inference.optimum import Optimum
 from ngme.inference.path import path_nodes
 from ngme.inference.progress import Tracker
+from ngme.inference.refinement import fit_by_quadrature
 from ngme.inference.rounding import Rounding
 from ngme.inference.sgd import Ascent
 from ngme.inference.stages.tuning import TUNING
@@ -108,10 +109,11 @@ class Search:
         """Return the maximum of one model; only roughly, if there turns out to be a limit to try."""
         box = shape_box(coords)
         if self._cohort.is_exact(coords):
-            starts = [z]
-            if coords.model.families.gaussian:
-                starts += starting_points(coords, {})
-            optimum = fit_exactly(self._cohort, coords, starts, self._tracker, box)
+            if self._cohort.has_nodes(coords):
+                optimum = fit_by_quadrature(self._cohort, coords, z, self._tracker, box)
+            else:
+                others = starting_points(coords, {}) if coords.model.families.gaussian else []
+                optimum = fit_exactly(self._cohort, coords, [z, *others], self._tracker, box)
             obstacle = self._rounding.obstacle(coords, optimum.z)
             return replace(optimum, failure=obstacle or optimum.failure)
 

@@ -25,7 +25,7 @@ from ngme_core.lanes.inputs.cohort import Packed
 from ngme_core.lanes.inputs.event import CAUSE_LIMIT
 from ngme_core.lanes.inputs.layout import NOISE_LIMIT, PROCESS_LIMIT, layout
 from ngme_core.lanes.inputs.setup import replica_count
-from ngme_core.lanes.integrals.integrate import EFFECT_LIMIT, ROW_KINDS, TABLE_KNOTS, integrate, marginals
+from ngme_core.lanes.integrals.integrate import EFFECT_LIMIT, ROW_KINDS, TABLE_CELLS, integrate, marginals
 from ngme_core.lanes.prediction.answers import summarise_mixtures
 from ngme_core.lanes.prediction.filter import forward, state_width
 from ngme_core.lanes.prediction.questions import ANSWER_COLUMNS, Questions
@@ -43,7 +43,7 @@ __all__ = [
     "PROCESSES",
     "PROCESS_LIMIT",
     "ROW_KINDS",
-    "TABLE_KNOTS",
+    "TABLE_CELLS",
     "Packed",
     "Questions",
     "baseline_masses",

@@ -18,7 +18,7 @@ NOISE_LIMIT: int
 CAUSE_LIMIT: int
 EFFECT_LIMIT: int
 ROW_KINDS: tuple[int, int, int, int]
-TABLE_KNOTS: Floats
+TABLE_CELLS: tuple[int, int]
 FAMILIES: dict[str, int]
 PROCESSES: dict[str, dict[str, Any]]
 ANSWER_COLUMNS: tuple[int, int, int, int, int, int]

@@ -14,7 +14,7 @@ from ngme_core.lanes.integrals.integrand cimport (
 )
 from ngme_core.lanes.integrals.lattice cimport Accuracy, Nodes, marginal_along, place_nodes, reserve_nodes
 from ngme_core.lanes.integrals.modes cimport Modes, find_modes, move_of_mode
-from ngme_core.lanes.integrals.tables cimport CELLS, CELLS_PER_UNIT, FUNCTIONS, POWERS, REACH, Entry, Table
+from ngme_core.lanes.integrals.tables cimport CELL_BITS, CELLS_A_SIDE, FUNCTIONS, OCTAVES, POWERS, Entry, Table
 from ngme_core.lanes.vectors.arena cimport Arena, allocate, reserve, reserve_structs
 from ngme_core.lanes.vectors.buffers cimport doubles, integers, writable_doubles
 from ngme_core.lanes.vectors.simd cimport (
@@ -23,7 +23,7 @@ from ngme_core.lanes.vectors.simd cimport (
 
 EFFECT_LIMIT = MOST_EFFECTS
 ROW_KINDS = (EXACT, TRIALS, BETWEEN, POISSON)
-TABLE_KNOTS = np.linspace(-<int>REACH, <int>REACH, 2 * REACH * CELLS_PER_UNIT + 1)
+TABLE_CELLS = (<int>OCTAVES, 1 << CELL_BITS)  # either side of zero: the octaves, and the cells in each
 
 cdef enum:
     # The means of a row: its derivatives, and then (by_low + by_high) x.
@@ -125,7 +125,7 @@ cdef void take_means(
 cdef Table table_of(object table) except *:
     if table is None:
         return Table(NULL, 1.0)
-    return Table(doubles(table.cubics, "cubics", (CELLS, FUNCTIONS, POWERS)), table.width)
+    return Table(doubles(table.cubics, "cubics", (2 * CELLS_A_SIDE, FUNCTIONS, POWERS)), 1.0 / table.width)
 
 
 cdef void reserve_worker(Worker* worker, Arena* arena, Py_ssize_t longest) noexcept nogil:

@@ -18,7 +18,7 @@ cdef struct Nodes:
     Py_ssize_t count
     double* x[MOST_EFFECTS]
     double* log_weight
-    double* log_term  # that plus the log of the integrand
+    double* term  # the weight times the integrand, over the largest of its lattice
     double log_largest  # of the terms
     double error  # relative, of the integral. It is 0 unless a lattice has run out of nodes.
 

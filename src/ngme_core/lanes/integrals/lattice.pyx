@@ -1,8 +1,8 @@
 """Nodes for the trapezoidal rule about each peak, chosen by their measured error.
 
 Along each of a peak's axes the nodes lie at BEND sinh(t / BEND) standard deviations, for equally spaced t. So they are
-even in its core, and reach a long tail in few steps. The rule has two errors, which both show in the sums of its terms
-along an axis:
+even in its core, and reach a long tail in few steps. The rule has two errors, which both show in its terms along
+an axis:
 
 - The mass beyond the lattice. An end moves out until it holds next to none.
 - Aliasing, which is the integrand's Fourier coefficient at the frequency 2 pi a step. The `roughness` is that at 0.8 pi,
@@ -17,7 +17,7 @@ from libc.math cimport M_PI, ceil, cos, exp, hypot, log, sin, sqrt
 from ngme_core.lanes.integrals.integrand cimport MOST_EFFECTS, Integrand, log_prior, row_terms
 from ngme_core.lanes.integrals.modes cimport MOST_MODES, Mode, Modes, solve_transposed
 from ngme_core.lanes.vectors.arena cimport Arena, reserve
-from ngme_core.lanes.vectors.simd cimport LANES, LOG_ZERO, lane_max, pieces_of, rcp, splat, vd, vexp, vlog, vmax
+from ngme_core.lanes.vectors.simd cimport LANES, LOG_ZERO, lane_max, lane_sum, pieces_of, rcp, splat, vd, vexp, vlog, vmax
 
 cdef double BEND = 3.0
 cdef double FIRST_REACH = 4.5  # in t, which is 6.4 standard deviations
@@ -27,9 +27,12 @@ cdef double MOST_AT_END = 1e-7  # of the mass
 cdef double LEAST_KEPT = 1e-12  # of the largest term. A node with less is dropped.
 cdef int MOST_ROUNDS = 30
 
-cdef double FREQUENCY = 0.8 * M_PI
-cdef double TURN_COSINE = cos(FREQUENCY)
-cdef double TURN_SINE = sin(FREQUENCY)
+cdef enum:
+    PERIOD = 5  # steps, after which the wave repeats
+
+cdef double FREQUENCY = 4.0 * M_PI / PERIOD
+cdef double[PERIOD] COSINES = [cos(FREQUENCY * place) for place in range(PERIOD)]
+cdef double[PERIOD] SINES = [sin(FREQUENCY * place) for place in range(PERIOD)]
 cdef double STEP_MARGIN = 0.9  # on the step that should just pass
 cdef double MOST_SHRINKAGE = 0.4  # of a step in one round
 
@@ -67,7 +70,7 @@ cdef void reserve_nodes(Nodes* nodes, Arena* arena, Accuracy accuracy) noexcept 
     cdef Py_ssize_t vectors = MOST_MODES * pieces_of(accuracy.most_nodes, LANES)
     cdef int i
     nodes.log_weight = <double*>reserve(arena, vectors)
-    nodes.log_term = <double*>reserve(arena, vectors)
+    nodes.term = <double*>reserve(arena, vectors)
     for i in range(MOST_EFFECTS):
         nodes.x[i] = <double*>reserve(arena, vectors)
         nodes.offset[i] = <double*>reserve(arena, MOST_ON_AXIS // LANES)
@@ -178,11 +181,12 @@ cdef vd log_share(const Modes* modes, int number, const vd* x, int q) noexcept n
 
 
 cdef void evaluate(Nodes* nodes, Lattice* lattice, const Integrand* integrand, const Modes* modes) noexcept nogil:
-    """Lay the nodes, and fill their terms."""
+    """Lay the nodes, and fill their terms and the total."""
     cdef Py_ssize_t stop = lay_nodes(nodes, lattice, modes.mode + lattice.mode)
     cdef vd largest = splat(LOG_ZERO)
     cdef vd x[MOST_EFFECTS]
-    cdef vd term
+    cdef vd* terms = <vd*>nodes.term
+    cdef vd log_term
     cdef Py_ssize_t k, row
     cdef int i
     for k in range(lattice.start // LANES, stop // LANES):
@@ -190,64 +194,61 @@ cdef void evaluate(Nodes* nodes, Lattice* lattice, const Integrand* integrand, c
             x[i] = (<vd*>nodes.x[i])[k]
         if modes.count > 1:
             (<vd*>nodes.log_weight)[k] += log_share(modes, lattice.mode, x, lattice.q)
-        term = (<vd*>nodes.log_weight)[k] + log_prior(integrand, x, False).value
+        log_term = (<vd*>nodes.log_weight)[k] + log_prior(integrand, x, False).value
         for row in range(integrand.rows):
-            term += row_terms(integrand, row, x, False).value
-        (<vd*>nodes.log_term)[k] = term
-        largest = vmax(term, largest)
+            log_term += row_terms(integrand, row, x, False).value
+        terms[k] = log_term
+        largest = vmax(log_term, largest)
     lattice.log_largest = lane_max(largest)
 
+    cdef vd total = splat(0.0)
+    for k in range(lattice.start // LANES, stop // LANES):
+        terms[k] = vexp(terms[k] - lattice.log_largest)
+        total += terms[k]
+    lattice.total = lane_sum(total)
 
-cdef void sum_along_axes(Nodes* nodes, Lattice* lattice) noexcept nogil:
-    """Fill the lattice's total, and each axis's masses, which add up to it."""
-    cdef int counts[MOST_EFFECTS]
-    cdef int place[MOST_EFFECTS]
-    cdef const vd* log_terms = <const vd*>(nodes.log_term + lattice.start)
-    cdef vd terms
-    cdef double term
+
+cdef double scan_axis(Nodes* nodes, const Lattice* lattice, int number) noexcept nogil:
+    """Fill the masses of one axis, and return its roughness.
+
+    That adds up the sizes of the Fourier coefficients of all lines along it. In their plain sum an oblique edge would
+    cancel.
+    """
+    cdef int count = count_of(lattice.axis + number)
+    cdef double* mass = nodes.mass[number]
+    cdef Py_ssize_t stride = 1
+    cdef int i, place
+    for i in range(number):
+        stride *= count_of(lattice.axis + i)
+    for place in range(count):
+        mass[place] = 0.0
+
+    cdef double roughness = 0.0
+    cdef double real, imaginary, term
+    cdef const double* line
     cdef Py_ssize_t k
-    cdef int i
-    for i in range(lattice.q):
-        counts[i] = count_of(lattice.axis + i)
-        place[i] = 0
-        for k in range(counts[i]):
-            nodes.mass[i][k] = 0.0
-    lattice.total = 0.0
-    for k in range(size_of(lattice)):
-        if k % LANES == 0:
-            terms = vexp(log_terms[k // LANES] - lattice.log_largest)
-        term = (<double*>&terms)[k % LANES]
-        lattice.total += term
-        for i in range(lattice.q):
-            nodes.mass[i][place[i]] += term
-        for i in range(lattice.q):
-            place[i] += 1
-            if place[i] < counts[i]:
-                break
-            place[i] = 0
+    for k in range(size_of(lattice) // count):
+        line = nodes.term + lattice.start + k % stride + (k // stride) * stride * count
+        real = 0.0
+        imaginary = 0.0
+        for place in range(count):
+            term = line[place * stride] / lattice.total
+            mass[place] += term
+            real += term * COSINES[place % PERIOD]
+            imaginary += term * SINES[place % PERIOD]
+        roughness += sqrt(real * real + imaginary * imaginary)
+    return roughness
 
 
-cdef double roughness_of(const double* mass, int count) noexcept nogil:
-    """The size of the sum of mass[k] exp(i FREQUENCY k), by Horner's rule."""
-    cdef double real = 0.0
-    cdef double imaginary = 0.0
-    cdef int k
-    for k in range(count):
-        real, imaginary = mass[k] + real * TURN_COSINE - imaginary * TURN_SINE, real * TURN_SINE + imaginary * TURN_COSINE
-    return hypot(real, imaginary)
-
-
-cdef double revise_axis(Axis* axis, const double* mass, double total, Accuracy accuracy) noexcept nogil:
+cdef double revise_axis(Axis* axis, const double* mass, double roughness, Accuracy accuracy) noexcept nogil:
     """Move the ends and shrink the step as its masses ask. Return the error that they show, or 0 if they pass."""
     cdef int count = count_of(axis)
-    cdef double negligible = MOST_AT_END * total
-    cdef double roughness = roughness_of(mass, count) / total
     cdef double error = 0.0
     cdef int first = 0
     cdef int last = count - 1
-    while first + 1 < last and mass[first] + mass[first + 1] < negligible:
+    while first + 1 < last and mass[first] + mass[first + 1] < MOST_AT_END:
         first += 1
-    while last - 1 > first and mass[last] + mass[last - 1] < negligible:
+    while last - 1 > first and mass[last] + mass[last - 1] < MOST_AT_END:
         last -= 1
     cdef double low = axis.low + first * axis.step
     cdef double high = axis.low + last * axis.step
@@ -255,12 +256,12 @@ cdef double revise_axis(Axis* axis, const double* mass, double total, Accuracy a
     axis.high = high
 
     cdef double more = 0.5 * (GROWTH - 1.0) * (high - low)
-    if mass[first] > negligible and low > -FURTHEST:
+    if mass[first] > MOST_AT_END and low > -FURTHEST:
         axis.low = low - max(more, (1.0 - GROWTH) * low)
-        error += mass[first] / total
-    if mass[last] > negligible and high < FURTHEST:
+        error += mass[first]
+    if mass[last] > MOST_AT_END and high < FURTHEST:
         axis.high = high + max(more, (GROWTH - 1.0) * high)
-        error += mass[last] / total
+        error += mass[last]
     if roughness > accuracy.roughness:
         axis.step *= max(STEP_MARGIN * log(roughness) / log(accuracy.roughness), MOST_SHRINKAGE)
         error += roughness * roughness
@@ -277,11 +278,10 @@ cdef void refine(
     for number in range(MOST_ROUNDS):
         is_last = coarsen_to_fit(lattice, accuracy, 0) or number == MOST_ROUNDS - 1
         evaluate(nodes, lattice, integrand, modes)
-        sum_along_axes(nodes, lattice)
         revised = lattice[0]
         lattice.error = 0.0
         for i in range(lattice.q):
-            lattice.error += revise_axis(revised.axis + i, nodes.mass[i], lattice.total, accuracy)
+            lattice.error += revise_axis(revised.axis + i, nodes.mass[i], scan_axis(nodes, lattice, i), accuracy)
         if is_last or not lattice.error > 0:
             return
         lattice[0] = revised
@@ -289,12 +289,11 @@ cdef void refine(
 
 cdef Py_ssize_t drop_small_nodes(Nodes* nodes, const Lattice* lattice) noexcept nogil:
     """Move up the lattice's other nodes, and return where their last vector ends."""
-    cdef double least = lattice.log_largest + log(LEAST_KEPT)
     cdef Py_ssize_t kept = lattice.start
     cdef Py_ssize_t k
     cdef int i
     for k in range(lattice.start, lattice.start + size_of(lattice)):
-        if nodes.log_term[k] < least:
+        if nodes.term[k] < LEAST_KEPT:
             continue
         nodes.log_weight[kept] = nodes.log_weight[k]
         for i in range(lattice.q):
@@ -377,7 +376,7 @@ cdef void marginal_along(
     first.step = (first.high - first.low) / (count - 1)
     coarsen_to_fit(&lattice, accuracy, 1)
     evaluate(nodes, &lattice, integrand, modes)
-    sum_along_axes(nodes, &lattice)
+    scan_axis(nodes, &lattice, 0)
 
     cdef double centre = 0.0
     cdef int k
@@ -385,4 +384,4 @@ cdef void marginal_along(
         centre += direction[k] * modes.mode[0].x[k]
     for k in range(count):
         values[k] = centre + along(first, direction, q) * nodes.offset[0][k]
-        masses[k] = nodes.mass[0][k] / lattice.total
+        masses[k] = nodes.mass[0][k]

@@ -198,7 +198,7 @@ cdef bint is_outlier(const Modes* modes, const Integrand* integrand, Py_ssize_t 
     cdef const Table* noise = &integrand.density
     cdef int i
     for i in range(modes.count):
-        if not fabs(distance_to_row(integrand, row, modes.mode[i].x)) > OUTLIER * noise.width:
+        if not fabs(distance_to_row(integrand, row, modes.mode[i].x)) * noise.inverse_width > OUTLIER:
             return False
     return True
 
@@ -247,7 +247,7 @@ cdef void find_modes(Modes* modes, const Integrand* integrand) noexcept nogil:
 cdef void move_of_mode(const Modes* modes, const Integrand* old, const Integrand* new, double* move) noexcept nogil:
     """How far the main peak moves when the rows change a little, by weighted least squares."""
     cdef int q = old.q
-    cdef const Mode* mode = modes.mode
+    cdef const Mode* mode = &modes.mode[0]
     cdef double change
     cdef Py_ssize_t row
     cdef int i

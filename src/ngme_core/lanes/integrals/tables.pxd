@@ -1,21 +1,29 @@
-# Smooth functions of x as cubic splines in s = asinh(x / width), which suits a narrow core and long tails alike.
+# Smooth functions of x as cubic splines, whose cells suit a narrow core and long tails alike.
 #
-# A table has a function and two companions, such as its derivatives in the parameters. Its first and last cells are
-# straight lines, which go on for ever. ngme_core/log_densities.py makes them.
+# Each octave of 1 + |x| / width is cut into equal cells, so the leading bits of that number are the cell's. A table has a
+# function and two companions, such as its derivatives in the parameters. Its two outermost cells are straight lines,
+# which go on for ever. ngme_core/log_densities.py makes them.
 
-from ngme_core.lanes.vectors.simd cimport LANES, gather, if_positive, lanes, vabs, vd, vlog, vsqrt
+from libc.stdint cimport int64_t
+
+from ngme_core.lanes.vectors.simd cimport LANES, gather, vabs, vd
 
 cdef enum:
-    CELLS_PER_UNIT = 40  # of s, which leaves an error of about 1e-8
-    REACH = 20  # of s either side of zero, which is 2e8 widths
-    CELLS = 2 * REACH * CELLS_PER_UNIT
+    CELL_BITS = 5  # 32 cells to the octave leave an error of about 1e-8
+    OCTAVES = 40  # either side of zero, which is 1e12 widths
+    CELLS_A_SIDE = OCTAVES << CELL_BITS
     FUNCTIONS = 3
     POWERS = 4
 
+cdef enum:
+    # Of a double.
+    MANTISSA_BITS = 52
+    EXPONENT_BIAS = 1023
+
 
 cdef struct Table:
-    const double* cubics  # (CELLS, FUNCTIONS, POWERS), in the share of the cell. NULL if there is no table.
-    double width
+    const double* cubics  # (cells, FUNCTIONS, POWERS): in x, by rising power. NULL if there is no table.
+    double inverse_width
 
 
 cdef struct Entry:
@@ -25,34 +33,27 @@ cdef struct Entry:
     vd second
 
 
-cdef inline vd cubic_at(const double** cells, int function, vd share) noexcept nogil:
+cdef inline vd cubic_at(const double** cells, int function, vd x) noexcept nogil:
     cdef int start = function * POWERS
-    cdef vd upper = gather(cells, start + 2) + share * gather(cells, start + 3)
-    return gather(cells, start) + share * (gather(cells, start + 1) + share * upper)
+    cdef vd upper = gather(cells, start + 2) + x * gather(cells, start + 3)
+    return gather(cells, start) + x * (gather(cells, start + 1) + x * upper)
 
 
 cdef inline Entry look_up(const Table* table, vd x, bint with_companions) noexcept nogil:
-    cdef vd z = x * (1.0 / table.width)
-    cdef vd cosh_s = vsqrt(1.0 + z * z)
-    cdef vd size = vlog(vabs(z) + cosh_s)
-    cdef vd position = (if_positive(z, size, -size) + <double>REACH) * <double>CELLS_PER_UNIT
-
+    cdef vd size = 1.0 + vabs(x) * table.inverse_width
     cdef const double* cells[LANES]
-    cdef vd start
-    cdef double place
-    cdef int cell, lane
+    cdef int64_t cell
+    cdef int lane
     for lane in range(LANES):
-        place = lanes(&position)[lane]
-        cell = <int>min(place, CELLS - 1.0) if place > 0 else 0  # NaN takes the first
-        cells[lane] = table.cubics + cell * FUNCTIONS * POWERS
-        lanes(&start)[lane] = cell
-    cdef vd share = position - start
+        cell = ((<int64_t*>&size)[lane] >> (MANTISSA_BITS - CELL_BITS)) - (EXPONENT_BIAS << CELL_BITS)
+        cell = min(max(cell, 0), CELLS_A_SIDE - 1)  # also for NaN
+        cell = CELLS_A_SIDE + (cell ^ ((<int64_t*>&x)[lane] >> 63))  # which is -1 - cell for a negative x
+        cells[lane] = table.cubics + cell * (FUNCTIONS * POWERS)
 
     cdef Entry entry
-    cdef vd by_share = gather(cells, 1) + share * (2.0 * gather(cells, 2) + 3.0 * share * gather(cells, 3))
-    entry.value = cubic_at(cells, 0, share)
-    entry.slope = by_share * (CELLS_PER_UNIT / table.width) / cosh_s
+    entry.value = cubic_at(cells, 0, x)
+    entry.slope = gather(cells, 1) + x * (2.0 * gather(cells, 2) + 3.0 * x * gather(cells, 3))
     if with_companions:
-        entry.first = cubic_at(cells, 1, share)
-        entry.second = cubic_at(cells, 2, share)
+        entry.first = cubic_at(cells, 1, x)
+        entry.second = cubic_at(cells, 2, x)
     return entry

@@ -15,9 +15,11 @@ from ngme_core.lanes.prediction.importance cimport (
     Logistic, logistic_given_square, logistic_log_density, logistic_quantile,
 )
 from ngme_core.lanes.prediction.lookahead cimport NextRow, unexplained
+from ngme_core.lanes.vectors.normal cimport NARROW
 from ngme_core.lanes.vectors.simd cimport (
-    LANES, LOG_ZERO, STAGE, Lattice, Rng, first_lane, if_less, if_lessf, log_add_exp, next_points, opaque, pieces_of,
-    ratiof, rcpf, rsqrtf, splat, splatf, uniform, vabsf, vd, vexp, vexpf, vf, vlog, vlogf, vmax, vmaxf,
+    LANES, LOG_ZERO, SMALLEST_SINGLE, STAGE, Lattice, Rng, first_lane, if_less, if_lessf, if_positivef, log_add_exp,
+    mills, next_points, opaque, pieces_of, ratiof, rcpf, rsqrtf, splat, splatf, uniform, vabsf, vd, vexp, vexpf, vf,
+    vlog, vlogf, vmax, vmaxf,
 )
 
 cdef enum:
@@ -81,7 +83,7 @@ cdef inline void sum_stage(
     cdef vf* largest_exponents = errors
     cdef vf unit_variance = splatf(noise.sigma * noise.sigma)
     cdef vf mu = splatf(noise.mu)
-    cdef vf largest, z, total, level, chosen
+    cdef vf largest, z, total
     cdef Py_ssize_t k
     cdef int node
     for k in range(n):
@@ -98,13 +100,70 @@ cdef inline void sum_stage(
             total += sums[k][node] * vexpf(exponents[k][node] - largest_exponents[k])
             sums[k][node] = total
     for k in range(n):
-        total = sums[k][NEAR_NODES - 1]
-        level = next_points(points) * total
-        chosen = nodes[0].V
-        for node in range(1, NEAR_NODES):
-            chosen = if_lessf(sums[k][node - 1], level, nodes[node].V, chosen)
-        errors[k] = largest_exponents[k] + vlogf(total)
-        variances[k] = chosen
+        errors[k] = largest_exponents[k] + vlogf(sums[k][NEAR_NODES - 1])
+        variances[k] = drawn_V(nodes, sums[k], points)
+
+
+cdef inline vf density_of(vf z) noexcept nogil:
+    """exp(-z² / 2)."""
+    return vexpf(splatf(-0.5) * z * z)
+
+
+cdef inline vf tail_of(vf z) noexcept nogil:
+    """P(N > z), times sqrt(2 pi)."""
+    cdef vf outer = density_of(z) * mills(rcpf(splatf(1.0) + splatf(0.25) * vabsf(z)))
+    return if_positivef(z, outer, splatf(sqrt(2.0 * M_PI)) - outer)
+
+
+cdef inline vf chance_of_range(const NextRow* row, vf surprise, vf inverse_sd) noexcept nogil:
+    """`log_chance` of a censored row, in single precision: not its log, and times sqrt(2 pi)."""
+    if not row.half:
+        return tail_of(splatf(row.side) * surprise * inverse_sd)
+    cdef vf one = splatf(1.0)
+    cdef vf middle = vabsf(surprise) * inverse_sd
+    cdef vf half = splatf(row.half) * inverse_sd
+    cdef vf width = half + half
+    cdef vf by_series = width * density_of(middle) * (one + half * half * (middle * middle - one) * splatf(1.0 / 6.0))
+    return if_lessf(width * (one + middle), splatf(NARROW), by_series, tail_of(middle - half) - tail_of(middle + half))
+
+
+cdef inline vf drawn_V(const NearNode* nodes, const vf* running_sums, Lattice* points) noexcept nogil:
+    """A draw from the nodes' posterior."""
+    cdef vf level = next_points(points) * running_sums[NEAR_NODES - 1]
+    cdef vf chosen = nodes[0].V
+    cdef int node
+    for node in range(1, NEAR_NODES):
+        chosen = if_lessf(running_sums[node - 1], level, nodes[node].V, chosen)
+    return chosen
+
+
+cdef void sum_censored(
+    const RowNoise* noise,
+    const NextRow* row,
+    const NearNode* nodes,
+    Lattice* points,
+    vf* errors,
+    vf* variances,
+    Py_ssize_t n,
+) noexcept nogil:
+    """`sum_near_noise` for a censored row."""
+    cdef vf weights[NEAR_NODES]
+    cdef vf sums[NEAR_NODES]
+    cdef vf unit_variance = splatf(noise.sigma * noise.sigma)
+    cdef vf mu = splatf(noise.mu)
+    cdef vf total, inverse_sd
+    cdef Py_ssize_t k
+    cdef int node
+    for node in range(NEAR_NODES):
+        weights[node] = vexpf(nodes[node].log_weight)
+    for k in range(n):
+        total = splatf(SMALLEST_SINGLE)
+        for node in range(NEAR_NODES):
+            inverse_sd = rsqrtf(variances[k] + unit_variance * nodes[node].V)
+            total += weights[node] * chance_of_range(row, errors[k] + mu - mu * nodes[node].V, inverse_sd)
+            sums[node] = total
+        errors[k] = vlogf(total)
+        variances[k] = drawn_V(nodes, sums, points)
 
 
 cdef void sum_near_noise(Cloud* cloud, const NextRow* row, vf* errors, vf* variances) noexcept nogil:
@@ -114,6 +173,9 @@ cdef void sum_near_noise(Cloud* cloud, const NextRow* row, vf* errors, vf* varia
     cdef NearNode nodes[NEAR_NODES]
     place_near_nodes(cloud, noise, row.error, row.signal_variance, nodes)
     cdef Py_ssize_t n = cloud.n // 2
+    if row.side:
+        sum_censored(noise, row, nodes, &points, errors, variances, n)
+        return
     cdef Py_ssize_t stage, start
     for stage in range(pieces_of(n, STAGE)):
         start = stage * STAGE
@@ -121,7 +183,7 @@ cdef void sum_near_noise(Cloud* cloud, const NextRow* row, vf* errors, vf* varia
 
 
 cdef vd sum_far_noise(Cloud* cloud, const NextRow* row, vd error, vd variance, vd* chosen_V) noexcept nogil:
-    """log p(y | past) and a V, for an error of any size or a censored row, for one vector of particles.
+    """log p(y | past) and a V, for an error of any size, for one vector of particles.
 
     Half of the nodes lie where the prior does, and half where each particle's error would put V.
     """

@@ -14,7 +14,7 @@ from ngme_core.lanes.families.definitions cimport NORMAL
 from ngme_core.lanes.prediction.cloud cimport (
     Cloud, Particle, RowNoise, condition_particle, covariance_of, mean_of, noise_V_of, particle_at,
 )
-from ngme_core.lanes.prediction.lookahead cimport NextRow
+from ngme_core.lanes.prediction.lookahead cimport SURPRISE, NextRow, exceeds
 from ngme_core.lanes.prediction.row_noise cimport log_chance, sum_far_noise, sum_near_noise
 from ngme_core.lanes.statespace.algebra cimport Loadings, multiply_loadings, observe
 from ngme_core.lanes.statespace.shapes cimport Shape, for_common_shape
@@ -64,7 +64,7 @@ cdef inline void update_pass(void* arguments, vd* work, Shape shape) noexcept no
     cdef double mu = noise.mu
     cdef double unit_variance = noise.sigma * noise.sigma
     cdef bint sums_V = noise.family != NORMAL and not noise.per_subject
-    cdef bint is_ordinary = not (cloud.ambiguity.rows > 0 or side != 0.0)
+    cdef bint is_ordinary = not (cloud.ambiguity.rows > 0 or (side != 0.0 and exceeds(row, SURPRISE)))
     cdef vd* Pz = work
     if sums_V and is_ordinary:
         sum_noise_for_all(cloud, row, Pz, shape)

@@ -9,7 +9,6 @@ from ngme_core.lanes.vectors.simd cimport (
 
 cdef int MOST_TRUNCATED_TRIES = 60  # each succeeds at least half of the time
 cdef double LEAST_LOG_TAIL = -700.0  # within the range of exp
-cdef double NARROW = 0.2  # in the density's own scale. Below it a series gives an interval's mass to 1e-6.
 cdef double FLAT_DROP = 1.0  # of the log density across an interval, up to which a uniform proposal is the better
 
 
