@@ -4,6 +4,7 @@ import argparse
 
 import analysis
 import cluster
+import discrete
 import groups
 import growth
 import joint
@@ -33,6 +34,9 @@ def main() -> None:
         "crossed": groups.beside_lme4,
         "mmrm": groups.beside_mmrm,
         "sites": groups.renal_in_sites,
+        "discrete": discrete.beside_others,
+        "large binary": discrete.large_binary,
+        "quadrature": discrete.quadrature_and_sampling,
         "peers": lambda: peers.report(options.data),
         "reml": lambda: reml.report(options.data),
         "kernels": kernels.report,

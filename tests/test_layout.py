@@ -53,7 +53,7 @@ def test_there_is_no_circle():
 
 LANES = SOURCE / "ngme_core" / "lanes"
 KERNEL_ORDER = ["vectors", "statespace", "families", "processes", "inputs", "block", "conditional", "scores"]
-KERNEL_ORDER += ["samplers", "fitting", "prediction"]
+KERNEL_ORDER += ["samplers", "fitting", "integrals", "prediction"]
 
 
 def cimports():

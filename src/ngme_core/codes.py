@@ -89,11 +89,11 @@ class Observed(NamedTuple):
     S: Floats | None = None
     log_scale: Floats | None = None  # None if all rows have one scale
     side: Floats | None = None  # -1 or 1 where the response lies below or above y, else 0
-    half: Floats | None = None  # where it is positive, the response lies within so much of y, and the side is 1
-    half_slopes: Floats | None = None  # (rows, p): its derivatives in beta, for a grade between two cuts
     noise: Ints | None = None  # the number of each row's noise, if the model has several
     noises: int = 1
     owners: tuple[int | None, ...] = ()  # if so, the noise whose rows alone have each process; None if it is shared
+    half: Floats | None = None  # where it is positive, the response lies within so much of y, and the side is 1
+    half_slopes: Floats | None = None  # (rows, p): its derivatives in beta, for a grade between two cuts
 
     @property
     def width(self) -> int:

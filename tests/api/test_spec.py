@@ -79,6 +79,19 @@ SAVED_MODELS = {
         "groups": "id",
         "repeated": ngme.Repeated("visit", "ar1h", by="sex"),
     },
+    "kinds": {
+        "formula": {"a": "hepato ~ years + (1 | id)", "b": "log(bili) ~ (1 | id)", "c": "albumin ~ years"},
+        "response": {"a": "binary", "b": "continuous", "c": "continuous"},
+        "link": {"a": "probit", "b": "identity", "c": "identity"},
+        "rounded": {"a": None, "b": 0.1, "c": None},
+        "upper": {"a": None, "b": None, "c": "albumin + 0.2"},
+    },
+    "counts": {
+        "formula": "stage ~ years + (1 | id)",
+        "response": "binary",
+        "trials": "stage + 2",
+        "offset": "age / 50",
+    },
     "event": {
         "formula": "log(bili) ~ years + (years | id)",
         "event": ngme.Event(

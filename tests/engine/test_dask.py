@@ -260,3 +260,24 @@ def test_sites_and_visits_on_workers(client):
     np.testing.assert_allclose(
         fit.anova("kenward-roger"), ngme.fit("y ~ arm * C(visit)", trial, **options).anova("kenward-roger"), rtol=1e-4
     )
+
+
+def test_grades_and_counts_on_workers(client):
+    data = cases.pbc()
+    lazy = dd.from_pandas(data, npartitions=3)
+    for formula, response in [("stage ~ years + (1 | id)", "ordinal"), ("platelet ~ years + (1 | id)", "negbin")]:
+        fit, local = (
+            ngme.fit(formula, lazy, client=client, response=response),
+            ngme.fit(formula, data, response=response),
+        )
+        assert fit.llf == pytest.approx(local.llf, abs=1e-4)
+        assert ((fit.params - local.params) / local.bse).abs().max() < 0.01
+        found = fit.predict(lazy, target="response", client=client).compute()
+        np.testing.assert_allclose(found["mean"], local.predict(data, target="response")["mean"], rtol=1e-3)
+    with pytest.raises(ngme.NgmeError, match="separation: 'late'"):
+        ngme.fit(
+            "hepato ~ late + (1 | id)",
+            lazy.assign(late=lazy.hepato * (lazy.years > 9)),
+            client=client,
+            response="binary",
+        )

@@ -132,6 +132,10 @@ MODELS = {
     "joint": lambda j: ngme.fit(
         "y ~ t + arm + (1 | id)", j, process=ngme.RandomWalk("t"), event=ngme.Event("died ~ age", end="stop")
     ),
+    "sites": lambda j: ngme.fit("y ~ t + arm + (1 | id) + (1 | site)", j, reml=True),
+    "grades": lambda j: ngme.fit(
+        "y // 2 ~ t + arm + (t | id)", j.assign(y=j.y.clip(11, 17)), response="ordinal", offset="age / 50"
+    ),
     "several": lambda j: ngme.fit(
         {"a": "y ~ t + arm + (1 | id)", "b": "sin(7 * y) ~ t"},
         j,

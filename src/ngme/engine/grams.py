@@ -7,7 +7,7 @@ from ngme.design.rows import Rows
 from ngme.engine.levels import Levels
 from ngme.engine.pool import Pool, sum_by_field
 from ngme.model.coordinates import Basis
-from ngme.model.kernel_rows import centred, fixed_columns, observed_in_basis, working_variances
+from ngme.model.kernel_rows import centred, fixed_columns, observed_in_basis
 from ngme.model.model import Model
 from ngme.model.parameters import Units
 from ngme_core.codes import Floats
@@ -34,7 +34,6 @@ class Grams:
         D = rows.D @ basis.effects
         if model.repeated:
             D = np.eye(model.repeated.arms * model.repeated.visits)[rows.cell]
-        self._row_variances = working_variances(rows, model)
         self._gaps = list(basis.gaps)
         X = fixed_columns(rows, model, basis)
         X[:, self._gaps] = 0
@@ -49,26 +48,20 @@ class Grams:
             blocks=levels.blocks,
         )
 
-    def at(self, thetas: Floats) -> Gram:
+    def at(self, thetas: Floats, variances: Floats | float = 1.0, loadings: Floats | float = 1.0) -> Gram:
         """Return the one for the mean of the covariances that these rows of theta give. Their beta does not count.
+
+        `variances` multiply those of the rows' noise, and `loadings` (rows, 1) their X and Z.
 
         The gaps between cuts are no part of a signal. Each gets a unit of information, and none in common with another.
         """
-        gram = self._of_mean([self._covariance(theta) for theta in thetas])
+        rows = self.rows
+        if np.ndim(loadings):
+            rows = rows._replace(Z=loadings * rows.Z, Xy=loadings * rows.Xy)
+        covariance = _mean_of([self._covariance(theta) for theta in thetas])
+        gram = gram_of(rows, covariance._replace(noise=variances * covariance.noise), self._threads)
         gram.XX[self._gaps, self._gaps] = 1
         return gram
-
-    def _of_mean(self, covariances: list[Covariance]) -> Gram:
-        if len(covariances) == 1:
-            return gram_of(self.rows, covariances[0], self._threads)
-        scale = len(covariances) ** -0.5
-        processes = [process for covariance in covariances for process in covariance.processes]
-        mean = Covariance(
-            root=scale * np.linalg.qr(np.vstack([covariance.root.T for covariance in covariances])).R.T.copy(),
-            processes=[process._replace(loadings=scale * process.loadings) for process in processes],
-            noise=np.mean([covariance.noise for covariance in covariances], axis=0),
-        )
-        return gram_of(self.rows, mean, self._threads)
 
     def _covariance(self, theta: Floats) -> Covariance:
         if self._model.repeated:
@@ -101,12 +94,24 @@ class Grams:
 
     def _noise_variances(self, theta: Floats) -> Floats:
         log_sigmas = theta[[slots.log_sigma for slots in self._layout.noises]]
-        variances = np.exp(2 * log_sigmas)[self.rows.outcome] * self._row_variances
+        variances = np.exp(2 * log_sigmas)[self.rows.outcome]
         S, log_scale, *_ = self._observed
         if S is None or log_scale is None:
             return variances
         gamma = theta[self._layout.p - S.shape[1] : self._layout.p]
         return variances * np.exp(2 * (log_scale + S @ gamma))
+
+
+def _mean_of(covariances: list[Covariance]) -> Covariance:
+    if len(covariances) == 1:
+        return covariances[0]
+    scale = len(covariances) ** -0.5
+    processes = [process for covariance in covariances for process in covariance.processes]
+    return Covariance(
+        root=scale * np.linalg.qr(np.vstack([covariance.root.T for covariance in covariances])).R.T.copy(),
+        processes=[process._replace(loadings=scale * process.loadings) for process in processes],
+        noise=np.mean([covariance.noise for covariance in covariances], axis=0),
+    )
 
 
 def total_gram(grams: Pool[Grams], thetas: Floats) -> Gram:

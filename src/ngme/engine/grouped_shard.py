@@ -9,6 +9,7 @@ from scipy import sparse
 from ngme.design.rows import Rows
 from ngme.engine.grams import Grams, terms_in_basis
 from ngme.engine.levels import Levels
+from ngme.engine.row_information import RowInformation
 from ngme.engine.shard import Engine, Request, Shard, Sums
 from ngme.model.coordinates import Basis
 from ngme.model.joint import Joint
@@ -41,6 +42,7 @@ class GroupedShard(Shard):
         if not model.families.gaussian:  # Its Gaussian twin is only a guide, and needs no finer mesh than the visits.
             units = replace(units, steps=dict.fromkeys(units.steps, np.inf))
         self._grams = Grams(rows, model.as_gaussian(), units, basis, levels, engine.thread_count)
+        self._information = RowInformation(rows, model, basis) if model.has_discrete else None
         self._pairs = self._grams.rows.pairs
         self._columns = levels.blocks.columns
 
@@ -72,8 +74,10 @@ class GroupedShard(Shard):
         return self._by_pair(terms_in_basis(Z.reshape(-1, Z.shape[2]), model, basis), latest)
 
     def gram(self, thetas: Floats) -> Gram:
-        """Return `Grams.at`, which no offset changes."""
-        return self._grams.at(thetas)
+        """Return `Grams.at`, which no offset changes unless some rows are discrete."""
+        if self._information is None:
+            return self._grams.at(thetas)
+        return self._grams.at(thetas, *self._information.variances_and_loadings())
 
     def subjects_by_column(self) -> Ints:
         return np.bincount(self._pairs.column, minlength=self._columns)
@@ -92,11 +96,14 @@ class GroupedShard(Shard):
         ]
         return sums, EffectScores(*by_column)
 
+    def _of_levels(self, chain: int) -> Floats:
+        """Return Z times the chain's effects, at the rows and then at the nodes."""
+        return self._design @ self._offsets.effects[chain, self._pairs.column]
+
     def _apply_offsets(self, chain: int) -> None:
         """Change the arrays that the kernels read."""
         fixed = self._offsets.fixed[chain]
-        offsets = self._design @ self._offsets.effects[chain, self._pairs.column]
-        of_rows, of_nodes = np.split(offsets, [len(self._y)])
+        of_rows, of_nodes = np.split(self._of_levels(chain), [len(self._y)])
         self._y[:] = self._grams.rows.Xy[:, -1] - of_rows - self._X @ fixed
         if self._nodes:
             of_nodes = of_nodes.reshape(self._nodes.offset.shape)
@@ -108,4 +115,7 @@ class GroupedShard(Shard):
         swept = super()._run_chain(number, chain, request, run._replace(offset_scores=self._offsets.gain > 0), weights)
         if swept.offset_scores is not None:
             self._scores.append(swept.offset_scores @ self._design)
+        if self._information and self._offsets.gain:
+            of_levels = self._of_levels(number)[: len(self._y)]
+            self._information.add(request.theta[0], self._offsets.fixed[number], of_levels, self._offsets.gain)
         return swept

@@ -91,12 +91,3 @@ def plain_rows(rows: Rows, model: Model, y: Floats, X: Floats, D: Floats, observ
     if rows.trials is None:
         return PlainRows(y, X, D, observed, Discrete(response.kind, np.column_stack([np.zeros(len(y)), rows.y])))
     return PlainRows(y, X, D, observed, Discrete(response.link, np.column_stack([rows.trials - rows.y, rows.y])))
-
-
-def working_variances(rows: Rows, model: Model) -> Floats | float:
-    """Return each row's variance in a Gaussian model that is about as informative, over that of its noise."""
-    if not any(outcome.response.is_count for outcome in model.outcomes):
-        return 1.0
-    if rows.trials is None:
-        return 1 / (rows.y + 0.5)
-    return 1 / np.maximum(rows.trials, 0.5)

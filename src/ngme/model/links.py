@@ -17,21 +17,33 @@ from ngme.design.responses import Response
 from ngme.model.families import NIG, Family, Normal
 from ngme_core.codes import Floats
 
+_LARGEST_MEAN = 1e18  # of a count that can be drawn
+_LEAST_CHANCE = 1e-15  # that a difference of two probabilities can show
+
 
 class LinkFunction(NamedTuple):
     function: Callable[[Floats], Floats]  # from a chance or a mean to the signal
     inverse: Callable[[Floats], Floats]
+    slope: Callable[[Floats], Floats]  # of the inverse
     # Its noise, as the samplers and the filter take it. Quadrature needs none.
     noise: Family = Normal(skew=False)
     sigma: float = 1.0
     nu: float = 1.0
 
 
+def _logistic_density(x: Floats) -> Floats:
+    return special.expit(x) * special.expit(-x)
+
+
+def _normal_density(x: Floats) -> Floats:
+    return np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+
+
 LINK_OF = {
     # The NIG that is nearest to the logistic distribution. No probability of the two differs by more than 0.00004.
-    "logit": LinkFunction(special.logit, special.expit, NIG(skew=False), sigma=1.81397, nu=2.47315),
-    "probit": LinkFunction(special.ndtri, special.ndtr),
-    "log": LinkFunction(np.log, np.exp),
+    "logit": LinkFunction(special.logit, special.expit, _logistic_density, NIG(skew=False), sigma=1.81397, nu=2.47315),
+    "probit": LinkFunction(special.ndtri, special.ndtr, _normal_density),
+    "log": LinkFunction(np.log, np.exp, np.exp),
 }
 
 
@@ -62,7 +74,14 @@ def mean_given(response: Response, beta: Floats, signal: Floats, trials: Floats 
     return trials * LINK_OF[response.link].inverse(signal)
 
 
-_LARGEST_MEAN = 1e18  # of a count that can be drawn
+def information(response: Response, cuts: Floats, dispersion: float, signal: Floats) -> Floats:
+    """Return Fisher's information on each signal in one row, or in one trial."""
+    link = LINK_OF[response.link]
+    if response.link == "log":
+        return 1 / (np.exp(-signal) + 1 / dispersion)
+    chances = np.diff(level_chances(response, cuts, signal), prepend=0, append=1)
+    slopes = np.diff(link.slope(cuts - signal[:, None]), prepend=0, append=0)
+    return (slopes**2 / np.maximum(chances, _LEAST_CHANCE)).sum(axis=1)
 
 
 def draw(

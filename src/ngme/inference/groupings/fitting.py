@@ -12,7 +12,7 @@ from ngme.engine.grouped_shard import GroupedShard
 from ngme.engine.levels import Levels, levels_of
 from ngme.engine.pool import Pool
 from ngme.engine.shard import Engine
-from ngme.errors import DataError, warn
+from ngme.errors import DataError, about, warn
 from ngme.inference.exact import fit_exactly
 from ngme.inference.groupings.effects import GroupingsFit, describe_groupings
 from ngme.inference.groupings.gaussian import GramLikelihood, goal_for_rows, with_starting_roots
@@ -27,11 +27,13 @@ from ngme.inference.scaling import RowCounts
 from ngme.inference.starts import starting_points, with_user_start
 from ngme.inference.switching import Search
 from ngme.model.coordinates import Coordinates
+from ngme.model.model import Model
 from ngme.spec import Control
 from ngme_core.banded import Run
 from ngme_core.codes import Floats
 
 _FEW_SUBJECTS = 5  # in a typical level, below which the Normal approximation to its effects is rough
+_FEW_ONE_SIDED = 0.1  # of the levels, up to which those with no event do that approximation little harm
 _SETTLING_RUNS = 40  # that find the effects where every other parameter is held,
 _SETTLING_SWEEPS = 20  # each of so many sweeps
 
@@ -120,6 +122,7 @@ class GroupedFit:
         self._tracker.record("average", optimum.coords, optimum.z)
         groupings, slopes = describe_groupings(cohort.system, optimum.coords, optimum.z, cohort.system.best_w)
         notes = optimum.notes + _notes_on_small_levels(coords, levels, cohort.subjects_by_column)
+        notes += _notes_on_one_sided_levels(self._pool, coords.model, levels)
         return Grouped(replace(optimum, notes=notes), slopes, groupings)
 
     def _with_all_held(self, cohort: GroupedCohort, plain: Coordinates) -> Optimum:
@@ -143,4 +146,34 @@ def _notes_on_small_levels(coords: Coordinates, levels: Levels, subjects_by_colu
                 f"A typical level of {name} has only {subjects:g} subjects. In a model that is not Gaussian its "
                 "effects are integrated approximately, so the standard deviations, their errors and llf are rough."
             )
+    return notes
+
+
+def _rows_by_side(rows: Rows, levels: Levels, outcome: int) -> np.ndarray:
+    """Return for each column (2, columns) how many of the outcome's rows are above the lowest, and below the highest."""
+    is_own = rows.outcome == outcome
+    is_above = rows.y > 0
+    is_below = rows.side != 1 if rows.trials is None else rows.y < rows.trials
+    columns = levels.columns_of(rows)
+    return np.array(
+        [np.bincount(columns[is_own & on].ravel(), minlength=levels.blocks.columns) for on in (is_above, is_below)]
+    )
+
+
+def _notes_on_one_sided_levels(pool: Pool[Rows], model: Model, levels: Levels) -> list[str]:
+    """A level with no event has a posterior with one long tail, for which a Normal is a poor stand-in."""
+    notes = []
+    for number, outcome in enumerate(model.outcomes):
+        if not outcome.response.is_discrete:
+            continue
+        above, below = np.sum(pool.map(_rows_by_side, levels, number), axis=0)
+        for name, columns in zip(model.groupings, levels.columns, strict=True):
+            count = np.count_nonzero((above == 0)[columns[:, 0]] != (below == 0)[columns[:, 0]])
+            if count > _FEW_ONE_SIDED * len(columns):
+                note = (
+                    f"{count:,} of the {len(columns):,} levels of {name} have only the lowest response, or only the "
+                    "highest. Their effects are integrated approximately, so the estimates may be some tenths of a "
+                    "standard error too near zero, and the errors up to a third too small."
+                )
+                notes.append(about(outcome.name, note))
     return notes

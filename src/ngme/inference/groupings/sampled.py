@@ -180,9 +180,10 @@ class GroupedCohort(Cohort):
             *(old + self._gain * (new - old) for old, new in zip(self._means, self._latest, strict=True))
         )
         is_stale = self._is_stale(coords, z)
-        if is_stale:
+        is_due = self._runs_in_phase.bit_count() == 1
+        if is_stale or (is_due and coords.model.has_discrete):
             self._make_working_model(coords, z)
-        if is_stale or self._runs_in_phase.bit_count() == 1:
+        if is_stale or is_due:
             self._fit_roots(self._with_scores(self._working.scaled(self._information_factor())))
         else:
             self.system = self.system.with_response(self._with_scores(self.system.gram))

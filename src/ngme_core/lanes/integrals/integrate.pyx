@@ -125,7 +125,7 @@ cdef void take_means(
 cdef Table table_of(object table) except *:
     if table is None:
         return Table(NULL, 1.0)
-    return Table(doubles(table.cubics, "cubics", (2 * CELLS_A_SIDE, FUNCTIONS, POWERS)), 1.0 / table.width)
+    return Table(doubles(table.cubics, "cubics", (2 * CELLS_A_SIDE, FUNCTIONS, POWERS)), 1.0 / <double>table.width)
 
 
 cdef void reserve_worker(Worker* worker, Arena* arena, Py_ssize_t longest) noexcept nogil:

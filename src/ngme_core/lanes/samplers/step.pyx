@@ -3,7 +3,7 @@
 from ngme_core.lanes.block.bundle cimport Bundle, Strand
 from ngme_core.lanes.block.structs cimport Block, is_tempered
 from ngme_core.lanes.conditional.strands cimport factorise_given_others
-from ngme_core.lanes.inputs.setup cimport COLLAPSE_NEVER, COLLAPSE_OFTEN, SWEEPS_A_ROUND
+from ngme_core.lanes.inputs.setup cimport COLLAPSE_NEVER, COLLAPSE_OFTEN, SWEEPS_A_ROUND, samples_given_effects
 from ngme_core.lanes.samplers.collapsed cimport collapsed_step
 from ngme_core.lanes.samplers.gibbs cimport gibbs_step
 from ngme_core.lanes.samplers.latent cimport refresh_all
@@ -25,7 +25,7 @@ cdef void plain_step(Block* block, bint burning) noexcept nogil:
     if is_time_to_collapse(block, burning):
         collapsed_step(block)
         needs_refresh = True
-    elif block.setup.jumps or block.setup.outliers:
+    elif samples_given_effects(&block.setup):
         gibbs_step(block)
     if is_tempered(block) and block.clock % SWEEPS_A_ROUND == 0:
         tempering_round(block)
