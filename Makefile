@@ -43,6 +43,7 @@ calibrate: $(VENV)/extra-test
 	$(BIN)/python bench/dropout.py --write
 	$(BIN)/python bench/causes.py --write
 	$(BIN)/python bench/sites.py --write
+	$(BIN)/python bench/responses.py --write
 	$(BIN)/python bench/corpus.py --write
 	$(BIN)/python bench/precision.py --write
 	$(BIN)/python bench/kidney.py --write

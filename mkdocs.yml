@@ -17,6 +17,7 @@ nav:
       - tutorial.md
   - Analyses:
       - models.md
+      - responses.md
       - prediction.md
       - joint.md
       - outcomes.md

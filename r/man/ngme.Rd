@@ -25,6 +25,8 @@ ngme(formula, data, time = NULL, process = NULL, driver = NULL,
     \code{event = died ~ age, end = futime} or \code{event = Surv(futime, died) ~ age + strata(centre)}. A list of events,
     with names, gives competing causes. An option that stands for a column can be its name, an expression or a vector.
     \code{groups = id, repeated = visit} fits repeated measures, with \code{structure} and \code{repeated_by}.
+    \code{response} is \code{"binary"}, \code{"ordinal"}, \code{"poisson"} or \code{"negbin"}, with any \code{link} and
+    \code{trials}; or give \code{family} as for \code{glm}. \code{rounded} and \code{upper} make each row an interval.
     \code{subset}, \code{offset}, \code{contrasts} and \code{na.action} are as for \code{lm}.}
 }
 \details{

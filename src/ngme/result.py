@@ -204,7 +204,8 @@ class Fit:
             alpha: One less the level of the intervals.
             outcome: Which one, if there are several.
             weights: Of those other factors' levels: `"equal"`, or `"proportional"` to their rows.
-            scale: `"original"` undoes the left side's log or the like. The contrasts of a log are then ratios.
+            scale: `"original"` undoes the left side's log or the like, or the link. The contrasts of a log are then
+                ratios, and those of a logit odds ratios.
 
         Examples:
             >>> fit.marginal_means("sex", at={"years": 5}).table["estimate"].round(2).to_dict()
@@ -330,8 +331,9 @@ class Fit:
             data: By default the fit's rows. A row with no response is predicted and not conditioned on.
             kind: `"smooth"` conditions on all of a subject's rows, `"nowcast"` on those up to and at the row's time,
                 `"forecast"` on those before it, and `"population"` on none.
-            target: `"signal"` (y without noise), `"response"` (a new measurement), `"rate"` (the signal's derivative
-                in time) or `"process"`.
+            target: `"signal"` (y without noise, or on a link's scale), `"response"` (a new measurement), `"rate"` (the
+                signal's derivative in time) or `"process"`. A binary response has a `probability`, and a graded one
+                has one for each grade.
             below: Add the `probability` that the target is below this: a number, or one for each row.
             above: Or that it is above this.
             level: Of the central interval, `lower` to `upper`.
@@ -345,8 +347,8 @@ class Fit:
             client: A Dask client, whose workers then predict.
             processes: Those that the target includes: `"smooth"`, or names such as `"process1"`. By default all, but
                 for a rate with no window only the smooth ones. The result's `attrs["note"]` says what is left out.
-            scale: `"original"` undoes the left side's log or the like. Thresholds, the `median` and the interval are
-                then in the response's own unit.
+            scale: `"original"` undoes the left side's log or the like, or the link. Thresholds, the `median` and the
+                interval are then in the response's own unit.
             uncertainty: Allow for that of the parameters. It takes two more predictions for each.
             outcome: Which one, if there are several. The rows of all of them are conditioned on.
             event_data: For a joint model, the event's own table for `data`, as `Event` takes it.
@@ -433,7 +435,7 @@ class Fit:
     def simulate(self, data: Any = None, seed: int | None = None, *, events: bool = False) -> pd.Series | pd.DataFrame:
         """A new response, on the scale of the formula's left side, with new random effects, process and noise.
 
-        It is not censored. With several outcomes, the result has a column for each.
+        It is not censored or rounded. A level is its number. With several outcomes, the result has a column for each.
 
         Args:
             data: The design. By default the fit's rows.
@@ -590,7 +592,7 @@ class Fit:
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
-        """The posterior mean of the signal, for the rows that the fit used. Several outcomes have a column each."""
+        """The posterior mean of the signal, or of a discrete response, in the fit's rows; a column for each outcome."""
         return self._by_outcome(self._state.latent().of_rows("fitted"))
 
     @property
@@ -600,7 +602,7 @@ class Fit:
 
     @property
     def marginal_fittedvalues(self) -> pd.Series | pd.DataFrame:
-        """The fixed effects alone."""
+        """The fixed effects alone, or the mean that they give a discrete response."""
         return self._by_fixed_effects(residuals=False)
 
     @property

@@ -157,7 +157,7 @@ class Standardised:
         return ends
 
     def _counts(self) -> Floats:
-        """A negative binomial count is the successes before `dispersion` failures, with the log odds signal - log it."""
+        """A negative binomial counts the successes before k failures, for the dispersion k, at the odds mean / k."""
         rows = self._rows
         if rows.discrete and rows.discrete.counts is not None:
             counts = rows.discrete.counts

@@ -171,7 +171,7 @@ def on_grid(data, values, row_likelihoods):
 
 
 def check_maximum(fit, loglik, error=0.01):
-    """The fit's llf is that of `loglik`, which a step of one standard error along any parameter's ridge lowers alike."""
+    """The fit's llf is that of `loglik`, whose slope is near zero along each parameter's ridge."""
     assert fit.converged
     assert fit.llf == pytest.approx(loglik(fit.params.to_dict()), abs=4 * fit.llf_se + error)
     for name, column in fit.cov_params().loc[:, fit.bse > 0].items():

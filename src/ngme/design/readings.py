@@ -110,7 +110,7 @@ def _end(encoder: Encoder, part: str, frame: pd.DataFrame, table: Table, if_blan
 
 
 def _rounding_ends(encoder: Encoder, frame: pd.DataFrame, table: Table, step: float) -> tuple[Floats, Floats]:
-    """Return the left side at half a step either way in the measured column. Where it ends, as a log does, it is open."""
+    """Return the left side half a step either way in the measured column. Where it has no value, that end is open."""
     name = encoder.measured_column
     if name is None or encoder.kinds[name] not in ("number", "duration"):
         raise FormulaError("rounded= needs a column of numbers on the left side that is not also a covariate")

@@ -13,7 +13,7 @@ from ngme_core.lanes import kernels
 
 
 def with_solver_for(model: Model, engine: Engine, control: Control, held: Mapping[str, float]) -> Engine:
-    """Refuse what does not combine. Otherwise return the engine, which samples if the model or the settings need that."""
+    """Refuse what does not combine. Otherwise return the engine, made to sample where that is needed."""
     for outcome in model.outcomes:
         with naming(outcome.name):
             if outcome.response.is_discrete:
@@ -22,8 +22,8 @@ def with_solver_for(model: Model, engine: Engine, control: Control, held: Mappin
                 _check_count(model, outcome, engine, held)
     if engine.quadrature and not (model.can_integrate or model.families.exact):
         raise ModelError(
-            f"solver='quadrature' is for one outcome with at most {kernels.EFFECT_LIMIT} random effects, and no process, "
-            "event or GAL part; leave it out"
+            f"solver='quadrature' is for one outcome with at most {kernels.EFFECT_LIMIT} random effects, "
+            "and no process, event or GAL part; leave it out"
         )
     asks_for_sweeps = bool(control.max_sweeps or control.subsample) and not model.has_discrete
     if engine.quadrature is None and (asks_for_sweeps or _may_lose_spread(model, held)):

@@ -1,7 +1,7 @@
 """Separation: a direction of the fixed effects along which the likelihood of a discrete response rises for ever.
 
-Each row gives one or two margins, which are linear in the fixed effects: an event wants its signal high, a grade wants it
-above one cut and below the next, and so on. The data are separated if some direction lowers no margin and raises one
+Each row gives one or two margins, which are linear in the fixed effects: an event wants its signal high, a grade wants
+it above one cut and below the next, and so on. The data are separated if some direction lowers no margin and raises one
 (Albert and Anderson 1984). That is just when the sum of log expit(margin) has no maximum. Newton's method then takes
 whole steps in that direction, while its gains vanish.
 """

@@ -27,8 +27,8 @@ from ngme_core.codes import Floats
 class _Patient:
     """What a monitor keeps of one patient: the filter's particles at some visit, and the results since.
 
-    Only a window, or quadrature, makes it keep any results. With an event, `recent` also has the follow-up from that visit on, for
-    the columns that are carried forward.
+    Only a window, or quadrature, makes it keep any results. With an event, `recent` also has the follow-up
+    from that visit on, for the columns that are carried forward.
     """
 
     latest: float = -np.inf  # the time of the last response

@@ -150,7 +150,7 @@ def _notes_on_small_levels(coords: Coordinates, levels: Levels, subjects_by_colu
 
 
 def _rows_by_side(rows: Rows, levels: Levels, outcome: int) -> np.ndarray:
-    """Return for each column (2, columns) how many of the outcome's rows are above the lowest, and below the highest."""
+    """Return how many of each column's rows are above the lowest response, and below the highest (2, columns)."""
     is_own = rows.outcome == outcome
     is_above = rows.y > 0
     is_below = rows.side != 1 if rows.trials is None else rows.y < rows.trials

@@ -5,9 +5,9 @@ even in its core, and reach a long tail in few steps. The rule has two errors, w
 an axis:
 
 - The mass beyond the lattice. An end moves out until it holds next to none.
-- Aliasing, which is the integrand's Fourier coefficient at the frequency 2 pi a step. The `roughness` is that at 0.8 pi,
-  which the nodes can still resolve. A smooth function's coefficients fall at least geometrically, so the error is about
-  the roughness to the power 2.5, or less. The step shrinks until the roughness is small.
+- Aliasing, which is the integrand's Fourier coefficient at the frequency 2 pi a step. The `roughness` is that at
+  0.8 pi, which the nodes can still resolve. A smooth function's coefficients fall at least geometrically, so the error
+  is about the roughness to the power 2.5. The step shrinks until the roughness is small.
 
 Several peaks share the integrand by smooth weights that add up to 1, and each has its own lattice.
 """
@@ -17,7 +17,9 @@ from libc.math cimport M_PI, ceil, cos, exp, hypot, log, sin, sqrt
 from ngme_core.lanes.integrals.integrand cimport MOST_EFFECTS, Integrand, log_prior, row_terms
 from ngme_core.lanes.integrals.modes cimport MOST_MODES, Mode, Modes, solve_transposed
 from ngme_core.lanes.vectors.arena cimport Arena, reserve
-from ngme_core.lanes.vectors.simd cimport LANES, LOG_ZERO, lane_max, lane_sum, pieces_of, rcp, splat, vd, vexp, vlog, vmax
+from ngme_core.lanes.vectors.simd cimport (
+    LANES, LOG_ZERO, lane_max, lane_sum, pieces_of, rcp, splat, vd, vexp, vlog, vmax,
+)
 
 cdef double BEND = 3.0
 cdef double FIRST_REACH = 4.5  # in t, which is 6.4 standard deviations
@@ -141,6 +143,7 @@ cdef Py_ssize_t lay_nodes(Nodes* nodes, const Lattice* lattice, const Mode* mode
     cdef Py_ssize_t start = lattice.start
     cdef Py_ssize_t done = 1  # nodes that the axes so far make
     cdef Py_ssize_t k, target
+    cdef double offset
     cdef int i, j, place
     nodes.log_weight[start] = 0.0
     for i in range(q):
@@ -150,10 +153,11 @@ cdef Py_ssize_t lay_nodes(Nodes* nodes, const Lattice* lattice, const Mode* mode
         space_axis(nodes, lattice.axis + i, i)
         for place in range(count_of(lattice.axis + i) - 1, -1, -1):  # the first place overwrites what the others copy
             target = start + place * done
+            offset = nodes.offset[i][place]
             for k in range(done):
                 nodes.log_weight[target + k] = nodes.log_weight[start + k] + nodes.log_spacing[i][place]
                 for j in range(q):
-                    nodes.x[j][target + k] = nodes.x[j][start + k] + nodes.offset[i][place] * lattice.axis[i].direction[j]
+                    nodes.x[j][target + k] = nodes.x[j][start + k] + offset * lattice.axis[i].direction[j]
         done *= count_of(lattice.axis + i)
     return fill_last_vector(nodes, start + done, q)
 

@@ -6,7 +6,9 @@ a far one for each outlier, at which that row is right and others are wrong.
 
 from libc.math cimport fabs, log, sqrt
 
-from ngme_core.lanes.integrals.integrand cimport MOST_EFFECTS, TRIALS, Integrand, RowTerms, radial_prior, terms_at_signal
+from ngme_core.lanes.integrals.integrand cimport (
+    MOST_EFFECTS, TRIALS, Integrand, RowTerms, radial_prior, terms_at_signal,
+)
 from ngme_core.lanes.integrals.tables cimport Entry, Table
 from ngme_core.lanes.vectors.simd cimport TINY, lanes, splat, vd
 

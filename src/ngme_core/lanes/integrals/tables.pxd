@@ -1,7 +1,7 @@
 # Smooth functions of x as cubic splines, whose cells suit a narrow core and long tails alike.
 #
-# Each octave of 1 + |x| / width is cut into equal cells, so the leading bits of that number are the cell's. A table has a
-# function and two companions, such as its derivatives in the parameters. Its two outermost cells are straight lines,
+# Each octave of 1 + |x| / width is cut into equal cells, so the leading bits of that number are the cell's. A table has
+# a function and two companions, such as its derivatives in the parameters. Its two outermost cells are straight lines,
 # which go on for ever. ngme_core/log_densities.py makes them.
 
 from libc.stdint cimport int64_t
