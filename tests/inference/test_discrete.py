@@ -224,6 +224,18 @@ def test_grades_with_an_event_against_brute_force():
     check_maximum(fit, loglik)
 
 
+def test_a_joint_likelihood_samples_the_censored_rows_of_a_gaussian_model():
+    """With the limits for responses, the event's share would be far off."""
+    data = PBC[PBC["id"] <= 120].assign(end=PBC["futime"] / 365.25)
+    event = ngme.Event("status == 2 ~ 1", end="end", time="years")
+    values = {"Intercept": 0.5, "effects.sd[Intercept]": 1, "noise.sigma": 0.5, "event.value": 1}
+    options = {"event": event, "left_censored": "bili < 3", "control": ngme.Control(tolerance=0.5)}
+    normal = ngme.fit("log(np.maximum(bili, 3)) ~ (1 | id)", data, fixed=values, **options)
+    nearly = normal.params.to_dict() | {"noise.nu": 1e4}
+    heavy = ngme.fit("log(np.maximum(bili, 3)) ~ (1 | id)", data, noise="t", fixed=nearly, **options)
+    assert normal.llf == pytest.approx(heavy.llf, abs=0.5)
+
+
 def test_uncorrelated_outcomes_have_the_fits_of_each_alone():
     formulas = {
         "stage": "stage ~ years + (1 | id)",
@@ -257,6 +269,14 @@ def test_sites_against_nested_quadrature(left, response):
         return np.log(given_site.prod(axis=1) @ masses).sum()
 
     check_maximum(fit, loglik, error=0.3)  # of Laplace's method for the sites
+
+
+def test_sites_do_not_stick_at_zero_when_events_are_rare():
+    for seed in (3, 4, 5):
+        data = cases.multicentre(sites=15, subjects=12, visits=3, seed=seed)
+        fit = ngme.fit("y > 3.3 ~ visit + (1 | id) + (1 | site)", data, response="binary")
+        assert fit.params["site.sd[Intercept]"] > 1
+        assert any("levels of site have only the lowest response" in note for note in fit.notes)
 
 
 def test_counts_that_are_poisson_say_so():

@@ -104,6 +104,16 @@ def test_format_5_opens():
     np.testing.assert_allclose(fit.predict_event(rows, 2, cause="death", particles=2**14), expected["risks"], atol=0.01)
 
 
+def test_format_6_opens():
+    expected = json.loads((FIXTURES / "version6.json").read_text())
+    fit = ngme.load(FIXTURES / "version6_grades.ngme")
+    np.testing.assert_allclose(fit.summary().table.iloc[:, :4], expected["table"], rtol=1e-9)
+    rows = cases.pbc().eval("site = id // 40")[:11]
+    np.testing.assert_allclose(fit.predict(rows, target="response")["mean"], expected["means"], atol=1e-4)
+    fit = ngme.load(FIXTURES / "version6_visits.ngme")
+    np.testing.assert_allclose(fit.summary("kenward-roger").table.iloc[:, :4], expected["visits"], rtol=1e-9)
+
+
 @pytest.mark.parametrize("name", ["dates", "spellings"])
 def test_formulas_of_format_1_keep_their_meaning(name, tmp_path):
     """Each date column had its own clock, a left side of y - x was y, and true + true was true."""

@@ -48,6 +48,7 @@ def summarise(state: FitState, errors: Errors, alpha: float) -> Summary:
         event=len(model.event_names),
         cauchy_scales=cauchy_scales(errors, alpha),
         reml=model.reml,
+        has_link=model.has_discrete,
     )
 
 

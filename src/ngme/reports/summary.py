@@ -41,11 +41,13 @@ class Summary:
     event: int = 0  # how many of the table's rows, the last ones, are the event's
     cauchy_scales: pd.DataFrame = field(default_factory=pd.DataFrame)
     reml: bool = False
+    has_link: bool = False
 
     @property
     def title(self) -> str:
         method = "REML" if self.reml else "maximum likelihood"
-        return f"Linear mixed-effects model, fitted by {method}"
+        kind = "Generalised linear" if self.has_link else "Linear"
+        return f"{kind} mixed-effects model, fitted by {method}"
 
     def as_text(self) -> str:
         lines = [self.title, ""]

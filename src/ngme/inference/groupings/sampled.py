@@ -36,6 +36,7 @@ from ngme_core.gram import Gram
 _APPROACH_GAIN = 0.5  # the weight of the latest iteration in the running means, before the averaging
 _STALE = 0.1  # the move of a coordinate after which the working model is made anew
 _FACTOR_RANGE = (0.02, 50.0)  # of the information over the working model's. Scores beyond it are far from any optimum.
+_NEAR_ZERO = 1.0  # the coordinate of a standard deviation that is a tenth of the residuals'
 _UNSETTLED = 0.5  # standard errors, by which on average the centre may lie from the mean of the draws
 
 
@@ -116,7 +117,12 @@ class GroupedCohort(Cohort):
         return gram._replace(ZX=np.column_stack([B, fitted + score]), XX=np.pad(gram.XX[:-1, :-1], (0, 1)))
 
     def _fit_roots(self, gram: Gram) -> Optimum:
-        likelihood = GramLikelihood(self._twin, self._levels, gram)
+        """They climb from where they were. Zero is a stationary point, so one near it starts afresh."""
+        twin = self._twin
+        sds = twin.index([name for grouping in twin.model.groupings for name in twin.parts[grouping].sds])
+        if (np.abs(self._twin_z[sds]) < _NEAR_ZERO).any():
+            self._twin_z = with_starting_roots(twin, self._twin_z, self._levels, gram)
+        likelihood = GramLikelihood(twin, self._levels, gram)
         optimum = likelihood.maximise(self._twin_z, goal_for_rows(0), Tracker())
         self._twin_z = optimum.z
         self.system: System = likelihood.system(optimum.z)
@@ -130,7 +136,6 @@ class GroupedCohort(Cohort):
         """Start b from the Gaussian model, or from zero where outliers would swamp that."""
         self._make_working_model(coords, z)
         gram = self._with_scores(self._working) if coords.basis.robust else self._working
-        self._twin_z = with_starting_roots(self._twin, self._twin_z, self._levels, gram)
         self._fit_roots(gram)
         self._move_centre()
 
