@@ -11,7 +11,7 @@ import ngme
 from ngme.design.assembly import rows_of
 from ngme.engine.cohort import Cohort
 from ngme.engine.distributed import DaskSource
-from ngme.engine.shard import Engine, Shard
+from ngme.engine.shard import Engine
 from ngme.engine.sources import LocalSource
 from ngme.inference.scaling import check_and_scale
 from ngme.model.coordinates import Coordinates
@@ -37,7 +37,7 @@ def report() -> str:
         rows = source.tables.derive(rows_of, encoder)
         _, units, basis = check_and_scale(rows, model, {})
         coords = Coordinates(model, units, basis, {})
-        cohort = Cohort(rows.derive(Shard, model, units, basis, Engine(threads=1)), np.random.default_rng(0), True)
+        cohort = Cohort.of(rows, coords, Engine(threads=1), seed=0)
         z = coords.encode(np.zeros(coords.size), ngme.datasets.RENAL_TRUTH)
         return float(np.median([timed(lambda: cohort.measure(coords, z, Run(1)))[0] for _ in range(50)]))
 

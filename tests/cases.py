@@ -52,8 +52,8 @@ def markers():
 
 
 @cache
-def albumin_fit(noise="normal"):
-    return ngme.fit(ALBUMIN, pbc(), noise=noise)
+def albumin_fit(noise="normal", **options):
+    return ngme.fit(ALBUMIN, pbc(), noise=noise, **options)
 
 
 @cache

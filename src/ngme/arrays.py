@@ -274,6 +274,8 @@ class ArrayFit:
         for name, own in spec.by_outcome(names).items():
             if own.offset is None and name in self._offsets:
                 raise ModelError(about(name, "the fit had an offset, so a prediction needs offset= too"))
+            if own.offset is not None and name not in self._offsets:
+                raise ModelError(about(name, "the fit had no offset, so a prediction takes no offset="))
         responses = _in_order(y, names, "outcomes")
         kinds = {own.name: own.response for own in model.outcomes}
         inputs = ArrayInputs(spec, responses, X, subject, D, time, _groupings(groupings, model), kinds)

@@ -13,7 +13,6 @@ from ngme.engine.sources import with_row_labels
 from ngme.errors import ModelError, did_you_mean
 from ngme.inference.options import seed_from
 from ngme.model.model import Model
-from ngme.prediction import predictor
 from ngme.prediction.diagnostics import marginal_fit
 from ngme.prediction.monitor import Monitor
 from ngme.prediction.query import PARTICLES
@@ -435,7 +434,7 @@ class Fit:
     def simulate(self, data: Any = None, seed: int | None = None, *, events: bool = False) -> pd.Series | pd.DataFrame:
         """A new response, on the scale of the formula's left side, with new random effects, process and noise.
 
-        It is not censored or rounded. A level is its number. With several outcomes, the result has a column for each.
+        It is not censored or rounded. With several outcomes, the result has a column for each.
 
         Args:
             data: The design. By default the fit's rows.
@@ -447,14 +446,14 @@ class Fit:
             >>> fit.simulate(seed=1).shape
             (1945,)
         """
-        state = self._state
+        design = self._state.design
         seed = seed_from(seed)
         if events and not self._model.causes:
             raise ModelError("the model has no event to simulate; fit it with event=ngme.Event(...)")
-        source = state.source_for(data)
-        are_fit_rows = data is None
-        simulated = source.by_row(predictor.simulate, state.predictor(), seed, are_fit_rows, events)
-        if events or state.design.has_named_outcomes:
+        simulated = self._state.simulate(data, seed, events)
+        for name, encoder in zip(simulated.columns, design.outcomes.values(), strict=False):
+            simulated[name] = encoder.response.as_levels(simulated[name])
+        if events or design.has_named_outcomes:
             return simulated
         return simulated[simulated.columns[0]]
 

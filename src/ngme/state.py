@@ -23,7 +23,7 @@ from ngme.inference.likelihood import log_likelihood
 from ngme.prediction.diagnostics import one_step_scores
 from ngme.prediction.landmarks import Contender, score_risks
 from ngme.prediction.latent import Latent, join_latent, latent_means
-from ngme.prediction.predictor import Predictor, predict, predict_event, varying_columns_of
+from ngme.prediction.predictor import Predictor, predict, predict_event, simulate, varying_columns_of
 from ngme.prediction.query import Asks, Query, cause_named
 from ngme.spec import whole_number
 from ngme.tables.readers import as_table
@@ -233,6 +233,11 @@ class FitState:
         source = self.source_for(data, client, query, event_data)
         are_fit_rows = data is None
         return source.by_row(predict_event, self.predictor(query, source), query, are_fit_rows)
+
+    def simulate(self, data: Any, seed: int, events: bool = False) -> pd.DataFrame:
+        """Return a column for each outcome, in which a level is its number, and then any for the `events`."""
+        are_fit_rows = data is None
+        return self.source_for(data).by_row(simulate, self.predictor(), seed, are_fit_rows, events)
 
     def diagnostics(self, data: Any, event_data: Any = None, **options: Any) -> pd.DataFrame:
         query = self.query(kind="forecast", target="response", **options)

@@ -15,11 +15,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ngme_core import negative_binomial
 from ngme_core.codes import NORMAL, Families, Floats, Ints, Layout, Observed
 from ngme_core.lanes import kernels
 from ngme_core.log_densities import Table, density_table, odds_table, prior_table
 
-EXACT, TRIALS, BETWEEN, POISSON = kernels.ROW_KINDS
+EXACT, TRIALS, INTERVAL, POISSON = kernels.ROW_KINDS
 
 # The columns of `Means`.
 _BY_LOW, _BY_HIGH, _BY_SHAPE, _BY_SKEW, _ROW_BY_X = range(5)
@@ -136,7 +137,7 @@ class Standardised:
         if rows.observed.side is not None:
             kind[rows.observed.side != 0] = TRIALS
         if rows.observed.half is not None:
-            kind[rows.observed.half > 0] = BETWEEN
+            kind[rows.observed.half > 0] = INTERVAL
         return kind
 
     def _ends(self, theta: Floats) -> Floats:
@@ -210,7 +211,7 @@ class Standardised:
         if self._law == "poisson":
             return -special.gammaln(above + 1)
         if self._law == "negbin":
-            return -special.betaln(below, above + 1) - np.log(below + above)
+            return negative_binomial.log_coefficient(below, above)
         if self._rows.discrete and self._rows.discrete.counts is not None:
             return -special.betaln(below + 1, above + 1) - np.log(below + above + 1)
         return np.where(self._kind == EXACT, np.log(self._precision[0]), 0)
@@ -235,7 +236,13 @@ class Standardised:
         return self._scores(means, slice(None), lambda x, M: x @ (of_rows * M), weights @ means.subjects)
 
     def _scores(self, means: Means, points: slice, row_sum: _RowSum, of_prior: Floats) -> Floats:
-        """`of_prior` has `Means.subjects`, summed as `row_sum` does."""
+        """`of_prior` has `Means.subjects`, summed as `row_sum` does.
+
+        A score is the posterior mean of the integrand's (Fisher's identity). With g = -(by_low + by_high) / s for each
+        row, and t = root'⁻¹ E[x - skew V] for the prior:
+
+            beta: sum X' g,        root: sum D' E[g x'] - t skew',        mu: t - sum D' g.
+        """
         rows = self._rows
         layout = self._layout
         of_rows = means.rows[points]
@@ -269,13 +276,15 @@ class Standardised:
         return scores
 
     def _dispersion_score(self, of_rows: Floats, points: slice, row_sum: _RowSum) -> Floats:
+        """Return that of log k, which is added to each row's end, and whose k is its failures and in its constant."""
         dispersion = self._noise_nu[points, None]
         counts, of_row = np.unique(self.integrands.counts[0, :, 1], return_inverse=True)
-        through_constant = special.digamma(dispersion + counts) - special.digamma(dispersion)
+        through_constant = negative_binomial.log_coefficient_slope(dispersion, counts)
         by_log = of_rows[:, :, _BY_LOW] + dispersion * (of_rows[:, :, _BY_SHAPE] + through_constant[:, of_row])
         return row_sum(by_log, np.ones((len(of_row), 1)))[:, 0]
 
     def _fill_noise_scores(self, scores: Floats, of_rows: Floats, points: slice, row_sum: _RowSum) -> None:
+        """The ends less the skew, the loadings and an exact row's density all go as 1 / s. The skew is mu / sigma."""
         (noise,) = self._layout.noises
         skew = self._noise_skew[points]
         ends = self.integrands.ends[points]

@@ -15,9 +15,10 @@ from ngme_core.threads import is_cancelled, share_out
 
 T = TypeVar("T")
 
-# Each of these is by the number of effects. With more than one, rows that all lie on one side make oblique edges.
-_ROUGHNESS = (1e-2, 1e-2, 2e-3, 5e-3)  # the most that passes at first
-_MOST_NODES = (4096, 4096, 40_000, 100_000)  # about one peak
+# The most roughness that passes at first, by the number of effects. With two, rows that all lie on one side make
+# oblique edges, which need more care. With three they do too, but nodes cost most there. A fit refines them if it must.
+_ROUGHNESS = (1e-2, 1e-2, 2e-3, 5e-3)
+_MOST_NODES = (4096, 4096, 40_000, 100_000)  # about one peak, likewise
 _ROUGHNESS_WITH_OUTLIERS = 2e-3  # Heavy-tailed noise has small, sharp side peaks, which a larger one would overlook.
 # Each refinement has so much less roughness, and so many times the nodes.
 _FINER = 0.15
@@ -52,7 +53,9 @@ def in_threads(work: Callable[[int, Ints], T], pieces: int, threads: int, steps:
 
     def work_through(ticket: Ints) -> None:
         with np.errstate(all="ignore"):  # the optimiser steps back from what is not finite
-            while (number := next(numbers)) < pieces and not is_cancelled(ticket):
+            for number in numbers:
+                if number >= pieces or is_cancelled(ticket):
+                    break
                 results[number] = work(number, ticket)
 
     share_out(work_through, min(threads, max(pieces, 1)), steps)
@@ -101,10 +104,10 @@ class IntegratedChain:
     def set_effort(self, effort: Effort) -> float:
         return 1.0
 
-    def _chunks(self, subjects: Ints, points: int) -> list[_Chunk]:
+    def _chunks(self, subjects: Ints, cost: int) -> list[_Chunk]:
         lengths = self.lengths[subjects]
         starts = np.append(0, np.cumsum(lengths))
-        count = max(starts[-1] * points // _CHUNK, min(_FEWEST_CHUNKS, starts[-1] // _LEAST_CHUNK), 1)
+        count = max(starts[-1] * cost // _CHUNK, min(_FEWEST_CHUNKS, starts[-1] // _LEAST_CHUNK), 1)
         edges = np.unique(np.searchsorted(starts, np.linspace(0, starts[-1], count + 1)))
         every_row = None
         if len(subjects) < len(self.lengths):
@@ -116,9 +119,10 @@ class IntegratedChain:
             chunks.append(_Chunk(slice(first, last), rows if every_row is None else every_row[rows], own_starts))
         return chunks
 
-    def _over_chunks(self, work: Callable[[_Chunk, Ints], T], subjects: Ints, points: int) -> list[T]:
-        chunks = self._chunks(subjects, points)
-        steps = self.lengths[subjects].sum() * (1 + points) * _STEPS_A_ROW[self._layout.q]
+    def _over_chunks(self, work: Callable[[_Chunk, Ints], T], subjects: Ints, cost: int) -> list[T]:
+        """`cost` is that of a row, over that at one point with the first nodes."""
+        chunks = self._chunks(subjects, cost)
+        steps = self.lengths[subjects].sum() * (1 + cost) * _STEPS_A_ROW[self._layout.q]
         return in_threads(lambda number, ticket: work(chunks[number], ticket), len(chunks), self._threads, steps)
 
     def sweep(self, families: Families, theta: Floats, run: Run, weights: Floats | None = None) -> Swept:
@@ -159,5 +163,5 @@ class IntegratedChain:
             means = standardised.integrate(chunk.starts, accuracy, ticket)
             return Posteriors(standardised.logliks(means, chunk.starts), means.errors, standardised.effects(means))
 
-        by_chunk = self._over_chunks(work, np.arange(len(self.lengths)), points=_MORE_NODES**refinements)
+        by_chunk = self._over_chunks(work, np.arange(len(self.lengths)), cost=_MORE_NODES**refinements)
         return Posteriors(*map(np.concatenate, zip(*by_chunk, strict=True)))

@@ -43,6 +43,7 @@ def _stencils(knots: Floats) -> tuple[Ints, Floats]:
 
 _KNOTS = _knots()
 _LENGTHS = np.diff(_KNOTS)
+_LAST_TANGENT = _LENGTHS[-1] / np.log(_KNOTS[-1] / _KNOTS[-2])  # where log x has the slope of its last secant
 _NEIGHBOURS, _SLOPE_WEIGHTS = _stencils(_KNOTS)
 
 # Gauss and Legendre's rule, for the mass of each cell.
@@ -53,6 +54,7 @@ _INNER_POINTS = _KNOTS[:-1] + _LENGTHS * (_POINTS[:, None] + 1) / 2
 class Table(NamedTuple):
     cubics: Floats  # (cells, functions, powers)
     width: float
+    power_law_from: float  # the |x| beyond which the functions are linear in log |x|, or infinity
 
 
 def _log_bessel(order: float, z: Floats) -> Floats:
@@ -98,7 +100,7 @@ def _core_width(family: str, nu: float) -> float:
     return float(min(np.sqrt(b), 1))
 
 
-def _table(functions: list[Floats], width: float) -> Table:
+def _table(functions: list[Floats], width: float, is_power_law: bool) -> Table:
     """Join values at the knots by Hermite's cubics."""
     values = np.array(functions)
     slopes = np.einsum("fkn,kn->fk", values[:, _NEIGHBOURS], _SLOPE_WEIGHTS) / width
@@ -119,7 +121,8 @@ def _table(functions: list[Floats], width: float) -> Table:
         square - 3 * start * cube,
         cube,
     ]
-    return Table(np.ascontiguousarray(np.transpose(by_power)), width)
+    power_law_from = width * _LAST_TANGENT if is_power_law else np.inf
+    return Table(np.ascontiguousarray(np.transpose(by_power)), width, power_law_from)
 
 
 def _by_log_nu(function: Callable[[float], Floats], nu: float) -> Floats:
@@ -134,7 +137,7 @@ def _with_derivatives(function: Callable[[float, float], Floats], family: str, n
     _, a, _ = _mixing(family, nu)
     if a:
         by_skew = (function(nu, skew + _STEP) - function(nu, skew - _STEP)) / (2 * _STEP)
-    return _table([values, by_nu, by_skew], _core_width(family, nu))
+    return _table([values, by_nu, by_skew], _core_width(family, nu), is_power_law=not a)
 
 
 @lru_cache(maxsize=_CACHED)
@@ -154,7 +157,7 @@ def prior_table(family: str, nu: float, skew: float, dimension: int) -> Table | 
         mean_v = b_given_x / (2 * (-p - 1 if p < -1 else 1 - p))
     values = _log_radial(family, nu, skew, dimension, radius)
     by_nu = _by_log_nu(lambda other: _log_radial(family, other, skew, dimension, radius), nu)
-    return _table([values, by_nu, mean_v], width)
+    return _table([values, by_nu, mean_v], width, is_power_law=not a)
 
 
 def _log_density(family: str, nu: float, skew: float, x: Floats) -> Floats:
@@ -190,6 +193,7 @@ def odds_table(family: str, nu: float, skew: float) -> Table:
     """Return that of a noise's distribution function."""
     if family == NORMAL:
         zeros = np.zeros(len(_KNOTS))
-        return _table([special.log_ndtr(_KNOTS) - special.log_ndtr(-_KNOTS), zeros, zeros], width=1.0)
+        log_odds = special.log_ndtr(_KNOTS) - special.log_ndtr(-_KNOTS)
+        return _table([log_odds, zeros, zeros], width=1.0, is_power_law=False)
     width = _core_width(family, nu)
     return _with_derivatives(lambda nu, skew: _log_odds(family, nu, skew, width), family, nu, skew)

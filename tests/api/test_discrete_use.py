@@ -67,6 +67,8 @@ def test_arrays_need_the_offset_again():
     assert result.params[0] == pytest.approx(np.log(DATA["platelet"].sum() / DATA["age"].sum()))
     with pytest.raises(ngme.NgmeError, match="needs offset="):
         result.predict(*rows)
+    with pytest.raises(ngme.NgmeError, match="takes no offset="):
+        ngme.arrays.fit(*rows, response="poisson").predict(*rows, offset=DATA["log_age"])
 
 
 def test_a_binary_outcome_beside_a_continuous_one_and_an_event(d):
@@ -79,7 +81,7 @@ def test_a_binary_outcome_beside_a_continuous_one_and_an_event(d):
     low, high = (fit.predict(own.assign(bili=bili), "nowcast", "response", outcome="big") for bili in (0.5, 20))
     assert (high["probability"] > low["probability"]).all()
     assert fit.predict_event(own, 2)["probability"].between(0, 1).all()
-    assert set(fit.simulate(own, seed=0)["big"]) <= {0, 1}
+    assert set(fit.simulate(own, seed=0)["big"]) <= {"no", "yes"}
 
 
 def test_cross_validation_refits():

@@ -3,6 +3,7 @@
 import cases
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 import ngme
@@ -24,7 +25,17 @@ def with_value(column, value, row=7):
 
 @pytest.mark.parametrize(
     ("no", "yes"),
-    [(False, True), ("no", "yes"), ("N", "Y"), ("Absent", "Present"), ("FALSE", "TRUE"), ("mild", "severe")],
+    [
+        (False, True),
+        ("no", "yes"),
+        ("N", "Y"),
+        ("Absent", "Present"),
+        ("FALSE", "TRUE"),
+        ("mild", "severe"),
+        ("not detected", "detected"),
+        ("none", "enlarged"),
+        ("trace", "positive"),
+    ],
 )
 def test_yes_and_no_as_users_spell_them(no, yes):
     fit = fit_of(np.where(DATA["hepato"] == 1, yes, no), response="binary")
@@ -57,6 +68,33 @@ def test_grades_keep_their_order(y, left, tmp_path):
     pd.testing.assert_series_equal(fit.params, fit_of(DATA["stage"], response="ordinal").params)
     fit.save(tmp_path / "fit.ngme")
     pd.testing.assert_frame_equal(ngme.load(tmp_path / "fit.ngme").predict(DATA.assign(y=y)), fit.predict())
+
+
+@pytest.mark.parametrize(("write", "name"), [(pyreadstat.write_sav, "a.sav"), (pyreadstat.write_dta, "a.dta")])
+def test_labelled_codes_go_in_the_order_of_the_codes(write, name, tmp_path):
+    labels = {"stage": dict(enumerate(WORDS, start=1)), "hepato": {0: "small", 1: "large"}}
+    write(DATA[["id", "years", "stage", "hepato"]], str(tmp_path / name), variable_value_labels=labels)
+    for left, response in (("stage", "ordinal"), ("hepato", "binary")):
+        fit = ngme.fit(f"{left} ~ years + (1 | id)", tmp_path / name, response=response)
+        pd.testing.assert_series_equal(fit.params, fit_of(DATA[left], response=response).params)
+
+
+def test_grades_that_differ_only_by_rounding_are_one():
+    y = np.where(DATA.index % 2, DATA["stage"] * 0.1, DATA["stage"] / 10)
+    assert fit_of(y, response="ordinal").llf == pytest.approx(fit_of(DATA["stage"], response="ordinal").llf)
+
+
+def test_arrays_refuse_a_factor_that_is_only_sorted():
+    with pytest.raises(ngme.NgmeError, match="text with no order"):
+        ngme.arrays.fit(pd.Categorical(GRADE_WORDS), DATA[["years"]], DATA["id"], response="ordinal")
+
+
+def test_words_serve_in_a_threshold_and_come_back_from_a_simulation():
+    words = fit_of(GRADE_WORDS, f"C(y, levels={WORDS})", response="ordinal")
+    numbers = fit_of(DATA["stage"], response="ordinal")
+    by_word = words.predict(target="response", above="mild")["probability"]
+    pd.testing.assert_series_equal(by_word, numbers.predict(target="response", above=2)["probability"])
+    assert words.simulate(seed=1).tolist() == [WORDS[int(grade) - 1] for grade in numbers.simulate(seed=1)]
 
 
 def test_open_and_equal_ends_are_censored_and_exact_rows():
@@ -118,7 +156,10 @@ def test_open_and_equal_ends_are_censored_and_exact_rows():
             "count does not combine with a process",
         ),
         (DATA["stage"], {"response": "poisson", "effects": "gal"}, "GAL"),
-        (DATA["bili"], {"solver": "quadrature", "noise": "gal"}, "no process, event or GAL"),
+        (DATA["bili"], {"solver": "quadrature", "noise": "gal"}, "no process, repeated measures, event, GAL"),
+        (DATA["bili"], {"solver": "quadrature", "process": ngme.RandomWalk("years")}, "no process"),
+        (DATA["id"] % 2 * 4, {"response": "binary", "trials": "0 * age + 4"}, "never changes within a subject"),
+        (DATA["stage"] / 4, {"response": "binary", "trials": "stage"}, "not their share"),
     ],
 )
 def test_what_is_wrong_is_named(y, options, message):
@@ -133,7 +174,22 @@ def test_a_level_with_no_event_is_named_and_can_be_held():
     assert ngme.fit("hepato ~ years + sex + (1 | id)", data, response="binary", fixed={"sex[T.m]": -5}).converged
 
 
+def test_separation_names_only_the_terms_that_cause_it():
+    with pytest.raises(ngme.NgmeError, match="separation: 'years' predicts"):
+        ngme.fit("years > 3 ~ age + years + sex + bili + (1 | id)", DATA, response="binary")
+    with pytest.raises(ngme.NgmeError, match="or the reference level"):
+        ngme.fit("hepato * (sex == 'm') ~ years + sex", DATA, response="binary")
+
+
+def test_rows_with_no_trials_show_nothing():
+    data = DATA.assign(n=4 * (DATA["sex"] == "f"), y=DATA["stage"] * (DATA["sex"] == "f"))
+    with pytest.raises(ngme.NgmeError, match=r"sex\[T.m\]"):
+        ngme.fit("y ~ years + sex + (1 | id)", data, response="binary", trials="n")
+
+
 def test_warnings():
+    with pytest.warns(ngme.NgmeWarning, match="give the log of an exposure"):
+        fit_of(DATA["stage"], response="poisson", offset="0 * age + 28")
     with pytest.warns(ngme.NgmeWarning, match="no row of y has the grade 4"):
         fit_of(DATA["stage"].replace(4, 5), response="ordinal")
     with pytest.warns(ngme.NgmeWarning, match="upper= must be on the scale of the left side"):

@@ -36,7 +36,7 @@ def python(code, **environment):
 
 
 def test_the_seed_decides_the_result_and_the_threads_do_not():
-    options = {"noise": "nig", "control": ngme.Control(tolerance=0.2)}
+    options = {"noise": "nig", "solver": "banded", "control": ngme.Control(tolerance=0.2)}
     one, three, other = (
         ngme.fit(cases.ALBUMIN, cases.pbc(), threads=n, seed=s, **options) for n, s in ((1, 4), (3, 4), (1, 5))
     )

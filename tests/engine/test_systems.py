@@ -112,7 +112,7 @@ def test_a_spline_of_too_many_columns(d):
 
 
 def test_a_closed_cluster_is_named(d):
-    model = fitted_on_a_closed_cluster(d, noise="t", fixed={"noise.nu": 4})
+    model = fitted_on_a_closed_cluster(d, noise="t", fixed={"noise.nu": 4}, solver="banded")
     assert "not computed" in str(model.summary())
     assert len(model.marginal_means().table) == 1 and len(model.predict(d)) == len(d)
     for ask in (model.predict, lambda: model.llf):

@@ -11,6 +11,7 @@ import pytest
 from scipy import special, stats
 
 import ngme
+from ngme_core import negative_binomial
 
 REFERENCE = json.loads((Path(__file__).parent / "reference_discrete.json").read_text())
 PBC = cases.pbc()
@@ -252,11 +253,14 @@ def test_uncorrelated_outcomes_have_the_fits_of_each_alone():
     assert fit.llf == pytest.approx(sum(own.llf for own in alone.values()), abs=4 * fit.llf_se + 0.2)
 
 
-@pytest.mark.parametrize(("left", "response"), [("y > 1.5", "binary"), ("grade", "ordinal"), ("count", "poisson")])
+@pytest.mark.parametrize(
+    ("left", "response"), [("y > 1.5", "binary"), ("grade", "ordinal"), ("count", "poisson"), ("steady", "poisson")]
+)
 def test_sites_against_nested_quadrature(left, response):
     data = cases.multicentre(sites=15, subjects=12, visits=3).assign(t=lambda frame: frame["visit"])
     data["grade"] = 1 + np.digitize(data["y"], [0.5, 2.5])
     data["count"] = np.random.default_rng(0).poisson(np.exp(data["y"] / 3))
+    data["steady"] = np.round(2 * np.exp(data.groupby("site")["y"].transform("mean") / 3))  # far less than a Poisson's
     fit = ngme.fit(f"{left} ~ t + (1 | id) + (1 | site)", data, response=response)
     y = data.eval(left).to_numpy(int).reshape(15, 12, 3, 1, 1)
     x = np.linspace(-5, 5, 41)
@@ -277,6 +281,34 @@ def test_sites_do_not_stick_at_zero_when_events_are_rare():
         fit = ngme.fit("y > 3.3 ~ visit + (1 | id) + (1 | site)", data, response="binary")
         assert fit.params["site.sd[Intercept]"] > 1
         assert any("levels of site have only the lowest response" in note for note in fit.notes)
+
+
+def test_a_factor_with_no_variance_changes_nothing():
+    data = cases.multicentre(sites=15, subjects=12, visits=3)
+    data["count"] = np.random.default_rng(0).poisson(np.exp(data["y"] / 2))
+    data["nurse"] = np.arange(len(data)) % 7
+    formula = "count ~ visit + (1 | id) + (1 | site)"
+    plain = ngme.fit(formula, data, response="poisson")
+    crossed = ngme.fit(f"{formula} + (1 | nurse)", data, response="poisson", fixed={"nurse.sd[Intercept]": 1e-4})
+    assert crossed.llf == pytest.approx(plain.llf, abs=0.1)
+    assert ((crossed.params[plain.params.index] - plain.params) / plain.bse).abs().max() < 0.1
+
+
+@pytest.mark.parametrize("response", ["poisson", "negbin"])
+def test_counts_in_the_tens_of_millions(response):
+    fit = ngme.fit("100_000 * platelet ~ years + (1 | id)", FEW, response=response)
+    logs = ngme.fit("log(100_000 * platelet) ~ years + (1 | id)", FEW)
+    assert fit.converged
+    assert fit.params["Intercept"] == pytest.approx(logs.params["Intercept"], abs=logs.bse["Intercept"])
+
+
+@pytest.mark.parametrize("dispersion", [0.3, 9_999, 10_001, 1e15])
+def test_the_negative_binomial_coefficient_against_a_sum(dispersion):
+    terms = dispersion + np.arange(50.0)
+    counts = np.arange(1.0, 51)
+    found = negative_binomial.log_coefficient(dispersion, counts)
+    np.testing.assert_allclose(found, np.log(terms / counts).cumsum(), atol=1e-10)
+    np.testing.assert_allclose(negative_binomial.log_coefficient_slope(dispersion, counts), (1 / terms).cumsum(), 1e-9)
 
 
 def test_counts_that_are_poisson_say_so():

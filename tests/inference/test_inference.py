@@ -7,11 +7,12 @@ import pytest
 from scipy import sparse, stats
 
 import ngme
+from ngme.inference import likelihood
 from ngme.inference.integration import filters
 
 
 def test_intervals_stay_in_range_and_p_values_are_bracketed():
-    fit = cases.albumin_fit("nig")
+    fit = cases.albumin_fit("nig", solver="banded")
     table = fit.summary().table
     wide = fit.conf_int(alpha=1e-15)
     assert (wide.loc[["effects.sd[Intercept]", "noise.sigma", "noise.nu"], "lower"] > 0).all()
@@ -68,7 +69,7 @@ def test_compare_treats_boundaries_and_refuses_other_rows():
 
 def test_start_and_fixed():
     first = cases.albumin_fit("t")
-    again = ngme.fit(cases.ALBUMIN, cases.pbc(), noise="t", start=first, seed=1)
+    again = ngme.fit(cases.ALBUMIN, cases.pbc(), noise="t", start=first, seed=1, solver="banded")
     assert "gaussian" not in again.trace.index.get_level_values("phase")
     np.testing.assert_allclose(again.trace.iloc[0], first.params, rtol=1e-6)
     assert (np.abs(again.params - first.params) < 4 * np.hypot(again.mcse, first.mcse)).all()
@@ -81,10 +82,11 @@ def test_start_and_fixed():
 def test_the_likelihood_s_bias_does_not_pile_up_over_subjects(monkeypatch):
     """Quadrature gives the exact value. With so few particles, the uncorrected sum is many standard errors low."""
     monkeypatch.setattr(filters, "_PARTICLES", (16, 16))
+    monkeypatch.setattr(likelihood, "_method_for", lambda model: filters.by_filter)
     values = cases.values_for(None, noise="t")
     frame = cases.visits(6000, 20)
     frame = cases.simulated("y ~ 0 + (1 | id)", frame, values, noise="t")
-    fit = cases.held_model(frame, None, values, noise="t")
+    fit = cases.held_model(frame, None, values, noise="t", solver="banded")
     u = np.linspace(-4, 4, 321)
     logs = pd.DataFrame(stats.t.logpdf(frame["y"].to_numpy()[:, None] - u, 3, scale=0.4)).groupby(frame["id"]).sum()
     exact = np.log(np.trapezoid(np.exp(logs.to_numpy()) * stats.norm.pdf(u, scale=0.7), u)).sum()
@@ -104,12 +106,14 @@ def test_a_light_tailed_part_becomes_normal(family):
     np.testing.assert_allclose(fit.params, gaussian.params, atol=1e-5)
 
 
-def test_nig_with_tails_beyond_cauchy_becomes_cauchy():
+@pytest.mark.parametrize("solver", ["banded", "quadrature"])
+def test_nig_with_tails_beyond_cauchy_becomes_cauchy(solver):
     frame = cases.visits(200, 10).assign(y=lambda own: np.random.default_rng(0).standard_t(0.9, len(own)))
-    fit, cauchy = (ngme.fit("y ~ x", frame, groups="id", noise=noise) for noise in ("nig", "cauchy"))
+    fit, cauchy = (ngme.fit("y ~ x", frame, groups="id", noise=noise, solver=solver) for noise in ("nig", "cauchy"))
     assert fit.converged
     assert "from NIG to Cauchy" in fit.notes[0]
-    assert (np.abs(fit.params - cauchy.params) < 4 * np.hypot(fit.mcse, cauchy.mcse)).all()
+    error = np.hypot(fit.mcse, cauchy.mcse) if solver == "banded" else 0.01 * fit.bse
+    assert (np.abs(fit.params - cauchy.params) < 4 * error).all()
     assert fit.params["noise.sigma"] == pytest.approx(stats.cauchy.fit(frame["y"])[1], rel=0.02)
 
 

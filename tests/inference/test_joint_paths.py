@@ -13,7 +13,7 @@ import ngme
 from ngme.design.assembly import rows_of
 from ngme.engine.cohort import Cohort
 from ngme.engine.pool import LocalPool
-from ngme.engine.shard import Engine, Shard
+from ngme.engine.shard import Engine
 from ngme.inference.likelihood import log_likelihood
 from ngme.inference.louis import louis_information
 from ngme.inference.scaling import check_and_scale
@@ -115,7 +115,7 @@ def cohort_of(fit):
     rows = LocalPool(rows_of(fit._state.table(), fit._state.design))
     basis = check_and_scale(rows, estimate.model, {})[2]
     coords = Coordinates(estimate.model, estimate.units, basis, {})
-    cohort = Cohort(rows.derive(Shard, estimate.model, estimate.units, basis, Engine()), np.random.default_rng(0), True)
+    cohort = Cohort.of(rows, coords, Engine(), seed=0)
     return cohort, coords, coords.encode(np.zeros(coords.size), estimate.values)
 
 
@@ -208,7 +208,7 @@ def test_with_no_association_the_likelihood_is_a_sum():
     counts = died[:, None] * (np.searchsorted(knots, subjects["end"])[:, None] - 1 == np.arange(len(levels)))
     residuals = counts - exposure * np.exp(linear)
     survival = (counts * linear - exposure * np.exp(linear)).sum()
-    assert fit.llf == pytest.approx(plain.llf + survival, abs=4 * np.hypot(fit.llf_se, plain.llf_se))
+    assert fit.llf == pytest.approx(plain.llf + survival, abs=4 * fit.llf_se + 1e-4)  # the plain one is exact
     np.testing.assert_allclose(residuals.sum(axis=0), 0, atol=0.05)  # Poisson regression's equations
     assert residuals.sum(axis=1) @ stats.zscore(subjects["age"]) == pytest.approx(0, abs=0.05)
 

@@ -141,14 +141,15 @@ def test_compare_knows_which_structures_nest():
 
 
 def test_visits_as_text_go_by_their_numbers():
-    named = DATA.assign(visit="week " + (4 * DATA["visit"]).astype(str))
+    named = DATA.assign(visit="week " + (4 * DATA["visit"] - 4).astype(str))
     fit = mmrm("ar1", data=named)
     assert fit.llf == pytest.approx(mmrm("ar1").llf)
-    assert "week 4, week 8, week 12" in fit.summary().facts["Covariance"]
+    assert "week -4, week 0, week 4, week 8, week 12" in fit.summary().facts["Covariance"]
 
 
-def test_visits_in_an_order_that_may_not_be_meant_get_a_warning():
-    named = DATA.assign(visit=DATA["visit"].map(dict(enumerate(["start", "early", "middle", "late", "end"]))))
+@pytest.mark.parametrize("labels", ["start,early,middle,late,end", "day 1,week 1,week 2,month 1,month 3"])
+def test_visits_in_an_order_that_may_not_be_meant_get_a_warning(labels):
+    named = DATA.assign(visit=DATA["visit"].map(dict(enumerate(labels.split(",")))))
     with pytest.warns(ngme.NgmeWarning, match="alphabetical"):
         mmrm("ar1", data=named)
 
@@ -165,6 +166,8 @@ def test_a_pair_that_nobody_has_is_named_and_can_be_held():
     ("options", "error", "words"),
     [
         ({"data": pd.concat([DATA, DATA[3:4]])}, DataError, "subject 2 has two rows for visit 1"),
+        ({"data": DATA.assign(y=DATA["y"] * (DATA["visit"] > 0))}, DataError, "no variation of its own at visit 0"),
+        ({"formula": "y ~ C(visit) + I(y * (visit == 2))"}, DataError, "no variation of its own at visit 2"),
         ({"by": "late"}, DataError, "stay in one level"),
         ({"data": DATA.query("visit == 1"), "formula": "y ~ 1"}, DataError, "from 2 to 30 visits"),
         ({"formula": "y ~ (1 | id)"}, ModelError, "subject's bracket"),

@@ -154,6 +154,15 @@ def test_a_count_under_t_effects_has_no_mean_before_any_row():
     assert np.isinf(found["mean"]).tolist()[:2] == [True, False] and np.isfinite(found["median"]).all()
 
 
+def test_a_widely_dispersed_count_needs_more_rows_for_a_variance():
+    """Each row's likelihood falls as mean^-dispersion, so a variance exists once those exponents add up to over 2."""
+    held = {"effects.nu": 4, "effects.sd[Intercept]": 1, "dispersion": 0.8}
+    fit = ngme.fit("few ~ (1 | id)", DATA, response="negbin", effects="t", fixed=held)
+    with pytest.warns(ngme.NgmeWarning, match="tails so heavy"):
+        found = fit.predict(DATA[DATA["id"] == 2], "forecast", "response", time="years")
+    assert np.isinf(found["sd"].iloc[[0, 1, -1]]).tolist() == [True, True, False]
+
+
 @pytest.mark.parametrize("name", ["ordinal", "poisson"])
 def test_plots_and_other_errors(name):
     fit = fit_of(name)

@@ -9,7 +9,7 @@ from scipy import special
 from ngme.comparison import nesting
 from ngme.comparison.embedding import embedded
 from ngme.comparison.sketch import comparable_sketches
-from ngme.errors import ModelError, warn
+from ngme.errors import ModelError, listed, warn
 from ngme.inference.difference import TARGET_ERROR, gain_over
 from ngme.inference.estimate import Estimate
 from ngme.state import FitState
@@ -66,6 +66,12 @@ def _check_same_rows(first: Estimate, other: Estimate, number: int) -> None:
     has_same_count = first.counts.rows == other.counts.rows
     if has_same_count and first.counts.fingerprint == other.counts.fingerprint:
         return
+    kinds = [[outcome.response.kind for outcome in own.model.outcomes] for own in (first, other)]
+    if has_same_count and kinds[0] != kinds[1]:
+        raise ModelError(
+            f"fits 1 and {number} take the response as {listed(kinds[0])} and as {listed(kinds[1])}, so their "
+            "likelihoods cannot be compared"
+        )
     if has_same_count and (first.model.causes or other.model.causes):
         raise ModelError(
             f"fits 1 and {number} are not of the same responses and events, so their likelihoods cannot be "

@@ -11,7 +11,7 @@ from ngme.design.between import extrapolated, held
 from ngme.design.follow_up import Recorded, carried_forward, one_per_subject
 from ngme.design.history import History
 from ngme.design.limits import check_size
-from ngme.design.responses import Reading, Response, between_ends, discrete_rows, with_censoring
+from ngme.design.responses import Reading, Response, between_ends, chosen_order, discrete_rows, with_censoring
 from ngme.design.rows import Measurements, Rows
 from ngme.errors import DataError, ModelError, listed
 from ngme.spec import Spec
@@ -115,7 +115,7 @@ def with_levels_of(response: Response, y: ArrayLike) -> Response:
     if not response.has_levels:
         return response
     column = as_series(y).dropna()
-    order = column.cat.categories.tolist() if isinstance(column.dtype, pd.CategoricalDtype) else None
+    order = chosen_order(column)
     return response.with_levels_of(column, "y", order, lambda is_meant: f"row {listed(column.index[is_meant])}")
 
 

@@ -7,13 +7,20 @@ import numpy as np
 import pandas as pd
 
 from ngme.design.encoder import CENSORING, Encoder
-from ngme.design.responses import Reading, Where, between_ends, check_counts, discrete_rows, with_censoring
+from ngme.design.responses import (
+    Reading,
+    Where,
+    between_ends,
+    check_counts,
+    chosen_order,
+    discrete_rows,
+    with_censoring,
+)
 from ngme.design.vocabulary import Declared
 from ngme.errors import DataError, FormulaError
-from ngme.tables.cells import spell
 from ngme.tables.censoring import transformed_sides
-from ngme.tables.columns import content_of, sides_in
-from ngme.tables.table import Table
+from ngme.tables.columns import content_of, labelled_factor, sides_in
+from ngme.tables.table import Table, ValueLabels
 from ngme_core.codes import Floats
 
 
@@ -52,17 +59,24 @@ def _as_numbers_if_possible(column: pd.Series, factor: Declared) -> pd.Series:
 
 
 def _given_order(encoder: Encoder, column: pd.Series, factor: Declared, table: Table) -> list[object] | None:
-    """Return the levels in the user's order. Text has none, and nor has an unordered factor that is only sorted."""
+    """Return the levels in the user's order. Value labels have that of their codes, and text has none."""
     if factor.levels is not None:
         return list(factor.levels)
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return None
-    levels = column.cat.categories.tolist()
-    contents = {content_of(table.raw(name)) for name in encoder.variables("response")}
-    spellings = [spell(level).casefold() for level in levels]
-    is_chosen = contents == {"factor"} and spellings != sorted(spellings) and levels != sorted(levels, key=spell)
-    has_codes = contents == {"number"}  # whose words are labels, as in a file of SPSS
-    return levels if column.cat.ordered or is_chosen or has_codes else None
+    names = encoder.variables("response")
+    if len(names) == 1 and names[0] in table.value_labels:
+        by_code = _labels_by_code(table, names[0])
+        if set(column.cat.categories) <= set(by_code):
+            return by_code
+    was_factor = {content_of(table.raw(name)) for name in names} == {"factor"}
+    return chosen_order(column) if column.cat.ordered or was_factor else None
+
+
+def _labels_by_code(table: Table, name: str) -> list[object]:
+    words = table.value_labels[name].words
+    factor = labelled_factor(table.raw(name), ValueLabels(dict(sorted(words.items())), ordered=True))
+    return [] if factor is None else factor.cat.categories.tolist()
 
 
 def exposures(encoder: Encoder, frame: pd.DataFrame, table: Table) -> tuple[Floats | None, Floats | None]:
@@ -127,6 +141,10 @@ def _rounding_ends(encoder: Encoder, frame: pd.DataFrame, table: Table, step: fl
             open_below = np.inf * (above - left_side(1))
             open_above = np.inf * (below - left_side(-1))
         below, above = np.where(np.isnan(below), open_below, below), np.where(np.isnan(above), open_above, above)
+    is_undefined = np.isnan(below) | np.isnan(above)
+    if is_undefined.any():
+        where = table.where(frame.index[is_undefined])
+        raise DataError(f"{encoder.names['response'][0]} is undefined in {where}; fix {name} there or leave it empty")
     return np.minimum(below, above), np.maximum(below, above)
 
 

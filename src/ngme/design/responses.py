@@ -30,7 +30,10 @@ MAX_GRADES = 50  # Each has a parameter. A response with more is better taken as
 
 _NO = ("0", "no", "n", "false", "f", "absent", "negative", "neg", "none", "off", "failure", "-")
 _YES = ("1", "yes", "y", "true", "t", "present", "positive", "pos", "on", "success", "+")
-_NUMBER_OF_WORD = dict.fromkeys(_NO, 0.0) | dict.fromkeys(_YES, 1.0)
+_NO_FINDING = ("normal", "not detected", "undetected", "undetectable")
+_FINDING = ("abnormal", "detected", "detectable")
+_NUMBER_OF_WORD = dict.fromkeys(_NO + _NO_FINDING, 0.0) | dict.fromkeys(_YES + _FINDING, 1.0)
+_GRADE_DECIMALS = 12  # so that 0.1 + 0.2 is the grade 0.3
 
 # The options that only a continuous response has.
 _OF_NOISE = ("noise_scale", "weights", "left_censored", "right_censored", "rounded", "upper")
@@ -103,20 +106,28 @@ class Response:
             return y
         return np.where(np.isnan(y), np.nan, self.scores[np.nan_to_num(y).astype(np.int64)])
 
+    def as_levels(self, numbers: pd.Series) -> pd.Series:
+        """Return some of its `scores` as the user spells them."""
+        if not self.has_levels or list(self.levels) == self.scores.tolist():
+            return numbers
+        codes = pd.Index(self.scores).get_indexer(pd.Index(numbers))
+        levels = pd.Categorical.from_codes(codes, pd.Index(self.levels), ordered=self.kind == "ordinal")
+        return pd.Series(levels, numbers.index, name=numbers.name)
+
     # Levels
 
     def with_levels_of(self, values: pd.Series, name: str, order: Sequence[Any] | None, where: Where) -> "Response":
         """Return it with the levels of these values, none of which is blank. `order` is any that the user has given."""
         if self.kind == "binary":
             return replace(self, levels=_no_and_yes(values, name, order, where))
-        return replace(self, levels=_grades(values, name, order))
+        return replace(self, levels=_grades(_rounded(values), name, order))
 
     def level_numbers(self, values: pd.Series) -> Floats:
         """Return the place of each value among the levels, or NaN. Yes and no may be spelt in any usual way."""
         if self.kind == "binary" and list(map(_number_of_word, self.levels)) == [0, 1]:
             codes, distinct = pd.factorize(values)
             return np.array([*map(_number_of_word, distinct), np.nan])[codes]
-        codes = with_levels(values, self.levels).cat.codes.to_numpy()
+        codes = with_levels(_rounded(values), self.levels).cat.codes.to_numpy()
         return np.where((codes >= 0) & (codes < len(self.levels)), codes, np.nan)
 
 
@@ -137,6 +148,20 @@ def _number_of_word(value: Any) -> float:
     return _NUMBER_OF_WORD.get(tidied(value).casefold(), np.nan)
 
 
+def _rounded(values: pd.Series) -> pd.Series:
+    return values.round(_GRADE_DECIMALS) if values.dtype == np.float64 else values
+
+
+def chosen_order(column: pd.Series) -> list[Any] | None:
+    """Return a factor's levels, unless it is unordered and they are only sorted, as software leaves them."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return None
+    levels = column.cat.categories.tolist()
+    spellings = [spell(level) for level in levels]
+    is_sorted = spellings in (sorted(spellings), sorted(spellings, key=str.casefold))
+    return levels if column.cat.ordered or not is_sorted else None
+
+
 def _plain(value: Any) -> Any:
     """Return a level as Python's own type, with no decimal point on a whole number."""
     value = value.item() if isinstance(value, np.generic) else value
@@ -155,18 +180,23 @@ def _no_and_yes(values: pd.Series, name: str, order: Sequence[Any] | None, where
     if not others:
         return by_number.get(0.0, 0), by_number.get(1.0, 1)
 
-    levels = sorted(present, key=spell) if order is None else [_plain(level) for level in order]
+    levels = _no_before_yes(present) if order is None else [_plain(level) for level in order]
     if len(levels) > 2:
         levels = [level for level in levels if level in present]
     are_numbers = not isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.kind == "f"
     if len(levels) == 2 and not are_numbers:
-        return tuple(levels[::-1] if _number_of_word(levels[1]) == 0 else levels)
+        return tuple(levels)
     stray = others[-1]
     advice = "give trials= if it counts events, or write" if are_numbers else "empty such cells, or write"
     raise DataError(
         f"a binary response must be 0 or 1, no or yes, or a factor of two levels, and {name} has {stray!r} in "
         f"{where((values == stray).to_numpy())}; {advice} the event on the left side, as in {name} == {present[0]!r}"
     )
+
+
+def _no_before_yes(levels: list[Any]) -> list[Any]:
+    """Return them in the alphabet's order, but for a word such as none, which is first, or yes, which is last."""
+    return sorted(levels, key=lambda level: (np.nan_to_num(_number_of_word(level), nan=0.5), spell(level)))
 
 
 def _grades(values: pd.Series, name: str, order: Sequence[Any] | None) -> tuple[Any, ...]:
@@ -179,9 +209,10 @@ def _grades(values: pd.Series, name: str, order: Sequence[Any] | None) -> tuple[
     if order is not None:
         return tuple(map(_plain, order))
     if not all(isinstance(value, Real) for value in present):
+        column = name.removeprefix("C(").removesuffix(")") if name.startswith("C(") else name
         raise DataError(
             f"the grades of {name} are text with no order: {listed(sorted(map(spell, present)), MANY_CHOICES)}. Give "
-            f"them from the lowest to the highest, as in C({name}, levels=[...]) on the left side, or make the "
+            f"them from the lowest to the highest, as in C({column}, levels=[...]) on the left side, or make the "
             "column an ordered factor, as with pd.Categorical(..., categories=[...], ordered=True)"
         )
     grades = sorted(present)
@@ -235,7 +266,9 @@ def discrete_rows(response: Response, y: Floats, trials: Floats | None, name: st
         if is_stray.any():
             raise DataError(f"{name} is none of {listed(response.levels, MANY_CHOICES)} in {where(is_stray)}")
         return Reading(y, side=np.select([y == 0, y == len(response.levels) - 1], [-1, 1], BETWEEN))
-    check_counts(y, name, where, advice="; for a rate, count the events and give the log of the exposure as offset=")
+    of_share = "; give the number of events, and not their share of the trials"
+    of_rate = "; for a rate, count the events and give the log of the exposure as offset="
+    check_counts(y, name, where, advice=of_share if response.has_trials else of_rate)
     if trials is not None and (y > trials).any():
         raise DataError(f"{name} is more than the number of trials in {where(y > trials)}")
     return Reading(y, side=np.full(len(y), BETWEEN))

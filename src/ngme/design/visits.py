@@ -11,6 +11,8 @@ from ngme.errors import DataError, listed
 from ngme.tables.cells import spell
 from ngme_core.codes import Floats
 
+_NUMBER = re.compile(r"((?:(?<![\w-])-)?\d+(?:\.\d+)?)")  # The dash is a minus in "Day -14", and not in "Visit-2".
+
 
 class Visits(NamedTuple):
     """Their labels, in order. Without arms there is one, which has no label."""
@@ -23,19 +25,26 @@ class Visits(NamedTuple):
         """Make them from the levels of two factors."""
         return cls(tuple(spell(visits[i]) for i in _in_order(visits)), tuple(map(spell, arms)))
 
+    @property
+    def may_be_out_of_order(self) -> bool:
+        """Whether the alphabet seems to have decided it, as between Day 7, Month 3 and Week 2."""
+        words = {tuple(_pieces(visit)[::2]) for visit in self.visits}
+        return len(words) > 1 and list(self.visits) == sorted(self.visits, key=_pieces)
+
+
+def _pieces(label: str) -> list[Any]:
+    """Return its words and its numbers by turns."""
+    pieces: list[Any] = _NUMBER.split(label.replace("−", "-"))
+    pieces[1::2] = map(float, pieces[1::2])
+    return pieces
+
 
 def _in_order(levels: Sequence[Any]) -> list[int]:
     """Return the places of the visits in their order. Text that is only alphabetical goes by the numbers in it."""
     places = list(range(len(levels)))
     if not all(isinstance(level, str) for level in levels) or list(levels) != sorted(levels):
         return places
-
-    def key(place: int) -> list[Any]:
-        pieces: list[Any] = re.split(r"(\d+(?:\.\d+)?)", levels[place])
-        pieces[1::2] = map(float, pieces[1::2])
-        return pieces
-
-    return sorted(places, key=key)
+    return sorted(places, key=lambda place: _pieces(levels[place]))
 
 
 def cells_of(visit: Floats, arm: Floats | float, levels: Sequence[Any]) -> Floats:

@@ -19,6 +19,9 @@ from ngme.model.quadrature import over_follow_up
 from ngme_core.banded import Chain, Run, Swept
 from ngme_core.codes import Floats, Ints
 from ngme_core.gram import Gram
+from ngme_core.integrated import IntegratedChain
+
+_SHIFT_STEP = 0.02  # of a central difference, which is wide enough for the error of the nodes not to matter
 
 
 class Offsets(NamedTuple):
@@ -79,6 +82,22 @@ class GroupedShard(Shard):
             return self._grams.at(thetas)
         return self._grams.at(thetas, *self._information.variances_and_loadings())
 
+    def integrates(self) -> bool:
+        return isinstance(self.chain, IntegratedChain)
+
+    def shift_information(self, model: Model, theta: Floats) -> float:
+        """Return minus the second derivative of the log-likelihood, as every effect rises alike from the last draw."""
+        shift = self._design @ np.ones(len(self._pairs.column))
+        scores = []
+        for step in (-_SHIFT_STEP, _SHIFT_STEP):
+            self._apply_offsets(chain=0)
+            self._y -= step * shift
+            swept = self.chain.sweep(model.families, theta[None], Run(offset_scores=True))
+            assert swept.offset_scores is not None
+            scores.append(swept.offset_scores @ shift)
+        self._apply_offsets(chain=0)
+        return float(scores[0] - scores[1]) / (2 * _SHIFT_STEP)
+
     def subjects_by_column(self) -> Ints:
         return np.bincount(self._pairs.column, minlength=self._columns)
 
@@ -115,7 +134,8 @@ class GroupedShard(Shard):
         swept = super()._run_chain(number, chain, request, run._replace(offset_scores=self._offsets.gain > 0), weights)
         if swept.offset_scores is not None:
             self._scores.append(swept.offset_scores @ self._design)
-        if self._information and self._offsets.gain:
-            of_levels = self._of_levels(number)[: len(self._y)]
-            self._information.add(request.theta[0], self._offsets.fixed[number], of_levels, self._offsets.gain)
+            if self._information:
+                of_levels = self._of_levels(number)[: len(self._y)]
+                fixed = self._offsets.fixed[number]
+                self._information.add(request.theta[0], fixed, of_levels, swept.offset_scores, self._offsets.gain)
         return swept

@@ -34,8 +34,25 @@ class RowInformation:
         sigmas = np.exp([theta[slots.log_sigma] for slots in self._layout.processes])
         return of_effects + _PROCESS_SHARE * (self._model.loadings(theta) ** 2 @ sigmas**2)[self._rows.outcome]
 
-    def add(self, theta: Floats, fixed: Floats, of_levels: Floats, gain: float) -> None:
-        """Move it by `gain` towards that at theta, where `fixed` is added to beta and `of_levels` to each signal."""
+    def add(self, theta: Floats, fixed: Floats, of_levels: Floats, scores: Floats, gain: float) -> None:
+        """Move it by `gain` towards that at theta, where `fixed` is added to beta and `of_levels` to each signal.
+
+        `scores` are those of the signals there.
+        """
+        if self._model.outcomes[0].response.link == "log":
+            ratios = self._of_counts(theta, scores)
+        else:
+            ratios = self._of_chances(theta, fixed, of_levels)
+        if np.isfinite(ratios).all():
+            self._ratios += gain * (ratios.clip(_LEAST_INFORMATION) - self._ratios)
+
+    def _of_counts(self, theta: Floats, scores: Floats) -> Floats:
+        """That is k mean / (k + mean), for the dispersion k. The score is y - (y + k) mean / (k + mean)."""
+        y = self._rows.y
+        dispersion = np.exp(theta[self._layout.noises[0].log_nu]) if self._model.outcomes[0].dispersion else np.inf
+        return (y - scores) / (1 + y / dispersion)
+
+    def _of_chances(self, theta: Floats, fixed: Floats, of_levels: Floats) -> Floats:
         rows = self._rows
         beta = self._basis.origin + self._basis.fixed @ (theta[: len(fixed)] + fixed)
         signal = rows.X @ beta + of_levels + (0 if rows.offset is None else rows.offset)
@@ -48,16 +65,10 @@ class RowInformation:
             is_own = rows.outcome == number
             sigma = LINK_OF[response.link].sigma
             cuts = cuts_in(response, beta[self._model.columns[number].X])
-            dispersion = np.exp(theta[self._layout.noises[number].log_nu]) if outcome.dispersion else np.inf
             # The subjects' own variation flattens a probability's curve.
-            flattening = 1.0 if response.link == "log" else sigma / np.sqrt(sigma**2 + variances[is_own].mean())
-            ratios[is_own] = sigma**2 * information(
-                response, flattening * cuts, dispersion, flattening * signal[is_own]
-            )
-        if rows.trials is not None:
-            ratios *= rows.trials
-        if np.isfinite(ratios).all():
-            self._ratios += gain * (ratios.clip(_LEAST_INFORMATION) - self._ratios)
+            flattening = sigma / np.sqrt(sigma**2 + variances[is_own].mean())
+            ratios[is_own] = sigma**2 * information(response, flattening * cuts, flattening * signal[is_own])
+        return ratios if rows.trials is None else ratios * rows.trials
 
     def variances_and_loadings(self) -> tuple[Floats | float, Floats | float]:
         """Return the factor on each row's noise variance, and that on its columns of X and Z.

@@ -20,11 +20,13 @@ def with_solver_for(model: Model, engine: Engine, control: Control, held: Mappin
                 _check_discrete(model, outcome, engine)
             if outcome.response.is_count:
                 _check_count(model, outcome, engine, held)
-    if engine.quadrature and not (model.can_integrate or model.families.exact):
+    if engine.quadrature and not model.can_integrate:
         raise ModelError(
             f"solver='quadrature' is for one outcome with at most {kernels.EFFECT_LIMIT} random effects, "
-            "and no process, event or GAL part; leave it out"
+            "and no process, repeated measures, event, GAL part or noise with one V a subject; leave it out"
         )
+    if engine.quadrature and _may_lose_spread(model, held):
+        raise ModelError("solver='quadrature' is not for skewed effects that have a held parameter or ||; leave it out")
     asks_for_sweeps = bool(control.max_sweeps or control.subsample) and not model.has_discrete
     if engine.quadrature is None and (asks_for_sweeps or _may_lose_spread(model, held)):
         return replace(engine, quadrature=False)

@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 from ngme.design.responses import Response
 from ngme.design.rows import Rows
 from ngme.engine.pool import Pool, sum_by_field
-from ngme.errors import DataError, ModelError
+from ngme.errors import DataError, ModelError, warn
 from ngme.inference.least_squares import merged_triangle, triangle, whitener
 from ngme.inference.residuals import pairs_across_subjects
 from ngme.inference.separation import refuse_separation
@@ -20,6 +20,7 @@ from ngme.model.parameters import Role
 from ngme_core.codes import Floats
 
 _GAP_STEP = 0.7  # of a gap between cuts at the start, for a unit of its coordinate
+_HUGE_OFFSET = 25.0  # the log of 7e10, which is more than any count of days or of people
 
 
 class DiscreteBasis(NamedTuple):
@@ -32,17 +33,25 @@ class DiscreteBasis(NamedTuple):
 
 class _Tally(NamedTuple):
     by_level: Floats  # the rows of each level; or for a count its total, and then that of the trials with no event
-    changes: int  # from one of a subject's rows to the next
+    changes: int  # from one of a subject's rows, or trials, to the next
+    huge_offsets: int
 
 
 def _tally(rows: Rows, response: Response) -> _Tally:
-    changes = np.delete(np.diff(rows.y), pairs_across_subjects(rows))
     by_level: Floats
     if response.has_levels:
         by_level = np.bincount(rows.y.astype(np.int64), minlength=len(response.levels)).astype(float)
     else:
         by_level = np.array([rows.y.sum(), len(rows.y) if rows.trials is None else (rows.trials - rows.y).sum()])
-    return _Tally(by_level, int(np.count_nonzero(changes)))
+    huge_offsets = 0 if rows.offset is None else int(np.count_nonzero(np.abs(rows.offset) > _HUGE_OFFSET))
+    return _Tally(by_level, _count_changes(rows), huge_offsets)
+
+
+def _count_changes(rows: Rows) -> int:
+    if rows.trials is None:
+        return int(np.count_nonzero(np.delete(np.diff(rows.y), pairs_across_subjects(rows))))
+    events = np.bincount(rows.subject, rows.y)
+    return int(np.count_nonzero((events > 0) & (events < np.bincount(rows.subject, rows.trials))))
 
 
 def _check_support(model: Model, tally: _Tally, has_repeats: bool, held: Mapping[str, float]) -> None:
@@ -67,7 +76,7 @@ def _check_support(model: Model, tally: _Tally, has_repeats: bool, held: Mapping
     scales = [name for part in model.parts for name in model.named(part, Role.SD) if name not in held]
     if response.has_levels and scales and not has_repeats:
         raise DataError("every subject has one row, which cannot show how much the subjects differ")
-    if response.has_levels and scales and not tally.changes:
+    if (response.has_levels or response.has_trials) and scales and not tally.changes:
         raise DataError(f"the response never changes within a subject, so {scales[0]} would be infinite")
 
 
@@ -102,7 +111,9 @@ def _triangle_of_shard(
 ) -> Floats:
     """Return that of the columns of the `shifts` of all cuts and of the `free` terms, beside the rough signals."""
     residuals = _rough_signals(rows, response, of_levels) - rows.X @ origin
-    return triangle(np.full((len(rows.y), shifts), -1.0), rows.X[:, free], residuals[:, None])
+    counted = slice(None) if rows.trials is None else rows.trials > 0
+    residuals = residuals[counted, None]
+    return triangle(np.full((len(residuals), shifts), -1.0), rows.X[counted][:, free], residuals)
 
 
 def scale_discrete(
@@ -116,6 +127,8 @@ def scale_discrete(
     response = model.outcomes[0].response
     tally = _Tally(*sum_by_field(pool.map(_tally, response)))
     _check_support(model, tally, has_repeats=rows > subjects, held=held)
+    if tally.huge_offsets:
+        warn(f"the offset is beyond ±{_HUGE_OFFSET:g} in {tally.huge_offsets:,} rows; give the log of an exposure")
     names = model.fixed_names
     n_cuts = len(response.cut_names)
     origin = np.array([held.get(name, 0.0) for name in names])
@@ -130,7 +143,7 @@ def scale_discrete(
         origin[:n_cuts] = cuts[:n_cuts]
 
     free_cuts = [i for i in range(n_cuts) if names[i] not in held]
-    shifts = int(0 < n_cuts == len(free_cuts))
+    shifts = 1 if n_cuts and len(free_cuts) == n_cuts else 0
     terms = [i for i in range(n_cuts, len(names)) if names[i] not in held]
     R = merged_triangle(pool.map(_triangle_of_shard, response, of_levels, origin, terms, shifts))
     # From the regression's coefficients to the fixed effects.

@@ -26,8 +26,8 @@ _PILOT = 1500  # subjects, at least
 _PILOT_PER_COORDINATE = 50
 
 _GAUSSIAN_GOAL = 1e-9
-_QUADRATURE_GOAL = 1e-6  # a likelihood with a V summed out is known no better
-_LATTICE_GOAL = 1e-4  # nor one whose nodes over the random effects are chosen anew at each point
+_SUMMED_V_GOAL = 1e-6  # A likelihood with a V summed out is known no better.
+_LATTICE_GOAL = 1e-4  # Nodes over the random effects are chosen anew at each point, which makes it this rough.
 _ROUGH_GOAL = 0.05  # for a fit that only starts another
 _STALLED_GOAL = 1e-4  # a climb whose steps no longer succeed has converged if it is this close
 
@@ -145,7 +145,7 @@ def goal_for(cohort: Cohort, coords: Coordinates) -> float:
         return _LAST_GAIN / 2  # on a large cohort the likelihood is so nearly quadratic that a last step can be trusted
     if not coords.model.families.exact:
         return _LATTICE_GOAL
-    return _GAUSSIAN_GOAL if coords.model.families.gaussian else _QUADRATURE_GOAL
+    return _GAUSSIAN_GOAL if coords.model.families.gaussian else _SUMMED_V_GOAL
 
 
 def fit_exactly(

@@ -13,7 +13,7 @@ from ngme_core.codes import Floats
 _NEAR_NORMAL = 50.0  # a nu within this factor of the Normal limit is near it
 _NEAR_CAUCHY = 3.0  # the same for the Cauchy limit
 _VAGUE = 0.7  # the standard error of log nu above which Wald's test says that the limit gives up less than 1
-_MOST_DISPERSION = 1e6  # of a negative binomial, beyond which its score has too few digits
+_MOST_DISPERSION = 1e18  # of a negative binomial, which is then the Poisson for any count that a double can hold
 _SKEWED = 2.0  # standard errors. A skew beyond them is worth twice what a switch may give up.
 
 

@@ -175,18 +175,13 @@ def _with_repeated(model: Model, spec: Spec, visits: Visits) -> Model:
         raise DataError(f"repeated= needs from 2 to {MAX_VISITS} visits, and the rows have {listed(visits.visits)}")
     if len(visits.arms) * len(visits.visits) > 2 * MAX_VISITS:
         raise DataError(f"{len(visits.arms)} levels of Repeated's by, times the visits, are more than {2 * MAX_VISITS}")
-    is_alphabetical = list(visits.visits) == sorted(visits.visits) and not all(map(_has_digit, visits.visits))
-    if is_alphabetical and len(visits.visits) > 2 and spec.repeated.structure.startswith(("ar1", "toep")):
+    if visits.may_be_out_of_order and len(visits.visits) > 2 and spec.repeated.structure.startswith(("ar1", "toep")):
         warn(f"the visits are in the alphabetical order {listed(visits.visits)}; for another, number them")
     noise = model.outcomes[0].noise
     if noise.skew or isinstance(noise, GAL):
         raise ModelError(f"with repeated=, the noise must be Normal, t, NIG or Cauchy, and not {noise.describe()}")
     model = model.with_family("noise", replace(noise, per_subject=not isinstance(noise, Normal)))
     return replace(model, repeated=VisitCovariance(spec.repeated.structure, visits))
-
-
-def _has_digit(text: str) -> bool:
-    return any(map(str.isdigit, text))
 
 
 def _check_groupings(model: Model, spec: Spec) -> None:

@@ -36,7 +36,7 @@ class OutcomeCounts(NamedTuple):
     subjects: int
     left: int  # rows that are left-censored, or have the lowest level
     right: int
-    between: int  # rows with two ends, or counts
+    between: int = 0  # rows with two ends, or counts
 
     @property
     def censored(self) -> int:

@@ -8,6 +8,7 @@ whole steps in that direction, while its gains vanish.
 
 import numpy as np
 from scipy import special
+from scipy.linalg import null_space
 
 from ngme.design.rows import Rows
 from ngme.engine.pool import Pool, sum_by_field
@@ -21,6 +22,7 @@ _LEAST_FALL = 1e-4  # of the largest rise. A margin that falls by less stays as 
 _RIDGE = 1e-12  # on the curvature, as a share of its mean diagonal
 _INVOLVED = 0.01  # of the largest term's part in the direction, from which another is named
 _MOST_NAMED = 8
+_MOST_TRIED = 20  # terms, without each of which the search is repeated
 
 
 def _margins(rows: Rows, model: Model, basis: Floats) -> Floats:
@@ -54,10 +56,10 @@ def _sums_of_squares(rows: Rows) -> Floats:
     return np.einsum("ij,ij->j", rows.X, rows.X)
 
 
-def refuse_separation(pool: Pool[Rows], model: Model, basis: Floats) -> None:
-    """Raise an error that names the terms, if the columns of `basis` hold such a direction."""
+def _separating_direction(pool: Pool[Rows], model: Model, basis: Floats) -> Floats | None:
+    """Return one among the columns of `basis`, as a change of the fixed effects."""
     if not basis.size:
-        return
+        return None
     margins = pool.derive(_margins, model, basis)
     z = np.zeros(basis.shape[1])
     for _ in range(_MOST_ITERATIONS):
@@ -65,18 +67,40 @@ def refuse_separation(pool: Pool[Rows], model: Model, basis: Floats) -> None:
         step = np.linalg.solve(curvature + _RIDGE * np.diag(curvature).mean() * np.eye(len(z)), score)
         fall, rise = np.max(margins.map(_fall_and_rise, step), axis=0)
         if max(fall, rise) < _SETTLED:
-            return
+            return None
         if fall < _LEAST_FALL * rise:
-            raise _separation_error(model, basis @ step, np.sum(pool.map(_sums_of_squares), axis=0))
+            return basis @ step
         z += step
+    return None
 
 
-def _separation_error(model: Model, direction: Floats, sums_of_squares: Floats) -> DataError:
-    parts = np.abs(direction) * np.sqrt(sums_of_squares)
-    names = [name for name, part in zip(model.fixed_names, parts, strict=True) if part > _INVOLVED * parts.max()]
-    terms = [name for name in names if name.rpartition(".")[2] != "Intercept"] or names
-    what = "zero counts" if model.outcomes[0].response.link == "log" else "responses"
-    return DataError(
-        f"separation: {listed(terms, _MOST_NAMED)} predicts some of the {what} perfectly, so the likelihood rises "
-        "for ever as that coefficient grows. Merge the level with another, leave the term out, or hold it with fixed="
+def refuse_separation(pool: Pool[Rows], model: Model, basis: Floats) -> None:
+    """Raise an error that names the terms, if the columns of `basis` hold such a direction."""
+    direction = _separating_direction(pool, model, basis)
+    if direction is None:
+        return
+    response = model.outcomes[0].response
+    names = model.fixed_names
+    sizes = np.sqrt(np.sum(pool.map(_sums_of_squares), axis=0))
+    terms = [i for i in range(len(response.cut_names), len(names)) if names[i].rpartition(".")[2] != "Intercept"]
+
+    # Where all rows are separated, any term can join in. So leave out those that are not needed, the least first.
+    parts = np.abs(direction) * sizes
+    for term in sorted(terms, key=lambda term: parts[term])[-_MOST_TRIED:]:
+        without = basis @ null_space(basis[term, None])
+        other = _separating_direction(pool, model, without)
+        if other is not None:
+            basis = without
+            direction = other
+
+    parts = np.abs(direction) * sizes
+    involved = np.flatnonzero(parts > _INVOLVED * parts.max()).tolist()
+    culprits = [names[i] for i in involved if i in terms] or [names[i] for i in involved]
+    subject = listed(culprits, _MOST_NAMED)
+    if len(involved) > len(culprits) and all("[T." in name for name in culprits):
+        subject += ", or the reference level,"
+    what = "zero counts" if response.link == "log" else "responses"
+    raise DataError(
+        f"separation: {subject} predicts some of the {what} perfectly, so the likelihood rises for ever as that "
+        "coefficient grows. Merge the level with another, leave the term out, or hold it with fixed="
     )

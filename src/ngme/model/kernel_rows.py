@@ -58,7 +58,8 @@ def _without_scale(rows: Rows, model: Model, units: Units, beta: Floats) -> Obse
     half: Floats | None = None if rows.half is None else rows.half / units.y_of(rows.outcome)
     if model.has_cuts:
         half = _through_cuts(rows, model, beta)[1] + (0 if half is None else half)
-    return observed._replace(side=np.minimum(rows.side, 1), half=half)
+    side = np.minimum(rows.side, 1)  # The kernels tell a row with two ends by its `half`.
+    return observed._replace(side=side, half=half)
 
 
 def observed_at(rows: Rows, model: Model, units: Units, values: Mapping[str, float]) -> Observed:

@@ -29,6 +29,7 @@ class LinkFunction(NamedTuple):
     noise: Family = Normal(skew=False)
     sigma: float = 1.0
     nu: float = 1.0
+    error: float = 0.0  # the most by which a probability of that noise differs from the link's
 
 
 def _logistic_density(x: Floats) -> Floats:
@@ -40,8 +41,10 @@ def _normal_density(x: Floats) -> Floats:
 
 
 LINK_OF = {
-    # The NIG that is nearest to the logistic distribution. No probability of the two differs by more than 0.00004.
-    "logit": LinkFunction(special.logit, special.expit, _logistic_density, NIG(skew=False), sigma=1.81397, nu=2.47315),
+    # The NIG that is nearest to the logistic distribution.
+    "logit": LinkFunction(
+        special.logit, special.expit, _logistic_density, NIG(skew=False), sigma=1.81397, nu=2.47315, error=0.00004
+    ),
     "probit": LinkFunction(special.ndtri, special.ndtr, _normal_density),
     "log": LinkFunction(np.log, np.exp, np.exp),
 }
@@ -74,11 +77,9 @@ def mean_given(response: Response, beta: Floats, signal: Floats, trials: Floats 
     return trials * LINK_OF[response.link].inverse(signal)
 
 
-def information(response: Response, cuts: Floats, dispersion: float, signal: Floats) -> Floats:
-    """Return Fisher's information on each signal in one row, or in one trial."""
+def information(response: Response, cuts: Floats, signal: Floats) -> Floats:
+    """Return Fisher's information on each signal in one row that has levels, or in one trial."""
     link = LINK_OF[response.link]
-    if response.link == "log":
-        return 1 / (np.exp(-signal) + 1 / dispersion)
     chances = np.diff(level_chances(response, cuts, signal), prepend=0, append=1)
     slopes = np.diff(link.slope(cuts - signal[:, None]), prepend=0, append=0)
     return (slopes**2 / np.maximum(chances, _LEAST_CHANCE)).sum(axis=1)

@@ -22,8 +22,7 @@ from ngme.tables.cells import spell
 from ngme_core.codes import Floats
 
 
-def is_integrated(estimate: Estimate) -> bool:
-    """Return whether its predictions need no filter."""
+def predicts_by_quadrature(estimate: Estimate) -> bool:
     return estimate.model.has_discrete and estimate.model.can_integrate
 
 
@@ -44,7 +43,7 @@ def predict_outcome(
     prediction = DiscretePrediction(rows, target, estimate, query, threads, progress, cloud)
     if query.target == "response":
         return prediction.of_response()
-    if is_integrated(estimate):
+    if predicts_by_quadrature(estimate):
         return prediction.of_signal()
     return predict_rows(rows, target, estimate, query, threads, progress, cloud)
 
@@ -106,7 +105,7 @@ class DiscretePrediction:
         response = self._response
         offset = np.zeros(len(self.target.row)) if rows.offset is None else rows.offset[self.target.row]
         cuts = cuts_in(response, estimate.beta[estimate.model.columns[self.query.outcome].X])
-        if not is_integrated(estimate):
+        if not predicts_by_quadrature(estimate):
             by_cut = [self._latent_below(cut - offset) for cut in cuts]
             law = Levels(response, np.column_stack([columns["probability"] for columns in by_cut]))
             return summarise(law, slice(None)) | {name: by_cut[0][name] for name in self.query.horizons}
@@ -122,7 +121,7 @@ class DiscretePrediction:
             law = Counts(response, signals, trials, dispersion)
             columns = summarise(law, some)
             if "mean" in columns and response.link == "log":
-                columns |= self._with_prior_tails(law, signals, with_offset.take(some), columns)
+                columns |= self._with_prior_tails(law, signals, with_offset.take(some))
             return columns
 
         with_offset = self.target._replace(offset=self.target.offset + offset)
@@ -134,19 +133,17 @@ class DiscretePrediction:
         target = self.target._replace(threshold=threshold)
         return predict_rows(self.rows, target, self.estimate, query, self.threads, self.progress, self.cloud)
 
-    def _with_prior_tails(self, law: Counts, signals: Signals, target: Target, columns: Columns) -> Columns:
+    def _with_prior_tails(self, law: Counts, signals: Signals, target: Target) -> Columns:
         """Return a count's mean and sd. Until rows pin its effects down, those lie far out in the prior's tail."""
-        first, second = (
-            np.exp(power * target.offset) * prior_exponential_mean(self.estimate, power * target.effects)
-            for power in (1, 2)
-        )
-        mean, variance = law.moments_from(first, second)
-        is_loose = signals.given < target.effects.shape[1]
-        by_prior = {"mean": mean, "sd": np.sqrt(variance)}
-        return {
-            name: np.where((signals.given == 0) | (is_loose & np.isinf(values)), values, columns[name])
-            for name, values in by_prior.items()
-        }
+        moments = []
+        for power in (1, 2):
+            of_prior = np.exp(power * target.offset) * prior_exponential_mean(self.estimate, power * target.effects)
+            of_posterior, is_cut_off = signals.exponential_mean(power)
+            is_of_prior = (signals.given == 0) | (is_cut_off & np.isinf(of_prior))
+            moments.append(np.where(is_of_prior, of_prior, of_posterior))
+        with np.errstate(invalid="ignore", over="ignore"):
+            mean, variance = law.moments_from(*moments)
+        return {"mean": mean, "sd": np.sqrt(variance)}
 
     def of_response(self) -> Columns:
         response = self._response

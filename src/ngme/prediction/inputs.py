@@ -255,6 +255,9 @@ class InputReader:
         given = self._query.below if self._query.above is None else self._query.above
         if given is None:
             given = np.nan
+        response = self._encoder.response
+        if isinstance(given, str) and given in response.levels and self._query.target == "response":
+            given = response.scores[response.levels.index(given)]
         responses = self._encoder.variables("response")
         kind = self._encoder.kinds[responses[0]] if responses else "number"
         return numbers_by_row(given, self._table, "the threshold", kind)

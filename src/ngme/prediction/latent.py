@@ -12,7 +12,7 @@ from ngme.inference.estimate import Estimate
 from ngme.inference.integration.effects import posteriors_of
 from ngme.model.model import Model
 from ngme.prediction.custom import smooth_custom
-from ngme.prediction.discrete import is_integrated, predict_outcome
+from ngme.prediction.discrete import predict_outcome, predicts_by_quadrature
 from ngme.prediction.plan import Plan, make_plan, posterior_of, target_of
 from ngme.prediction.predictor import Predictor, by_outcome
 from ngme.prediction.query import Asks, Query
@@ -41,7 +41,7 @@ def latent_means(table: Table, predictor: Predictor) -> tuple[Latent, Ints, Ints
     estimate = predictor.estimate
     rows = predictor.flat.rows(rows_of(table, predictor.design))
     every_row = np.arange(len(rows.y))
-    if is_integrated(estimate):
+    if predicts_by_quadrature(estimate):
         effects = posteriors_of(rows, estimate, predictor.threads).effects
         fitted: Floats = np.empty(len(rows.y))
         noise_v: Floats = np.ones(len(rows.y))

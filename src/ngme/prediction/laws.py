@@ -12,6 +12,7 @@ from ngme.design.responses import Response
 from ngme.model.links import LINK_OF
 from ngme.prediction.signals import Signals
 from ngme.tables import EXACT_INTEGER_LIMIT
+from ngme_core import negative_binomial
 from ngme_core.codes import Floats, Ints
 
 _LEAST_PROBABILITY = 1e-300  # stands for zero in a log score
@@ -45,21 +46,26 @@ class Law(ABC):
         return np.log(np.maximum(self.cumulative(k) - self.cumulative(k - 1), _LEAST_PROBABILITY))
 
     def quantile(self, level: Floats) -> Floats:
-        """Return the least k with P(y ≤ k) ≥ level. It doubles k, and then halves the range that is left."""
+        """Return the least k with P(y ≤ k) ≥ level, or infinity if that is too large to count.
+
+        It doubles k, and then halves the range that is left.
+        """
         too_low = np.full(len(level), -1.0)
         enough = np.minimum(self.highest, EXACT_INTEGER_LIMIT)
-        while len(open_questions := np.flatnonzero(enough - too_low > 1)):
+        while (enough - too_low > 1).any():
+            open_questions = np.flatnonzero(enough - too_low > 1)
             low = too_low[open_questions]
             k = np.minimum(2 * low + 2, (low + enough[open_questions]) // 2)
             is_enough = self.at_most(k, open_questions) >= level[open_questions]
             enough[open_questions[is_enough]] = k[is_enough]
             too_low[open_questions[~is_enough]] = k[~is_enough]
-        return enough
+        return np.where(enough < EXACT_INTEGER_LIMIT, enough, np.inf)
 
     def crps(self, y: Floats) -> Floats:
         """Return the sum over k of (P(y ≤ k) - [y ≤ k])², which is the ranked probability score."""
         low = self.quantile(np.full(len(y), _CRPS_TAIL))
         high = self.quantile(np.full(len(y), 1 - _CRPS_TAIL))
+        low, high = np.minimum([low, high], EXACT_INTEGER_LIMIT)
         inside = np.clip(y, low, high)
         return np.abs(y - inside) + self._squares(low, inside, step=0.0) + self._squares(inside, high, step=1.0)
 
@@ -150,7 +156,7 @@ class Counts(Law):
         else:
             log_odds = signals - np.log(self._dispersion)
             chances = k * special.log_expit(log_odds) + self._dispersion * special.log_expit(-log_odds)
-            given = chances - special.betaln(self._dispersion, k + 1) - np.log(self._dispersion + k)
+            given = chances + negative_binomial.log_coefficient(self._dispersion, k)
         return special.logsumexp(given, b=factor * self._signals.masses, axis=1)
 
     def moments(self) -> tuple[Floats, Floats]:

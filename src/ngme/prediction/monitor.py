@@ -11,7 +11,7 @@ from ngme.design.encoder import ENDS
 from ngme.design.rows import Rows
 from ngme.errors import DataError, ModelError
 from ngme.model.quadrature import up_to_each_row
-from ngme.prediction.discrete import is_integrated
+from ngme.prediction.discrete import predicts_by_quadrature
 from ngme.prediction.distribution import matched_to_censoring
 from ngme.prediction.plan import Target
 from ngme.prediction.predictor import Predictor
@@ -119,7 +119,7 @@ class Monitor:
         patient = replace(patient, latest=latest, updates=patient.updates + 1)
 
         is_settled = has_response & (rows.time <= latest - (query.window or 0))
-        is_settled &= not is_integrated(self._predictor.estimate)  # Quadrature has no particles, and needs every row.
+        is_settled &= not predicts_by_quadrature(self._predictor.estimate)  # which needs every row
         recent = _only(rows, has_response & ~is_settled)
         if not is_settled.any():
             return replace(patient, recent=recent)

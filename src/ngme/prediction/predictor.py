@@ -111,7 +111,7 @@ def _warn_of_missing_moments(sd: Floats) -> None:
     count = np.count_nonzero(~np.isfinite(sd))
     if count:
         message = (
-            f"the predictive distribution of {count:,} rows has tails so heavy that its mean (NaN) or its sd "
+            f"the predictive distribution of {count:,} rows has tails so heavy that its mean or its sd "
             "(NaN or inf) does not exist; use the median and the interval"
         )
         warn(message)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ngme.design.rows import Rows
 from ngme.inference.estimate import Estimate
@@ -18,6 +19,9 @@ from ngme_core.integrated import accuracy_for, in_threads
 # The values of a distribution. They lie 0.07 standard deviations apart, which gives probabilities to 0.0002.
 _VALUES = 128
 _VALUES_WITH_TAILS = 384
+# A sum has not converged if so many of its last terms hold so much of it.
+_LAST_VALUES = 8
+_MOST_AT_END = 0.01
 _CHUNK = 500  # questions
 _STEPS_A_QUESTION = 2000  # its cost, in steps of a sweep
 
@@ -32,6 +36,14 @@ class Signals(NamedTuple):
     def mean_of(self, function_values: Floats) -> Floats:
         """Return each question's mean of a function, from that at its `values`."""
         return np.einsum("nk,nk->n", self.masses, function_values)
+
+    def exponential_mean(self, power: int) -> tuple[Floats, np.ndarray]:
+        """Return each mean of exp(power signal), and whether its terms are still large where the `values` end."""
+        log_terms = power * self.values + np.log(self.masses.clip(np.finfo(float).tiny))
+        log_mean = special.logsumexp(log_terms, axis=1)
+        at_end = np.exp(log_terms[:, -_LAST_VALUES:] - log_mean[:, None]).sum(axis=1)
+        with np.errstate(over="ignore"):
+            return np.exp(log_mean), at_end > _MOST_AT_END
 
     @property
     def _cumulative(self) -> Floats:

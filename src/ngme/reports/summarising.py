@@ -7,6 +7,7 @@ from ngme.design.design import Design
 from ngme.design.encoder import CENSORING, Encoder
 from ngme.inference.estimate import Estimate
 from ngme.model.hazard import NO_STRATA, Hazard
+from ngme.model.links import LINK_OF
 from ngme.model.model import Model
 from ngme.model.processes import Process
 from ngme.reports.covariance import ERROR_KINDS, SANDWICHES, Errors
@@ -27,7 +28,7 @@ def summarise(state: FitState, errors: Errors, alpha: float) -> Summary:
     design = state.design
     estimate = errors.estimate
     model = estimate.model
-    facts = _model_facts(design, model)
+    facts = _model_facts(design, model, is_sampled=not state.recipe.engine.integrates(model))
     facts |= _data_facts(design, estimate)
     facts |= _event_facts(design, estimate)
     facts |= _time_facts(design)
@@ -61,12 +62,13 @@ def _describe_process(process: Process) -> str:
     return f"{process.title} in {process.time}, driven by {process.family.describe()} noise"
 
 
-def _describe_response(encoder: Encoder, model: Model) -> str:
+def _describe_response(encoder: Encoder, is_sampled: bool) -> str:
     response = encoder.response
     name = encoder.names["response"][0]
     link = f"{response.link} link"
-    if response.link == "logit" and not model.can_integrate:
-        link += " (to within 0.00004)"
+    error = LINK_OF[response.link].error
+    if is_sampled and error:
+        link += f" (to within {np.format_float_positional(error)})"
     if response.has_trials:
         return f"binomial, {link}; {name} events in {encoder.options['trials']} trials"
     if response.kind == "binary":
@@ -77,7 +79,7 @@ def _describe_response(encoder: Encoder, model: Model) -> str:
     return f"{'Poisson' if response.kind == 'poisson' else 'negative binomial'}, {link}"
 
 
-def _model_facts(design: Design, model: Model) -> dict[str, str]:
+def _model_facts(design: Design, model: Model, is_sampled: bool) -> dict[str, str]:
     facts = {_titled("Formula", name): encoder.text for name, encoder in design.outcomes.items()}
     if model.effect_names:
         facts["Random effects"] = model.effects.describe()
@@ -88,7 +90,7 @@ def _model_facts(design: Design, model: Model) -> dict[str, str]:
         for number, process in enumerate(outcome.processes, start=1):
             own["Process" if len(outcome.processes) == 1 else f"Process {number}"] = _describe_process(process)
         if outcome.response.is_discrete:
-            own["Response"] = _describe_response(encoder, model)
+            own["Response"] = _describe_response(encoder, is_sampled)
         else:
             own["Noise"] = outcome.noise.describe()
         if outcome.response.rounded:

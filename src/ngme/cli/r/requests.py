@@ -205,7 +205,9 @@ def simulate(session: Session, fit: Content, seeds: list[int]) -> Content:
     loaded = session.load_for_use(fit)
     columns = {}
     for number, seed in enumerate(seeds, start=1):
-        columns[f"sim_{number}"] = _by_outcome(loaded.simulate(seed=seed))
+        simulated = loaded._state.simulate(None, seed)
+        has_names = loaded._state.design.has_named_outcomes
+        columns[f"sim_{number}"] = _by_outcome(simulated if has_names else simulated.iloc[:, 0])
     return columns
 
 

@@ -76,7 +76,10 @@ class GroupedFit:
             if len(labels) == 1:
                 raise DataError(f"the grouping factor {name!r} has the one level {labels[0]!r}; leave its bracket out")
             if len(labels) == self._counts.rows:
-                raise DataError(f"each level of {name!r} has one row, so its effects cannot be told from the noise")
+                is_poisson = model.outcomes[0].response.kind == "poisson"
+                advice = "; for counts that vary more, take response='negbin'" if is_poisson else ""
+                problem = f"each level of {name!r} has one row, so its effects cannot be told from the noise"
+                raise DataError(problem + advice)
         for name in sorted(set().union(*self._pool.map(factors_with_reused_ids, list(model.groupings)))):
             warn(
                 f"the same ids seem to be used at several levels of {name!r}, and each id counts as one subject. "

@@ -5,7 +5,7 @@ and gives them to the chains as an offset, so the other parameters' scores are m
 of b, whose running mean moves the Normal's centre, as in Fisher's scoring.
 
 The precision comes from a working Gaussian model, whose parts have as much information on a shift as the model's own.
-One factor scales its Gram matrix to the subjects' squared scores. With the scores in place of y, it is a Gaussian model
+One factor scales its Gram matrix to the model's own information. With the scores in place of y, it is a Gaussian model
 like any other, and the groupings' covariances maximise its likelihood.
 
 A change of b is offset by the change of beta that undoes most of it. What the ascent takes for beta is then nearly
@@ -36,6 +36,7 @@ from ngme_core.gram import Gram
 _APPROACH_GAIN = 0.5  # the weight of the latest iteration in the running means, before the averaging
 _STALE = 0.1  # the move of a coordinate after which the working model is made anew
 _FACTOR_RANGE = (0.02, 50.0)  # of the information over the working model's. Scores beyond it are far from any optimum.
+_LEAST_LEVELS = 1e-6  # added to an effective number of levels, as all of them may be zero
 _NEAR_ZERO = 1.0  # the coordinate of a standard deviation that is a tenth of the residuals'
 _UNSETTLED = 0.5  # standard errors, by which on average the centre may lie from the mean of the draws
 
@@ -55,8 +56,10 @@ class GroupedCohort(Cohort):
     gains_by_long_iterations = False  # Each has only one draw of b.
 
     def __init__(self, shards: Pool[GroupedShard], seed: int, whole: Coordinates, levels: Levels) -> None:
+        # Its shards may integrate, but b is drawn, so it is never exact.
         super().__init__(shards, np.random.default_rng(seed), sums_out=True, integrates=False)  # type: ignore[arg-type]
         self._grouped_shards = shards
+        self._shards_integrate = all(shards.map(GroupedShard.integrates))
         self._levels = levels
         self._twin = whole.with_model(whole.model.as_gaussian())
         self._twin_z: Floats = np.zeros(self._twin.size)
@@ -91,6 +94,8 @@ class GroupedCohort(Cohort):
             else:
                 theta[coords.model.slots[part].log_sigma] += np.log(scale)
         self._working = self.gram(theta[None])
+        if self._shards_integrate:
+            self._of_shift = sum(self._grouped_shards.map(GroupedShard.shift_information, coords.model, own_theta))
         self._made_at = dict(zip(coords.labels[coords.fixed.stop :], z[coords.fixed.stop :], strict=True))
         self._regression = np.linalg.solve(self._working.XX[:-1, :-1], self._working.ZX[:, :-1].T)  # of Z on X
 
@@ -99,12 +104,25 @@ class GroupedCohort(Cohort):
         return any(abs(now.get(label, np.inf) - value) > _STALE for label, value in self._made_at.items())
 
     def _information_factor(self) -> float:
-        """Return the squared scores over the working model's information, less what fitting b takes from them."""
+        """Return the model's information on b over the working model's. Quadrature gives that of a common shift."""
+        if self._shards_integrate:
+            ones = np.ones((len(self._effects), 1))
+            ratio = self._of_shift / self._levels.blocks.times(self._working.ZZ, ones).sum()
+        else:
+            ratio = self._ratio_of_squared_scores()
+        return float(np.clip(ratio, *_FACTOR_RANGE))
+
+    def _ratio_of_squared_scores(self) -> float:
+        """Return them over the working model's information, less what fitting b takes from them.
+
+        Each grouping factor counts by its effective number of levels, so one with no variance changes nothing.
+        """
         blocks = self._levels.blocks
         (leverages,) = blocks.bands_of_product(self.system.gram.ZZ, self.system.covariance, width=1)
         expected = self._working.ZZ[blocks.diagonal] * (1 - leverages / self.subjects_by_column)
         ratios = [self._squares[columns].sum() / expected[columns].sum() for columns in self._levels.columns]
-        return float(np.clip(np.mean(ratios), *_FACTOR_RANGE))
+        weights = [leverages[columns].sum() + _LEAST_LEVELS for columns in self._levels.columns]
+        return float(np.average(ratios, weights=weights))
 
     def _with_scores(self, gram: Gram) -> Gram:
         """Return it for the y whose residuals from the mean offsets have the mean scores, apart from those of beta."""

@@ -4,7 +4,7 @@
 #
 #     EXACT     f(r)
 #     TRIALS    F(r)^below (1 - F(r))^above
-#     BETWEEN   F(high - a'x) - F(r)
+#     INTERVAL  F(high - a'x) - F(r)
 #     POISSON   exp(-above r - e^-r)
 #
 # F is kept as its log odds G, which has the digits of both tails. The prior is log p(x) = skew'x + R(|x|).
@@ -17,9 +17,10 @@ from ngme_core.lanes.vectors.simd cimport TINY, if_positive, rcp, splat, vabs, v
 
 cdef enum:
     MOST_EFFECTS = 3
+    LARGEST_LOG_MEAN = 500  # of a count, so that a sum of means stays finite
 
 cdef enum:
-    EXACT, TRIALS, BETWEEN, POISSON
+    EXACT, TRIALS, INTERVAL, POISSON
 
 
 cdef struct Integrand:
@@ -54,9 +55,11 @@ cdef struct Tails:
 
 cdef inline Tails tails_of(vd log_odds) noexcept nogil:
     cdef vd smaller_odds = vexp(-vabs(log_odds))
-    cdef vd larger = rcp(1.0 + smaller_odds)
+    cdef vd total = 1.0 + smaller_odds
+    cdef vd larger = rcp(total)
     cdef vd smaller = smaller_odds * larger
-    cdef vd log_larger = -vlog(1.0 + smaller_odds)
+    cdef vd rounded_off = smaller_odds - (total - 1.0)  # which a large dispersion would multiply
+    cdef vd log_larger = -vlog(total) - rounded_off * larger
     return Tails(
         below=if_positive(log_odds, larger, smaller),
         above=if_positive(log_odds, smaller, larger),
@@ -99,7 +102,7 @@ cdef inline void trials_terms(
         terms.by_skew = by_odds * odds.second
 
 
-cdef inline void between_terms(
+cdef inline void interval_terms(
     RowTerms* terms, const Integrand* integrand, vd low, vd high, bint with_shape
 ) noexcept nogil:
     """F(high) - F(low) = F(high) (1 - F(low)) (1 - exp(G(low) - G(high)))."""
@@ -141,10 +144,10 @@ cdef inline RowTerms terms_at_signal(
         trials_terms(&terms, integrand, r, counts, with_shape)
     elif integrand.kind[j] == EXACT:
         exact_terms(&terms, integrand, r, with_shape)
-    elif integrand.kind[j] == BETWEEN:
-        between_terms(&terms, integrand, r, integrand.ends[2 * j + 1] - signal, with_shape)
+    elif integrand.kind[j] == INTERVAL:
+        interval_terms(&terms, integrand, r, integrand.ends[2 * j + 1] - signal, with_shape)
     else:
-        mean = vexp(vmin(-r, splat(500.0)))  # so that a sum of them stays finite
+        mean = vexp(vmin(-r, splat(LARGEST_LOG_MEAN)))
         terms.value = -counts[1] * r - mean
         terms.by_low = mean - counts[1]
     return terms

@@ -6,11 +6,11 @@ takes the same nodes, moved with the peak. So the rule's error drops out of the 
 
 import numpy as np
 
-from libc.math cimport log
+from libc.math cimport fabs, log
 from libc.stdint cimport int64_t
 
 from ngme_core.lanes.integrals.integrand cimport (
-    BETWEEN, EXACT, MOST_EFFECTS, POISSON, TRIALS, Integrand, RowTerms, log_prior, row_terms,
+    EXACT, INTERVAL, MOST_EFFECTS, POISSON, TRIALS, Integrand, RowTerms, log_prior, row_terms,
 )
 from ngme_core.lanes.integrals.lattice cimport Accuracy, Nodes, marginal_along, place_nodes, reserve_nodes
 from ngme_core.lanes.integrals.modes cimport Modes, find_modes, move_of_mode
@@ -18,11 +18,11 @@ from ngme_core.lanes.integrals.tables cimport CELL_BITS, CELLS_A_SIDE, FUNCTIONS
 from ngme_core.lanes.vectors.arena cimport Arena, allocate, reserve, reserve_structs
 from ngme_core.lanes.vectors.buffers cimport doubles, integers, writable_doubles
 from ngme_core.lanes.vectors.simd cimport (
-    LANES, cancelled, clear, flush_subnormals, lane_sum, restore_subnormals, splat, vd, vexp,
+    LANES, LOG_ZERO, cancelled, clear, flush_subnormals, lane_max, lane_sum, restore_subnormals, splat, vd, vexp, vmax,
 )
 
 EFFECT_LIMIT = MOST_EFFECTS
-ROW_KINDS = (EXACT, TRIALS, BETWEEN, POISSON)
+ROW_KINDS = (EXACT, TRIALS, INTERVAL, POISSON)
 TABLE_CELLS = (<int>OCTAVES, 1 << CELL_BITS)  # either side of zero: the octaves, and the cells in each
 
 cdef enum:
@@ -33,8 +33,9 @@ cdef enum:
     # Those of a subject: the log of its integral, the two companions of the prior, and then x.
     LOG_INTEGRAL, PRIOR_BY_NU, MEAN_V, MEAN_X
 
-cdef Py_ssize_t FEWEST_NODES = 4096  # that a lattice may be limited to, which any marginal's fit in
 cdef int MOST_MARGINAL_VALUES = 512
+cdef Py_ssize_t FEWEST_NODES = 4096  # There is then room for so many values, with 2 nodes on each of two more axes.
+cdef double FAR_FROM_REFERENCE = 300.0  # a log term that is so far from it would soon overflow, or vanish
 
 
 cdef struct Worker:
@@ -82,16 +83,22 @@ cdef inline void add_rows(Worker* worker, const Integrand* integrand, const vd* 
             sums[ROW_BY_X + i] += by_ends * x[i]
 
 
-cdef void take_means(
-    Worker* worker, const Integrand* integrand, const double* move, double* of_subject, double* of_rows
+cdef double take_means(
+    Worker* worker,
+    const Integrand* integrand,
+    const double* move,
+    double reference,
+    double* of_subject,
+    double* of_rows,
 ) noexcept nogil:
-    """Over the worker's nodes plus `move`."""
+    """Over the worker's nodes plus `move`. Return the largest log term, which `reference` must be near."""
     cdef const Nodes* nodes = &worker.nodes
     cdef int q = integrand.q
     cdef Py_ssize_t row_entries = integrand.rows * (ROW_BY_X + q)
     cdef vd sums[MEAN_X + MOST_EFFECTS]
     cdef vd x[MOST_EFFECTS]
     cdef vd total = splat(0.0)
+    cdef vd largest = splat(LOG_ZERO)
     cdef vd log_term, weight
     cdef Entry prior
     cdef Py_ssize_t k, row
@@ -106,7 +113,8 @@ cdef void take_means(
         for row in range(integrand.rows):
             worker.terms[row] = row_terms(integrand, row, x, worker.with_shape)
             log_term += worker.terms[row].value
-        weight = vexp(log_term - nodes.log_largest)
+        largest = vmax(log_term, largest)
+        weight = vexp(log_term - reference)
         total += weight
         sums[PRIOR_BY_NU] += weight * prior.first
         sums[MEAN_V] += weight * prior.second
@@ -117,15 +125,17 @@ cdef void take_means(
     cdef double share = 1.0 / lane_sum(total)
     for i in range(MEAN_X + q):
         of_subject[i] = share * lane_sum(sums[i])
-    of_subject[LOG_INTEGRAL] = nodes.log_largest - log(share)
+    of_subject[LOG_INTEGRAL] = reference - log(share)
     for k in range(row_entries):
         of_rows[k] = share * lane_sum(worker.row_sums[k])
+    return lane_max(largest)
 
 
 cdef Table table_of(object table) except *:
     if table is None:
-        return Table(NULL, 1.0)
-    return Table(doubles(table.cubics, "cubics", (2 * CELLS_A_SIDE, FUNCTIONS, POWERS)), 1.0 / <double>table.width)
+        return Table(NULL, 1.0, 1.0)
+    cdef const double* cubics = doubles(table.cubics, "cubics", (2 * CELLS_A_SIDE, FUNCTIONS, POWERS))
+    return Table(cubics, 1.0 / <double>table.width, table.power_law_from)
 
 
 cdef void reserve_worker(Worker* worker, Arena* arena, Py_ssize_t longest) noexcept nogil:
@@ -193,7 +203,9 @@ def integrate(integrands, first, last, accuracy, results, ticket):
     cdef Integrand base, integrand
     cdef double move[MOST_EFFECTS]
     cdef double* of_subject
-    cdef Py_ssize_t subject, first_row
+    cdef double* of_own_rows
+    cdef double largest
+    cdef Py_ssize_t subject
     cdef unsigned mode
     cdef int point
     with nogil:
@@ -209,8 +221,10 @@ def integrate(integrands, first, last, accuracy, results, ticket):
                 integrand = integrand_of(&worker, point, subject)
                 move_of_mode(&worker.modes, &base, &integrand, move)
                 of_subject = of_subjects + (point * subjects + subject) * (MEAN_X + q)
-                first_row = point * rows + worker.first[subject]
-                take_means(&worker, &integrand, move, of_subject, of_rows + first_row * (ROW_BY_X + q))
+                of_own_rows = of_rows + (point * rows + worker.first[subject]) * (ROW_BY_X + q)
+                largest = take_means(&worker, &integrand, move, worker.nodes.log_largest, of_subject, of_own_rows)
+                if fabs(largest - worker.nodes.log_largest) > FAR_FROM_REFERENCE:  # as with counts in the millions
+                    take_means(&worker, &integrand, move, largest, of_subject, of_own_rows)
         restore_subnormals(mode)
 
 

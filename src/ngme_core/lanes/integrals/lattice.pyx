@@ -28,6 +28,7 @@ cdef double GROWTH = 1.5  # of an end that holds too much mass
 cdef double MOST_AT_END = 1e-7  # of the mass
 cdef double LEAST_KEPT = 1e-12  # of the largest term. A node with less is dropped.
 cdef int MOST_ROUNDS = 30
+cdef double ROUNDING = 1e-6  # of a step, so that an end which lies on a node adds no other
 
 cdef enum:
     PERIOD = 5  # steps, after which the wave repeats
@@ -57,7 +58,7 @@ cdef struct Lattice:
 
 
 cdef inline int count_of(const Axis* axis) noexcept nogil:
-    return 1 + <int>ceil((axis.high - axis.low) / axis.step - 1e-6)
+    return 1 + <int>ceil((axis.high - axis.low) / axis.step - ROUNDING)
 
 
 cdef Py_ssize_t size_of(const Lattice* lattice) noexcept nogil:

@@ -2,11 +2,11 @@
 #
 # Each octave of 1 + |x| / width is cut into equal cells, so the leading bits of that number are the cell's. A table has
 # a function and two companions, such as its derivatives in the parameters. Its two outermost cells are straight lines,
-# which go on for ever. ngme_core/log_densities.py makes them.
+# which go on for ever: in x, or for a power law in log |x|. ngme_core/log_densities.py makes them.
 
 from libc.stdint cimport int64_t
 
-from ngme_core.lanes.vectors.simd cimport LANES, gather, vabs, vd
+from ngme_core.lanes.vectors.simd cimport LANES, gather, if_positive, splat, vabs, vd, vlog, vmax
 
 cdef enum:
     CELL_BITS = 5  # 32 cells to the octave leave an error of about 1e-8
@@ -24,6 +24,7 @@ cdef enum:
 cdef struct Table:
     const double* cubics  # (cells, FUNCTIONS, POWERS): in x, by rising power. NULL if there is no table.
     double inverse_width
+    double power_law_from  # the |x| beyond which the functions are linear in log |x|. It may be infinite.
 
 
 cdef struct Entry:
@@ -43,16 +44,25 @@ cdef inline Entry look_up(const Table* table, vd x, bint with_companions) noexce
     cdef vd size = 1.0 + vabs(x) * table.inverse_width
     cdef const double* cells[LANES]
     cdef int64_t cell
+    cdef bint reaches_end = False
     cdef int lane
     for lane in range(LANES):
         cell = ((<int64_t*>&size)[lane] >> (MANTISSA_BITS - CELL_BITS)) - (EXPONENT_BIAS << CELL_BITS)
         cell = min(max(cell, 0), CELLS_A_SIDE - 1)  # also for NaN
+        reaches_end |= cell == CELLS_A_SIDE - 1
         cell = CELLS_A_SIDE + (cell ^ ((<int64_t*>&x)[lane] >> 63))  # which is -1 - cell for a negative x
         cells[lane] = table.cubics + cell * (FUNCTIONS * POWERS)
+
+    cdef vd excess = splat(1.0)
+    if reaches_end:
+        excess = vmax(vabs(x) / splat(table.power_law_from), excess)
+        x = if_positive(excess - 1.0, x / excess * (1.0 + vlog(excess)), x)
 
     cdef Entry entry
     entry.value = cubic_at(cells, 0, x)
     entry.slope = gather(cells, 1) + x * (2.0 * gather(cells, 2) + 3.0 * x * gather(cells, 3))
+    if reaches_end:
+        entry.slope /= excess
     if with_companions:
         entry.first = cubic_at(cells, 1, x)
         entry.second = cubic_at(cells, 2, x)
