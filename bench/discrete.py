@@ -38,7 +38,8 @@ def beside_others() -> str:
     for name, package, call in PEERS:
         data = simulated(name, SUBJECTS, VISITS)
         ours = partial(ngme.fit, FORMULA, data, **responses.DESIGNS[name].options)
-        lines.append(beside(name, ours, package, call, data, TURNS))
+        turns = 1 if package == "ordinal" else TURNS  # which takes many minutes
+        lines.append(beside(name, ours, package, call, data, turns))
     return table(HEADER, lines)
 
 
