@@ -11,6 +11,7 @@ import pytest
 from scipy import special, stats
 
 import ngme
+from ngme.inference import exact
 from ngme_core import negative_binomial
 
 REFERENCE = json.loads((Path(__file__).parent / "reference_discrete.json").read_text())
@@ -273,6 +274,18 @@ def test_sites_against_nested_quadrature(left, response):
         return np.log(given_site.prod(axis=1) @ masses).sum()
 
     check_maximum(fit, loglik, error=0.3)  # of Laplace's method for the sites
+
+
+def test_a_pilot_leaves_the_maximum_where_it_is(monkeypatch):
+    """The rare covariate has too few subjects for the pilot to estimate it."""
+    data = cases.multicentre(sites=20, subjects=100, visits=4).eval("rare = id % 250 == 3")
+    formula = "y > 1 ~ visit + rare + (1 | id)"
+    with_pilot = ngme.fit(formula, data, response="binary")
+    monkeypatch.setattr(exact, "_QUADRATURE_PILOT", len(data))
+    without = ngme.fit(formula, data, response="binary")
+    assert with_pilot.converged
+    assert not with_pilot.trace.equals(without.trace)
+    assert distance(with_pilot, without) < 0.003
 
 
 def test_sites_do_not_stick_at_zero_when_events_are_rare():

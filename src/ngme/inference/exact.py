@@ -23,6 +23,7 @@ _MOST_CLIMBS = 4  # from the best of the starting points
 
 # The sub-sample on which a large cohort first converges.
 _PILOT = 1500  # subjects, at least
+_QUADRATURE_PILOT = 400  # A pass by quadrature is so dear that a cohort too small for that pilot gains from this one.
 _PILOT_PER_COORDINATE = 50
 
 _GAUSSIAN_GOAL = 1e-9
@@ -135,8 +136,8 @@ def climb(
     return Climbed(z, here, converged=gain < _LAST_GAIN)
 
 
-def _pilot(cohort: Cohort, coords: Coordinates) -> Sampling:
-    return cohort.pilot(max(_PILOT, _PILOT_PER_COORDINATE * coords.size))
+def _pilot(cohort: Cohort, coords: Coordinates, subjects: int = _PILOT) -> Sampling:
+    return cohort.pilot(max(subjects, _PILOT_PER_COORDINATE * coords.size))
 
 
 def goal_for(cohort: Cohort, coords: Coordinates) -> float:
@@ -162,6 +163,8 @@ def fit_exactly(
     """
     box = box or Box.unbounded(coords.size)
     pilot = _pilot(cohort, coords)
+    if pilot == EVERYONE and not coords.model.families.exact:
+        pilot = _pilot(cohort, coords, _QUADRATURE_PILOT)
     is_final = pilot == EVERYONE and not rough
     goal = goal_for(cohort, coords) if is_final else _ROUGH_GOAL
 
