@@ -32,7 +32,7 @@ def beside(label: str, ours: Any, package: str, call: str, data: pd.DataFrame, t
     seconds = np.median([run[0] for run in theirs])
     _, loglik, name = theirs[0]
     ratio = np.median(our_seconds) / seconds
-    share = f"{ratio:.3f}".replace("0.000", "under 0.001")
+    share = "under 0.001" if ratio < 0.001 else f"{ratio:.3f}"
     return [label, name, f"{seconds:.2f}", share, f"{converged(ours()).llf - loglik:+.3f}"]
 
 
